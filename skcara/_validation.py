@@ -1,0 +1,146 @@
+"""Checks on the user's arrays and numbers, with errors that name the cause."""
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+from skcara._typing import Matrix
+
+
+class Constraint(NamedTuple):
+    """What a parameter may be: a test, and the words that finish "must be ..."."""
+
+    holds: Callable[[Any], bool]
+    description: str
+
+    def check(self, name: str, value: Any) -> None:
+        if not self.holds(value):
+            raise ValueError(f"{name} must be {self.description}; got {name}={value!r}.")
+
+
+def is_real(value: Any) -> bool:
+    return isinstance(value, (float, int, Real)) and not isinstance(value, bool)
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, (int, Integral)) and not isinstance(value, bool)
+
+
+def one_of(*choices: str) -> Constraint:
+    return Constraint(
+        lambda value: isinstance(value, str) and value in choices,
+        "one of " + ", ".join(map(repr, choices)),
+    )
+
+
+def optional(constraint: Constraint) -> Constraint:
+    return Constraint(
+        lambda value: value is None or constraint.holds(value), f"None or {constraint.description}"
+    )
+
+
+EXPONENT = Constraint(lambda p: is_real(p) and p >= 1, "a number from 1 to np.inf")
+COUNT = Constraint(lambda n: is_integer(n) and n >= 1, "an integer of at least 1")
+POSITIVE = Constraint(lambda x: is_real(x) and 0 < x < np.inf, "a finite number above 0")
+NON_NEGATIVE = Constraint(lambda x: is_real(x) and 0 <= x < np.inf, "a finite number of at least 0")
+FLAG = Constraint(lambda flag: isinstance(flag, (bool, np.bool_)), "True or False")
+
+# Weights rounded to float32, or printed to a few places, should still count as convex.
+_ROW_SUM_SLACK = 1e-3
+
+
+def check_matrix(
+    matrix: Matrix, name: str, *, finite: bool = True, single_row: bool = False
+) -> Matrix:
+    """Return a real, non-empty, 2-D array or CSR matrix. An array is not copied.
+
+    With `finite=False` the caller looks for NaN itself, in a pass that it makes anyway.
+    With `single_row`, a 1-D input is taken as one row.
+    """
+    if np.ma.isMaskedArray(matrix):
+        if np.ma.is_masked(matrix):
+            raise ValueError(
+                f"{name} has masked entries. Drop their rows or columns, or fill them in "
+                f"with {name}.filled(value)."
+            )
+        matrix = matrix.data
+    if single_row and np.ndim(matrix) == 1:
+        matrix = matrix.reshape(1, -1) if sparse.issparse(matrix) else np.asarray(matrix)[None]
+    if not finite and _is_plain(matrix):
+        return np.asarray(matrix)
+    _refuse_text(matrix, name)
+    matrix = check_array(matrix, accept_sparse="csr", ensure_all_finite=False, input_name=name)
+    if matrix.dtype.kind not in "biuf":
+        if matrix.dtype.kind != "O":
+            raise ValueError(f"{name} holds {matrix.dtype} values. Convert them to numbers.")
+        matrix = matrix.astype(np.float64)
+    if finite:
+        check_finite(matrix, name)
+    return matrix
+
+
+def check_finite(matrix: Matrix, name: str) -> None:
+    values = matrix.data if sparse.issparse(matrix) else matrix
+    # The extremes show any NaN or infinity, and need no array of flags.
+    if values.size and not np.isfinite([values.min(), values.max()]).all():
+        found = "NaN" if np.isnan(values.min()) else "infinity"
+        raise ValueError(
+            f"Input {name} contains {found}. Drop those rows, or fill them in, for example "
+            "with sklearn.impute.SimpleImputer."
+        )
+
+
+def check_weights(weights: Matrix, name: str, n_atoms: int) -> sparse.csr_matrix:
+    """Return a canonical float64 CSR copy of convex weights, with rows that sum to 1."""
+    weights = check_matrix(weights, name, single_row=True)
+    if weights.shape[1] != n_atoms:
+        raise ValueError(f"{name} has {weights.shape[1]} columns, but there are {n_atoms} atoms.")
+    if not sparse.issparse(weights):
+        weights = np.asarray(weights, dtype=np.float64)
+    weights = sparse.csr_matrix(weights, dtype=np.float64, copy=True)
+    weights.sum_duplicates()
+    weights.eliminate_zeros()
+    if (weights.data < 0).any():
+        raise ValueError(f"{name} has negative entries, so it does not hold convex weights.")
+    sums = np.asarray(weights.sum(axis=1)).ravel()
+    worst = np.abs(sums - 1).argmax()
+    if abs(sums[worst] - 1) > _ROW_SUM_SLACK:
+        raise ValueError(
+            f"Each row of {name} must sum to 1, but row {worst} sums to {sums[worst]:.6g}. "
+            "Divide each row by its sum."
+        )
+    weights.data /= np.repeat(sums, np.diff(weights.indptr))
+    return weights
+
+
+def _is_plain(matrix: Matrix) -> bool:
+    return (
+        type(matrix) in (np.ndarray, np.memmap)
+        and matrix.ndim == 2
+        and matrix.size > 0
+        and matrix.dtype.kind in "biuf"
+    )
+
+
+def _refuse_text(frame: Matrix, name: str) -> None:
+    """Name the columns of a pandas or polars frame that hold text."""
+    if not (hasattr(frame, "columns") and hasattr(frame, "dtypes")):
+        return
+    text = [
+        label
+        for position, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True))
+        if str(dtype).lower().startswith(("object", "str", "categor", "enum"))
+        and any(
+            isinstance(value, str)
+            for value in (frame.iloc[:, position] if hasattr(frame, "iloc") else frame[label])
+        )
+    ]
+    if text:
+        raise ValueError(
+            f"{name} has text in the columns {text}. Drop them, move them to the index, or "
+            "encode them as numbers."
+        )
