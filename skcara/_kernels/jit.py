@@ -1,0 +1,78 @@
+"""How kernels are compiled and cached.
+
+Kernels run without Numba's reference counting, which costs more than a small step does. So they
+never allocate: the caller passes in every array, scratch space included.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import overload
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Reassociation lets sums use the vector units. NaN and infinity keep their meaning.
+_SHARED = {
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+_INNER = {**_SHARED, "no_cpython_wrapper": True}
+
+
+def _source_digest() -> str:
+    """Fingerprint all compiled source.
+
+    Numba checks only a kernel's own file before it trusts its cache, and would keep running the
+    old code of a routine that an upgrade changed in another file.
+    """
+    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
+    package = Path(__file__).parents[1]
+    for folder in ("_kernels", "_objectives", "_hulls", "_solvers"):
+        for path in sorted((package / folder).glob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+_DIGEST = _source_digest()
+
+
+def kernel(function: F) -> F:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    function.__qualname__ += f"_{_DIGEST}"  # Cache files take their name from this.
+    try:
+        return numba.njit(cache=True, nogil=True, **_SHARED)(function)
+    except RuntimeError:  # No cache folder is writable.
+        return numba.njit(nogil=True, **_SHARED)(function)
+
+
+def routine(function: F) -> F:
+    """Compile a function that only kernels call."""
+    return numba.njit(**_INNER)(function)
+
+
+def inline(function: F) -> F:
+    """Compile a function that is too small to be worth a call."""
+    return numba.njit(forceinline=True, **_INNER)(function)
+
+
+def seam(declaration: Callable[..., Any]) -> Any:
+    """Declare a routine with one body for each kind of named tuple in its first argument.
+
+    The body is chosen when the caller is compiled, so a seam costs nothing at run time and a path
+    compiles only the bodies that it uses. Add a body with `@name.register(Kind)`.
+    """
+    bodies: dict[type, Callable[..., Any]] = {}
+
+    @overload(declaration, jit_options=_SHARED, strict=False)
+    @functools.wraps(declaration)
+    def choose(first: Any, *_: Any) -> Any:
+        return bodies[first.instance_class]
+
+    declaration.register = lambda kind: functools.partial(bodies.setdefault, kind)  # type: ignore[attr-defined]
+    return declaration
