@@ -1,0 +1,20 @@
+"""What the solvers minimise, as functions of the residual `weights @ atoms - target`."""
+
+from skcara._objectives.base import at_step, curvature, gradient
+from skcara._objectives.envelope import Envelope, lipschitz_constant
+from skcara._objectives.norms import SquaredNorm, conjugate, norm, normalise
+
+Objective = SquaredNorm | Envelope
+
+__all__ = [
+    "Envelope",
+    "Objective",
+    "SquaredNorm",
+    "at_step",
+    "conjugate",
+    "curvature",
+    "gradient",
+    "lipschitz_constant",
+    "norm",
+    "normalise",
+]

@@ -1,0 +1,86 @@
+"""The ℓp norm and the objective ½‖·‖p². Entries are divided by the largest before any power."""
+
+import math
+from typing import NamedTuple
+
+from skcara._kernels.jit import inline, routine
+from skcara._kernels.powers import power
+from skcara._kernels.vectors import dot, fill, largest_magnitude, set_scaled
+from skcara._objectives.base import at_step, curvature, gradient
+from skcara._typing import Floats
+
+# Below this a vector counts as zero: its reciprocal, or a sum of squares, would leave the floats.
+NEGLIGIBLE = 1e-150
+
+
+class SquaredNorm(NamedTuple):
+    """½‖·‖p² for 1 < p < ∞.
+
+    For p < 2 its curvature is infinite where an entry vanishes. Entries smaller than `knee` are
+    given the curvature that they would have at `knee`.
+    """
+
+    p: float
+    knee: float
+
+
+@inline
+def conjugate(p: float) -> float:
+    """Return q with 1/p + 1/q = 1."""
+    return 1.0 + 1.0 / (p - 1.0)
+
+
+@routine
+def norm(vector: Floats, p: float) -> float:
+    total = 0.0
+    if p == 1:
+        for i in range(len(vector)):
+            total += abs(vector[i])
+        return total
+    if p == 2:
+        return math.sqrt(dot(vector, vector, len(vector)))
+    largest = largest_magnitude(vector)
+    if p == math.inf or largest < NEGLIGIBLE:
+        return largest
+    for i in range(len(vector)):
+        total += power(abs(vector[i]) / largest, p)
+    return largest * total ** (1 / p)
+
+
+@routine
+def normalise(vector: Floats, p: float) -> float:
+    """Scale `vector` to unit ℓp norm, or to zero if it has no direction. Return its old norm."""
+    length = norm(vector, p)
+    set_scaled(1 / length if length > NEGLIGIBLE else 0.0, vector, vector, len(vector))
+    return length
+
+
+@gradient.register(SquaredNorm)
+def _gradient(objective: SquaredNorm, residual: Floats, dual: Floats) -> float:
+    p, n_features = objective.p, len(residual)
+    if p == 2:
+        set_scaled(1.0, residual, dual, n_features)
+        return normalise(dual, p)
+    largest = largest_magnitude(residual)
+    if largest < NEGLIGIBLE:
+        fill(0.0, dual, n_features)
+        return 0.0
+    knee = min(objective.knee / largest, 1.0)
+    total = 0.0
+    for i in range(n_features):
+        entry = residual[i] / largest
+        dual[i] = entry * power(max(abs(entry), knee), p - 2)
+        total += entry * dual[i]
+    root = total ** (1 / p)
+    set_scaled(root / total, dual, dual, n_features)
+    return largest * root
+
+
+@curvature.register(SquaredNorm)
+def _curvature(objective: SquaredNorm, direction: Floats) -> float:
+    return (objective.p - 1) * norm(direction, objective.p) ** 2
+
+
+@at_step.register(SquaredNorm)
+def _at_step(objective: SquaredNorm, step: int) -> SquaredNorm:
+    return objective
