@@ -1,0 +1,90 @@
+"""The coordinates in which the solvers work, so that no tolerance depends on the data's units."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skcara._kernels.atoms import Atoms, add_atom
+from skcara._kernels.jit import inline, kernel
+from skcara._kernels.vectors import set_scaled
+from skcara._objectives import norm
+from skcara._typing import Floats, Matrix
+from skcara._validation import check_finite
+
+# The squared length of a target in the frame must leave room for sums and products of its kind.
+FARTHEST_SQUARED = 1e280
+
+
+class Frame(NamedTuple):
+    """Coordinates (x − origin) / unit. `unit` is a power of two, so scaling is exact."""
+
+    origin: Floats
+    unit: float
+
+    def enter(self, rows: Matrix, name: str = "X") -> Floats:
+        """Return `rows` in this frame, as a new array. They must be finite."""
+        rows = as_floats(rows)
+        out = np.empty(rows.shape)
+        if not _enter_rows(self, rows, out):
+            refuse(rows, name)
+        return out
+
+
+def as_floats(rows: Matrix) -> Floats:
+    """Return a dense, C-ordered, read-only float64 view or copy: the one type that kernels take."""
+    rows = rows.toarray() if sparse.issparse(rows) else rows
+    view = np.require(rows, np.float64, ["C", "A", "E"]).view()
+    view.flags.writeable = False
+    return view
+
+
+def refuse(rows: Floats, name: str) -> None:
+    """Say why `rows` have no place in the frame."""
+    check_finite(rows, name)
+    raise ValueError(
+        f"{name} has a row more than 1e140 times farther from the atoms than they are from each "
+        "other, which float64 cannot resolve. Check that both are in the same units."
+    )
+
+
+def unit_near(length: float) -> float:
+    """Return a power of two near `length`, whose reciprocal is finite too."""
+    if not math.isfinite(length):
+        raise ValueError("The atoms are too far apart for float64. Divide the data by a constant.")
+    return math.ldexp(1.0, min(max(math.frexp(length)[1], -1000), 1000))
+
+
+@inline
+def enter_row(frame: Frame, row: Floats, out: Floats) -> float:
+    """Write one row in the frame, and return its squared length there."""
+    scale, squared = 1 / frame.unit, 0.0
+    for i in range(len(row)):
+        out[i] = (row[i] - frame.origin[i]) * scale
+        squared += out[i] * out[i]
+    return squared
+
+
+@kernel
+def _enter_rows(frame: Frame, rows: Floats, out: Floats) -> bool:
+    representable = True
+    for i in range(len(rows)):
+        representable &= enter_row(frame, rows[i], out[i]) < FARTHEST_SQUARED
+    return representable
+
+
+@inline
+def distance(atoms: Atoms, atom: int, point: Floats, p: float, scratch: Floats) -> float:
+    set_scaled(-1.0, point, scratch, len(point))
+    add_atom(atoms, atom, 1.0, scratch)
+    return norm(scratch, p)
+
+
+@kernel
+def farthest(atoms: Atoms, count: int, point: Floats, p: float, scratch: Floats) -> float:
+    """Return the greatest ℓp distance from `point` to the first `count` atoms."""
+    greatest = 0.0
+    for atom in range(count):
+        greatest = max(greatest, distance(atoms, atom, point, p, scratch))
+    return greatest

@@ -1,0 +1,127 @@
+"""The hull of a domain, which is known only through its oracle."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from skcara._hulls.base import Pricing
+from skcara._hulls.dictionary import Dictionary
+from skcara._kernels.atoms import DenseAtoms
+from skcara._memory import require_memory
+from skcara._typing import Floats, Ints
+from skcara._validation import NON_NEGATIVE
+
+# The vertices in this many fixed directions, and their opposites, place and size the frame.
+_N_PROBES = 8
+
+
+class OracleHull:
+    """A domain and the vertices that it has returned so far, numbered as they first appeared."""
+
+    def __init__(self, domain: Any, n_features: int) -> None:
+        expected = getattr(domain, "n_features", n_features)
+        self.domain, self.n_features = domain, n_features
+        self._name = type(domain).__name__
+        if expected != n_features:
+            raise ValueError(
+                f"X has {n_features} features, but this {self._name} has {expected}. "
+                "Matrices travel as flattened rows."
+            )
+        self.largest_face = n_features + 1
+        directions = np.random.RandomState(0).standard_normal((_N_PROBES, n_features))
+        self._probes = Dictionary(self._ask("oracle", np.vstack([directions, -directions])))
+        self.frame = self._probes.frame
+        self._has_nearest = self._offers("nearest_vertex", self.frame.origin[None].copy())
+        self._forget_vertices()
+
+    @property
+    def atoms(self) -> DenseAtoms:
+        return DenseAtoms(self._rows)
+
+    def for_block(self) -> "OracleHull":
+        hull = copy.copy(self)
+        hull._forget_vertices()
+        return hull
+
+    def radius(self, p: float) -> float:
+        """Return half the diameter or, where there is none, the radius of the probed vertices."""
+        return self.diameter(p) / 2 if self._offers("diameter", p) else self._probes.radius(p)
+
+    def diameter(self, p: float) -> float:
+        diameter = self.domain.diameter(p)
+        NON_NEGATIVE.check(f"{self._name}.diameter({p:g})", diameter)
+        return float(diameter)
+
+    def check_supports(self, solver: str) -> None:
+        """Refuse a solver that needs an operation which the domain lacks."""
+        if solver == "nep" and not self._has_nearest:
+            missing = "nearest_vertex(points)"
+        elif solver == "hcgs" and not self._offers("diameter", 2.0):
+            missing = "diameter(p)"
+        else:
+            return
+        raise ValueError(
+            f"solver={solver!r} needs the domain's {missing}, which this {self._name} does not "
+            "offer. The solvers 'fcfw', 'fw', 'afw' and 'pfw' need only its oracle."
+        )
+
+    def lowest(self, directions: Floats, excluded: Ints) -> Pricing:
+        best = self._number(self._ask("oracle", directions.copy()))
+        return Pricing(best, np.empty((len(best), 0), np.int64))
+
+    def nearest(self, points: Floats, p: float, excluded: Ints) -> Ints:
+        if not self._has_nearest:
+            return self.lowest(-points, excluded).best
+        points = self.frame.origin + self.frame.unit * points
+        return self._number(self._ask("nearest_vertex", points))
+
+    def vertices(self, atoms: Ints) -> list[bytes]:
+        """Return the bytes of these vertices as the domain gave them."""
+        known = list(self._numbers)
+        return [known[atom] for atom in atoms]
+
+    def _forget_vertices(self) -> None:
+        self._numbers: dict[bytes, int] = {}
+        self._rows = np.empty((0, self.n_features))
+
+    def _offers(self, method: str, argument: Any) -> bool:
+        if getattr(self.domain, method, None) is None:
+            return False
+        try:
+            getattr(self.domain, method)(argument)
+        except NotImplementedError:
+            return False
+        return True
+
+    def _ask(self, method: str, rows: Floats) -> Floats:
+        """Call one of the domain's methods, and check that it returned a vertex for each row."""
+        answer = getattr(self.domain, method)(rows)
+        if np.shape(answer) != rows.shape:
+            raise ValueError(
+                f"{self._name}.{method} must return one vertex for each row, an array of shape "
+                f"{rows.shape}, but returned shape {np.shape(answer)}."
+            )
+        vertices = np.asarray(answer)
+        if vertices.dtype.kind not in "biuf" or not np.isfinite(vertices).all():
+            raise ValueError(
+                f"{self._name}.{method} returned a vertex that is not finite and real. A domain "
+                "must be bounded, and must answer every row, a row of zeros included."
+            )
+        return vertices.astype(np.float64) + 0.0  # -0.0 and 0.0 should have the same bytes.
+
+    def _number(self, vertices: Floats) -> Ints:
+        """Return the index of each vertex, storing those that are new."""
+        numbers = self._numbers
+        atoms = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in vertices])
+        if len(numbers) > len(self._rows):
+            require_memory(
+                32 * len(numbers) * self.n_features,
+                f"The {len(numbers):,} vertices found so far",
+                "Raise eps, or set max_atoms or max_steps.",
+            )
+            grown = np.empty((2 * len(numbers), self.n_features))
+            grown[: len(self._rows)] = self._rows
+            self._rows = grown
+        self._rows[atoms] = self.frame.enter(vertices, f"The output of {self._name}")
+        return atoms.astype(np.int64)

@@ -1,0 +1,104 @@
+"""Exact searches over a dictionary, from float32 products.
+
+Rounded scores only rule atoms out, with a margin for their rounding. Any atom that they cannot
+rule out is measured again in float64, so the answer is that of a float64 search.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._hulls.frame import distance
+from skcara._kernels.atoms import Atoms, atom_dot
+from skcara._kernels.jit import inline, kernel
+from skcara._kernels.vectors import span
+from skcara._typing import Array, Floats, Ints
+
+# A shortlist holds the best atom of each residue class modulo this number. That is nearly as good
+# as the best atoms overall, and takes one vectorised pass instead of a heap.
+LANES = 64
+
+
+class Search(NamedTuple):
+    """A search for each of `vectors`. `best` and `least` hold the winner so far and its value."""
+
+    vectors: Floats
+    lengths: Floats
+    excluded: Ints
+    margin: float
+    best: Ints
+    least: Floats
+    shortlist: Array
+    shortlist_scores: Array
+
+
+@inline
+def _count_under(ceiling: np.float32, scores: Array, start: int, stop: int) -> int:
+    count = np.int32(0)
+    for i in span(start, stop):
+        count = np.int32(count + np.int32(scores[i] <= ceiling))
+    return count
+
+
+@kernel
+def offer_scores(search: Search, atoms: Atoms, first: int, tile: Array) -> None:
+    """Let the atoms from `first` on compete for the least product with each vector."""
+    for row in range(len(tile)):
+        scores, least, length = tile[row], search.least[row], search.lengths[row]
+        if 0 <= search.excluded[row] - first < len(scores):
+            scores[search.excluded[row] - first] = np.nan  # Which fails every comparison.
+        ceiling = np.float32(least / length + search.margin)
+        shortlist, held = search.shortlist[row], search.shortlist_scores[row]
+        for start in range(0, len(scores), LANES):
+            stop = min(start + LANES, len(scores))
+            lanes = scores[start:stop]
+            for lane in range(min(len(lanes), len(held))):
+                score, holder, record = lanes[lane], shortlist[lane], held[lane]
+                shortlist[lane] = np.int32(first + start + lane) if score < record else holder
+                held[lane] = score if score < record else record
+            if _count_under(ceiling, scores, start, stop) == 0:
+                continue
+            for i in range(start, stop):
+                if scores[i] <= ceiling:
+                    exact = atom_dot(atoms, first + i, search.vectors[row])
+                    if exact < least:
+                        search.best[row], least = first + i, exact
+                        ceiling = np.float32(least / length + search.margin)
+        search.least[row] = least
+
+
+@kernel
+def offer_distances(
+    search: Search,
+    atoms: Atoms,
+    first: int,
+    tile: Array,
+    squared_norms: Floats,
+    p: float,
+    scratch: Floats,
+) -> None:
+    """Let the atoms from `first` on compete for the least ℓp distance to each vector."""
+    # ‖r‖₂ ≤ stretch ‖r‖p, so an atom that is far enough in ℓ2 cannot win.
+    stretch = len(scratch) ** max(0.5 - 1 / p, 0.0)
+    norms = squared_norms[first:]
+    for row in range(len(tile)):
+        scores, least, length = tile[row], search.least[row], search.lengths[row]
+        # Scores become (‖atom − x‖₂² − ‖x‖₂²) / scale, which fits a float32 for any x.
+        scale = 1 + 2 * length
+        for i in range(len(scores)):
+            scores[i] = norms[i] * (1 / scale) - scores[i] * (2 * length / scale)
+        if 0 <= search.excluded[row] - first < len(scores):
+            scores[search.excluded[row] - first] = np.nan
+        slack = 4 * search.margin + 1e-15 * length
+        ceiling = np.float32(((stretch * least) ** 2 - length**2) / scale + slack)
+        for start in range(0, len(scores), LANES):
+            stop = min(start + LANES, len(scores))
+            if _count_under(ceiling, scores, start, stop) == 0:
+                continue
+            for i in range(start, stop):
+                if scores[i] <= ceiling:
+                    exact = distance(atoms, first + i, search.vectors[row], p, scratch)
+                    if exact < least:
+                        search.best[row], least = first + i, exact
+                        ceiling = np.float32(((stretch * least) ** 2 - length**2) / scale + slack)
+        search.least[row] = least

@@ -1,0 +1,105 @@
+"""Dense and sparse atoms, moved into a frame of their own."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skcara._hulls.frame import Frame, as_floats, enter_row, unit_near
+from skcara._kernels.jit import kernel
+from skcara._kernels.vectors import largest_magnitude
+from skcara._typing import Floats, Matrix
+from skcara._validation import check_finite
+
+
+class FramedAtoms(NamedTuple):
+    """Atoms in a frame in which their ℓ2 radius is about 1, with their mean in that frame."""
+
+    frame: Frame
+    rows: Matrix
+    mean: Floats
+    squared_norms: Floats
+
+
+def dense_in_frame(V: Matrix) -> FramedAtoms:
+    """Centre and scale the atoms, which must be finite."""
+    V = as_floats(V)
+    n_atoms, n_features = V.shape
+    offset = np.zeros(n_features)
+    spread = _offset_from_first(V, offset, np.empty(n_features))
+    if not math.isfinite(spread):
+        check_finite(V, "V")
+    # Atoms that are all equal have no size of their own, so their position lends one.
+    frame = Frame(V[0] + offset, unit_near(spread or np.abs(V[0]).max()))
+    rows, squared_norms = np.empty(V.shape), np.empty(n_atoms)
+    _enter_atoms(frame, V, rows, squared_norms)
+    return FramedAtoms(frame, rows, np.zeros(n_features), squared_norms)
+
+
+def sparse_in_frame(V: Matrix) -> FramedAtoms:
+    """Scale the atoms, and centre the features that are stored for every atom.
+
+    Centring any other feature would fill it in, and is not needed: it has a zero, so its mean is
+    no larger than its spread.
+    """
+    check_finite(V, "V")
+    rows = sparse.csr_matrix(V, dtype=np.float64, copy=True)
+    rows.sum_duplicates()
+    n_atoms, n_features = rows.shape
+    full = np.bincount(rows.indices, minlength=n_features) == n_atoms
+    first = rows[0].toarray().ravel() * full
+    rows.data -= first[rows.indices]
+    mean = np.bincount(rows.indices, rows.data / n_atoms, n_features).astype(np.float64)
+    origin = first + mean * full
+    rows.data -= (origin - first)[rows.indices]
+    mean[full] = 0.0
+    unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first).max())
+    rows.data /= unit
+    squared_norms = np.asarray(rows.multiply(rows).sum(axis=1)).ravel()
+    return FramedAtoms(Frame(origin, unit), rows, mean / unit, squared_norms)
+
+
+def sparse_radius(rows: Matrix, mean: Floats, p: float) -> float:
+    """Return the greatest ℓp distance from `mean` to a row, in time linear in the entries."""
+    deviations = np.abs(rows.data - mean[rows.indices])
+    has_zero = np.bincount(rows.indices, minlength=len(mean)) < rows.shape[0]
+    background = np.abs(mean) * has_zero
+    largest = max(deviations.max(initial=0.0), background.max())
+    if p == math.inf or largest == 0:
+        return float(largest)
+    # A row's sum of powers is that of an empty row, corrected at each stored entry.
+    background = (background / largest) ** p
+    corrections = (deviations / largest) ** p - background[rows.indices]
+    owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    sums = background.sum() + np.bincount(owners, corrections, rows.shape[0])
+    return float(largest * sums.max() ** (1 / p))
+
+
+@kernel
+def _offset_from_first(V: Floats, offset: Floats, scratch: Floats) -> float:
+    """Add the mean of V − V[0] to `offset`, and return the greatest ℓ2 distance from V[0].
+
+    Differences keep the digits that a large shift would cost, and are zero for equal atoms.
+    """
+    share, spread = 1 / len(V), 0.0
+    for atom in range(len(V)):
+        for i in range(len(offset)):
+            scratch[i] = V[atom, i] - V[0, i]
+            offset[i] += share * scratch[i]
+        largest = largest_magnitude(scratch)
+        if not math.isfinite(largest):
+            return math.inf
+        scale, squared = 1 / max(largest, 1e-300), 0.0
+        for i in range(len(offset)):
+            scratch[i] *= scale
+        for i in range(len(offset)):
+            squared += scratch[i] * scratch[i]
+        spread = max(spread, math.sqrt(squared) / scale)
+    return spread
+
+
+@kernel
+def _enter_atoms(frame: Frame, V: Floats, rows: Floats, squared_norms: Floats) -> None:
+    for atom in range(len(V)):
+        squared_norms[atom] = enter_row(frame, V[atom], rows[atom])
