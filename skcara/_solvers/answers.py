@@ -1,0 +1,113 @@
+"""The best that is known for each target of a block. Every stage reads it and improves it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skcara._kernels.jit import inline, kernel
+from skcara._kernels.vectors import total
+from skcara._solvers.stopping import RUNNING
+from skcara._typing import Array, Floats, Ints
+
+
+class Answers(NamedTuple):
+    """One row for each target, in the frame's units.
+
+    The first `size` entries of `support` and `weights` are in use, and those weights are positive.
+    A row of size 0 has not started. `dual` has no columns unless a certificate was asked for.
+    """
+
+    support: Ints
+    weights: Floats
+    size: Ints
+    error: Floats
+    lower_bound: Floats
+    dual: Floats
+    n_steps: Ints
+    status: Array
+
+    @classmethod
+    def empty(cls, n_targets: int, dual_width: int) -> "Answers":
+        return cls(
+            support=np.empty((n_targets, 0), np.int64),
+            weights=np.empty((n_targets, 0)),
+            size=np.zeros(n_targets, np.int64),
+            error=np.full(n_targets, np.inf),
+            lower_bound=np.zeros(n_targets),
+            dual=np.zeros((n_targets, dual_width)),
+            n_steps=np.zeros(n_targets, np.int64),
+            status=np.full(n_targets, RUNNING, np.int8),
+        )
+
+    def with_room(self, capacity: int) -> "Answers":
+        """Return the same answers, with room for `capacity` atoms in each row."""
+        if capacity <= self.support.shape[1]:
+            return self
+        return self._replace(
+            support=widened(self.support, capacity), weights=widened(self.weights, capacity)
+        )
+
+    def starting_from(self, weights: sparse.csr_matrix) -> "Answers":
+        sizes = np.diff(weights.indptr)
+        answers = self.with_room(sizes.max())
+        used = np.arange(answers.support.shape[1]) < sizes[:, None]
+        answers.support[used], answers.weights[used] = weights.indices, weights.data
+        answers.size[:] = sizes
+        return answers
+
+    def copy(self) -> "Answers":
+        return Answers(*(array.copy() for array in self))
+
+    def packed(self) -> tuple[Floats, Array]:
+        """Return CSR's `data` and `indices`."""
+        count = self.size.sum()
+        data, indices = np.empty(count), np.empty(count, np.int32)
+        _pack(self, data, indices)
+        return data, indices
+
+
+def widened(array: Array, width: int) -> Array:
+    """Return `array` in the corner of one whose axes after the first have this width."""
+    wider = np.empty((len(array),) + (width,) * (array.ndim - 1), array.dtype)
+    wider[tuple(map(slice, array.shape))] = array
+    return wider
+
+
+@inline
+def keep(
+    answers: Answers, row: int, support: Ints, weights: Floats, size: int, error: float
+) -> None:
+    """Make these weights the answer, less any zeros."""
+    count = 0
+    for i in range(size):
+        if weights[i] > 0:
+            answers.support[row, count] = support[i]
+            answers.weights[row, count] = weights[i]
+            count += 1
+    answers.size[row] = count
+    answers.error[row] = error
+
+
+@inline
+def recall(answers: Answers, row: int, support: Ints, weights: Floats) -> int:
+    """Copy an answer out, and return its size."""
+    for i in range(answers.size[row]):
+        support[i], weights[i] = answers.support[row, i], answers.weights[row, i]
+    return answers.size[row]
+
+
+@kernel
+def _pack(answers: Answers, data: Floats, indices: Array) -> None:
+    """Lay the rows end to end, each sorted by insertion and scaled to sum to 1."""
+    start = 0
+    for row in range(len(answers.size)):
+        size = answers.size[row]
+        mass = total(answers.weights[row], size)
+        for i in range(size):
+            atom, at = answers.support[row, i], start + i
+            while at > start and indices[at - 1] > atom:
+                indices[at], data[at] = indices[at - 1], data[at - 1]
+                at -= 1
+            indices[at], data[at] = atom, answers.weights[row, i] / mass
+        start += size

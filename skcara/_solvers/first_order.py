@@ -1,0 +1,203 @@
+"""The rules that move along one direction a step: plain, away-step, pairwise, NEP and HCGS.
+
+Each direction is `toward · (v − y) + away · (y − a)`, for the iterate y, the oracle's atom v and
+the worst atom a of the support. A rule only chooses the two coefficients, each 0 or 1.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._hulls import Hull
+from skcara._kernels.atoms import Atoms, add_atom, add_combination, atom_dot, support_dots
+from skcara._kernels.jit import inline, kernel, routine
+from skcara._kernels.vectors import add_scaled, dot, fill, position, set_scaled, total
+from skcara._objectives import (
+    Envelope,
+    Objective,
+    SquaredNorm,
+    at_step,
+    curvature,
+    gradient,
+    lipschitz_constant,
+    norm,
+)
+from skcara._options import Options
+from skcara._solvers.rule import NO_ATOM, Iterates, Rule
+from skcara._solvers.steps import CLOSED_LOOP, OPEN_LOOP, STEP_CODES, Line, line_search, open_loop
+from skcara._solvers.stopping import Goal
+from skcara._typing import Floats, Ints
+
+_PLAIN, _AWAY_STEP, _PAIRWISE = range(3)
+
+# The point is updated in place, and recomputed this often so that rounding cannot build up.
+_REFRESH = 64
+_LINE_TOLERANCE = 1e-9
+
+
+class _State(NamedTuple):
+    variant: int
+    step_size: int
+    clock: Ints  # The paper's t.
+    points: Floats  # weights @ atoms. The residual of a far target has too few digits to hold it.
+    gradient_length: Floats
+    scratch: Floats  # Three vectors of features.
+    scores: Floats
+
+
+class FrankWolfe(Rule):
+    """Algorithm 1, and with `variant` its away-step and pairwise forms."""
+
+    variant = _PLAIN
+
+    def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
+        super().__init__(hull, options, goal, iterates)
+        self.objective = self._objective()
+        self.state = _State(
+            self.variant,
+            STEP_CODES[options.step],
+            clock=np.empty(self.n_rows, np.int64),
+            points=np.empty(iterates.targets.shape),
+            gradient_length=np.empty(self.n_rows),
+            scratch=np.empty((3, hull.n_features)),
+            scores=np.empty(0),
+        )
+
+    def _objective(self) -> Objective:
+        p = self.options.p
+        if self.options.smooth:
+            return SquaredNorm(p, 0.0)
+        return Envelope(p, self.goal.eps / lipschitz_constant(p, self.hull.n_features) ** 2, False)
+
+    def make_room(self, capacity: int) -> None:
+        self.state = self.state._replace(scores=np.empty(capacity))
+
+    def start(self, iterates: Iterates, n_steps: Ints) -> None:
+        # The open loop's first step has length 1. A start with k atoms counts as k − 1 steps, or
+        # it would be thrown away.
+        self.state.clock[:] = np.maximum(n_steps, iterates.size - 1)
+        rows = np.arange(self.n_rows, dtype=np.int64)
+        FrankWolfe.update(self, iterates, rows, np.full(self.n_rows, NO_ATOM))
+
+    def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
+        _update(self.objective, self.state, iterates, self.hull.atoms, rows, atoms)
+
+
+class AwayStep(FrankWolfe):
+    variant = _AWAY_STEP
+
+
+class Pairwise(FrankWolfe):
+    variant = _PAIRWISE
+
+
+class NearestExtremePoint(FrankWolfe):
+    """Algorithm 3. The linear oracle still gives the lower bound, but another atom is taken."""
+
+    def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
+        objective, state = self.objective, self.state
+        smoothness = 1 / objective.beta if isinstance(objective, Envelope) else objective.p - 1
+        reach = state.gradient_length[rows] * (state.clock[rows] + 2) / (2 * smoothness)
+        points = state.points[rows] - reach[:, None] * iterates.dual[rows]
+        super().update(iterates, rows, self.hull.nearest(points, 2.0, iterates.excluded[rows]))
+
+
+class HybridSmoothing(FrankWolfe):
+    """Algorithm 4: the envelope fades as β_t = 2 (D₂ / G₂) / √(t + 2)."""
+
+    def _objective(self) -> Objective:
+        p, diameter = self.options.p, self.hull.diameter(2.0) / self.hull.frame.unit
+        return Envelope(p, 2 * diameter / lipschitz_constant(p, self.hull.n_features), True)
+
+
+@kernel
+def _update(
+    objective: Objective, state: _State, iterates: Iterates, atoms: Atoms, rows: Ints, new: Ints
+) -> None:
+    for at in range(len(rows)):
+        row = rows[at]
+        size, residual, point = iterates.size[row], iterates.residual[row], state.points[row]
+        support, weights = iterates.support[row], iterates.weights[row]
+        if new[at] != NO_ATOM:
+            _move(at_step(objective, state.clock[row]), state, iterates, atoms, row, new[at])
+            state.clock[row] += 1
+        if iterates.size[row] < size or new[at] == NO_ATOM or state.clock[row] % _REFRESH == 0:
+            size = iterates.size[row]
+            set_scaled(1 / total(weights, size), weights, weights, size)
+            fill(0.0, point, len(point))
+            add_combination(atoms, support, size, weights, point)
+        for i in range(len(point)):
+            residual[i] = point[i] - iterates.targets[row, i]
+        current = at_step(objective, state.clock[row])
+        state.gradient_length[row] = gradient(current, residual, iterates.dual[row])
+        iterates.error[row] = norm(residual, objective.p)
+
+
+@inline
+def _move(
+    objective: Objective, state: _State, iterates: Iterates, atoms: Atoms, row: int, atom: int
+) -> None:
+    size, support, weights = iterates.size[row], iterates.support[row], iterates.weights[row]
+    residual, dual, point = iterates.residual[row], iterates.dual[row], state.points[row]
+    toward, away, worst, limit = _choose(state, atoms, support, weights, size, dual, atom)
+
+    direction = state.scratch[0]
+    set_scaled(away - toward, point, direction, len(point))
+    add_atom(atoms, atom, toward, direction)
+    add_atom(atoms, support[worst], -away, direction)
+    slope = state.gradient_length[row] * dot(dual, direction, len(dual))
+    line = Line(residual, direction, state.scratch[1], state.scratch[2])
+    length = _step_size(objective, state.step_size, state.clock[row], line, slope, limit)
+
+    add_scaled(length, direction, point, len(point))
+    set_scaled(1 + length * (away - toward), weights, weights, size)
+    weights[worst] = 0.0 if away and length == limit else weights[worst] - length * away
+    at = position(atom, support, size)
+    if at == size:
+        support[at], weights[at], size = atom, 0.0, size + 1
+    weights[at] += length * toward
+    iterates.size[row] = _without_zeros(support, weights, size)
+
+
+@inline
+def _choose(
+    state: _State, atoms: Atoms, support: Ints, weights: Floats, size: int, dual: Floats, atom: int
+) -> tuple[float, float, int, float]:
+    """Return the two coefficients, the position of the worst atom, and the longest step."""
+    if state.variant == _PLAIN:
+        return 1.0, 0.0, 0, 1.0
+    scores, worst = state.scores, 0
+    support_dots(atoms, support, size, dual, scores)
+    for i in range(size):
+        if scores[i] > scores[worst]:
+            worst = i
+    if state.variant == _PAIRWISE:
+        return 1.0, 1.0, worst, weights[worst]
+    level = dot(weights, scores, size)
+    if weights[worst] >= 1 or level - atom_dot(atoms, atom, dual) >= scores[worst] - level:
+        return 1.0, 0.0, 0, 1.0
+    return 0.0, 1.0, worst, weights[worst] / (1 - weights[worst])
+
+
+@routine
+def _step_size(
+    objective: Objective, kind: int, clock: int, line: Line, slope: float, limit: float
+) -> float:
+    if kind == OPEN_LOOP:
+        return open_loop(clock)
+    if slope >= 0:
+        return 0.0
+    safe = min(-slope / curvature(objective, line.direction), limit)
+    if kind == CLOSED_LOOP:
+        return safe
+    return line_search(objective, line, slope, safe, limit, _LINE_TOLERANCE, math.inf)
+
+
+@inline
+def _without_zeros(support: Ints, weights: Floats, size: int) -> int:
+    count = 0
+    for i in range(size):
+        support[count], weights[count] = support[i], weights[i]
+        count += weights[i] > 0
+    return count

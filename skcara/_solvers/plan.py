@@ -1,0 +1,116 @@
+"""Which solver runs, on how many targets at a time. Shapes, options and memory decide."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from skcara._hulls import Dictionary, Hull
+from skcara._hulls.dictionary import TILE
+from skcara._memory import block_budget, working_memory
+from skcara._options import Options
+from skcara._solvers import first_order, gram
+from skcara._solvers.answers import Answers
+from skcara._solvers.block import Block
+from skcara._solvers.loop import Loop
+from skcara._solvers.newton import Newton
+from skcara._solvers.rule import Rule
+from skcara._solvers.simplex import POLYHEDRAL, Simplex
+from skcara._solvers.stopping import EXACT, RUNNING, SHARP, Goal
+
+_FIRST_ORDER: dict[str, type[Rule]] = {
+    "fw": first_order.FrankWolfe,
+    "afw": first_order.AwayStep,
+    "pfw": first_order.Pairwise,
+    "nep": first_order.NearestExtremePoint,
+    "hcgs": first_order.HybridSmoothing,
+}
+
+# First-order rules need about (diameter / eps)² steps, which this covers at the default eps.
+_FIRST_ORDER_STEPS = 100_000
+# Larger than any count, and still an int64.
+_NO_LIMIT = 2**62
+
+# Enough rows for a matrix product to run at full speed and for Python's share to vanish.
+_LOOP_ROWS = 128
+# The vertices of a domain pile up for as long as its block lasts.
+_DOMAIN_ROWS = 32
+# A Gram block's targets and products should still be in the cache when the kernel reads them.
+_GRAM_BYTES = 2**21
+# About the operations that it takes to outweigh the cost of setting up a block.
+_BLOCK_WORK = 2**21
+
+
+class Plan:
+    """How to meet each of `tolerances`, in the data's units and largest first."""
+
+    def __init__(self, hull: Hull, options: Options, tolerances: Sequence[float]) -> None:
+        self.options, self.budget = options, block_budget()
+        radius = hull.radius(options.p)
+        self.rule = _choose_rule(options, radius)
+        self.on_gram = (
+            self.rule is Newton
+            and options.p == 2
+            and isinstance(hull, Dictionary)
+            and gram.suits(hull, working_memory())
+        )
+        self.goals = [self._goal(hull, eps, radius) for eps in tolerances]
+        self.loop_rows = self._loop_rows(hull)
+        self.block_rows = self.loop_rows
+        if self.on_gram and isinstance(hull, Dictionary):
+            self.block_rows = self._gram_rows(hull)
+        self.least_rows = self._least_rows(hull)
+
+    def solve(self, block: Block) -> Iterator[Answers]:
+        """Yield the answers for each goal. Each stage carries on from the one before."""
+        for goal in self.goals:
+            block.answers.status[:] = RUNNING
+            if self.on_gram and isinstance(block.hull, Dictionary):
+                gram.solve_on_gram(block, block.hull, goal)
+            running = np.flatnonzero(block.answers.status == RUNNING).astype(np.int64)
+            for start in range(0, len(running), self.loop_rows):
+                Loop(block, running[start : start + self.loop_rows], goal, self.rule).run()
+            yield block.answers
+
+    def _goal(self, hull: Hull, eps: float, radius: float) -> Goal:
+        options, corrective = self.options, self.rule.corrective
+        # An atom seldom enters a fully corrected support more than a few times.
+        default_steps = 1000 + 100 * hull.largest_face if corrective else _FIRST_ORDER_STEPS
+        return Goal(
+            eps=eps / hull.frame.unit,
+            radius=radius / hull.frame.unit,
+            must_reach=bool(options.must_reach),
+            squared=options.smooth,
+            precision=SHARP if corrective and isinstance(hull, Dictionary) else EXACT,
+            max_atoms=int(min(options.max_atoms or _NO_LIMIT, _NO_LIMIT)),
+            max_steps=int(min(options.max_steps or default_steps, _NO_LIMIT)),
+        )
+
+    def _loop_rows(self, hull: Hull) -> int:
+        """Return how many targets fit the budget, should each need the largest support."""
+        largest = min(hull.largest_face, self.goals[0].max_atoms) + 1
+        row_bytes = 8 * (10 * hull.n_features + self.rule.corrective * largest**2)
+        most = _DOMAIN_ROWS
+        if isinstance(hull, Dictionary):
+            most = _LOOP_ROWS if hull.n_atoms * hull.n_features > 2**12 else 8 * _LOOP_ROWS
+            row_bytes += 8 * (hull.n_atoms if hull.is_sparse else min(hull.n_atoms, TILE))
+        return max(1, min(most, self.budget // row_bytes))
+
+    def _gram_rows(self, dictionary: Dictionary) -> int:
+        room = gram.capacity(dictionary)
+        row_bytes = 8 * (dictionary.n_features + dictionary.n_atoms + 2 * room)
+        # With few atoms the kernel reads each target once, so the cache sets no limit.
+        ideal = 8 * _GRAM_BYTES if dictionary.n_atoms <= gram.FEW_ATOMS else _GRAM_BYTES
+        return max(1, min(max(ideal // row_bytes, 32), self.budget // (2 * row_bytes)))
+
+    def _least_rows(self, hull: Hull) -> int:
+        """Return the fewest targets that are worth a block of their own."""
+        if self.on_gram:  # The kernel takes one target at a time, whatever the block.
+            return max(1, _BLOCK_WORK // (hull.largest_face**2 * 16 + hull.n_features))
+        return max(1, self.loop_rows // 2)
+
+
+def _choose_rule(options: Options, radius: float) -> type[Rule]:
+    # A hull that is one point has no size to smooth by, and every solver gives the same answer.
+    if options.solver != "fcfw" and radius > 0:
+        return _FIRST_ORDER[options.solver]
+    return Simplex if min(options.p - 1, 1 / options.p) < POLYHEDRAL else Newton

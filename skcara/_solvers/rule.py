@@ -1,0 +1,68 @@
+"""What the block loop asks of an update rule, and the iterates that both work on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._hulls import Hull
+from skcara._options import Options
+from skcara._solvers.stopping import Goal
+from skcara._typing import Floats, Ints
+
+
+class Iterates(NamedTuple):
+    """The current point of each target in the loop, in the frame.
+
+    After an update, a rule leaves `residual` and `error` true to the weights, and in `dual` the
+    next direction for the oracle, with ‖dual‖_q ≤ 1. Weights in use may be zero.
+    """
+
+    owner: Ints  # The target's row in the block's answers.
+    targets: Floats
+    excluded: Ints
+    support: Ints
+    weights: Floats
+    size: Ints
+    residual: Floats
+    error: Floats
+    dual: Floats
+    idle: Ints  # Steps since anything improved. A rule that knows better may reset it.
+
+    @property
+    def capacity(self) -> int:
+        return self.support.shape[1]
+
+
+class Rule:
+    """How an iterate moves once the oracle has spoken. Its state has one row for each iterate."""
+
+    # Whether each update is optimal on the support. The atom may then come from a shortlist, and
+    # a run of steps without progress means that rounding has had the last word.
+    corrective = False
+
+    def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
+        self.hull, self.options, self.goal = hull, options, goal
+        self.n_rows = len(iterates.owner)
+
+    def make_room(self, capacity: int) -> None:
+        """Get ready for supports of this many atoms."""
+
+    def start(self, iterates: Iterates, n_steps: Ints) -> None:
+        """Take over the weights that all iterates hold, after `n_steps` steps by other means."""
+        raise NotImplementedError
+
+    def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
+        """Take one step on each of `rows`, with the atom that the oracle gave for it."""
+        raise NotImplementedError
+
+
+class CorrectiveRule(Rule):
+    """A rule that starts by correcting the weights given, as a step with no new atom."""
+
+    corrective = True
+
+    def start(self, iterates: Iterates, n_steps: Ints) -> None:
+        self.update(iterates, np.arange(self.n_rows, dtype=np.int64), np.full(self.n_rows, NO_ATOM))
+
+
+NO_ATOM = np.int64(-1)
