@@ -1,3 +1,23 @@
 """Sparse convex combinations in any ℓp norm, with a proof on every answer."""
 
+from skcara._estimators.approximator import SparseConvexApproximator
+from skcara._estimators.projector import SparseProjector
+from skcara._functions import approximate, project, sparsity_path
+from skcara._result import Decomposition, Status
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "Decomposition",
+    "SparseConvexApproximator",
+    "SparseProjector",
+    "Status",
+    "approximate",
+    "project",
+    "sparsity_path",
+]
+
+# A pickle names a class by its module, and must keep opening when private files move.
+for _public in (Decomposition, SparseConvexApproximator, SparseProjector, Status):
+    _public.__module__ = __name__
+del _public

@@ -1,0 +1,93 @@
+"""The one door to the solvers, for functions and estimators alike: starts in, warnings out."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from sklearn.exceptions import ConvergenceWarning
+
+from skcara._blocks import Targets, solve
+from skcara._hulls import Dictionary, Hull
+from skcara._options import Options
+from skcara._result import Decomposition, Status
+
+
+def decompose(
+    hull: Hull, targets: Targets, options: Options, tolerances: Sequence[float]
+) -> list[Decomposition]:
+    """Return a decomposition for each tolerance, in the data's units, and report what went amiss."""
+    check_init(hull, options)
+    if not isinstance(options.init, str):
+        targets = targets._replace(start=_start_at(options.init, hull, targets))
+    descending = sorted(set(tolerances), reverse=True)
+    results = dict(zip(descending, solve(hull, targets, options, descending), strict=True))
+    # The smallest tolerance is the hardest to meet, so it has all that there is to report.
+    _report(results[descending[-1]], options, descending[-1])
+    return [results[eps] for eps in tolerances]
+
+
+def check_init(hull: Hull, options: Options) -> None:
+    if isinstance(options.init, str):
+        return
+    if not isinstance(hull, Dictionary):
+        raise ValueError("A domain has no list of atoms for init to index. Use init='nearest'.")
+    if options.init >= hull.n_atoms:
+        raise ValueError(f"init={options.init} is out of range for {hull.n_atoms} atoms.")
+
+
+def _start_at(atom: int, hull: Hull, targets: Targets) -> sparse.csr_matrix:
+    """Put all weight on one atom. A target that may not use it is left to find its nearest."""
+    allowed = np.ones(targets.X.shape[0], bool)
+    if targets.excluded is not None:
+        allowed = targets.excluded != atom
+    indptr = np.append(0, np.cumsum(allowed))
+    return sparse.csr_matrix(
+        (np.ones(indptr[-1]), np.full(indptr[-1], atom), indptr), (len(allowed), atom + 1)
+    )
+
+
+def _report(result: Decomposition, options: Options, eps: float) -> None:
+    n_targets = len(result.status)
+    counts = np.bincount(result.status, minlength=len(Status))
+    if counts[Status.OUTSIDE] and options.on_outside != "ignore":
+        message = (
+            f"{counts[Status.OUTSIDE]} of {n_targets} targets lie outside the convex hull by more "
+            f"than eps={eps:.3g} (by up to {result.lower_bound.max():.3g}), so they can only be "
+            "projected. If that is expected, use SparseProjector or project, or set "
+            "on_outside='ignore'."
+        )
+        if options.on_outside == "raise":
+            raise ValueError(message)
+        _warn(message, UserWarning)
+    if counts[Status.MAX_STEPS]:
+        unfinished = result.status == Status.MAX_STEPS
+        gap = (result.error - result.lower_bound)[unfinished].max()
+        if options.solver != "fcfw":
+            remedy = "Raise max_steps or eps, or use solver='fcfw'."
+        elif result.n_steps[unfinished].max() == options.max_steps:
+            remedy = "Raise max_steps or eps."
+        else:
+            remedy = (
+                "Either max_steps ran out, or float64 cannot resolve this eps on these data. "
+                "Raise eps, or bring the features to similar scales."
+            )
+        _warn(
+            f"{counts[Status.MAX_STEPS]} of {n_targets} targets stopped before the guarantee for "
+            f"eps={eps:.3g} was proved. Their weights are the best found, with errors at most "
+            f"{gap:.3g} above the least possible. {remedy}",
+            ConvergenceWarning,
+        )
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into the package."""
+    package, level, frame = Path(__file__).parent, 1, inspect.currentframe()
+    while frame is not None and (
+        package in Path(frame.f_code.co_filename).parents
+        or frame.f_globals.get("__name__") == "sklearn.utils._set_output"
+    ):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

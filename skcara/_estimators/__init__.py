@@ -1,0 +1,1 @@
+"""scikit-learn's side of the package: validation, fitted state and tags."""

@@ -1,0 +1,86 @@
+"""The estimator for targets in the hull."""
+
+from typing import Any
+
+from skcara._docs import documented
+from skcara._estimators.dictionary_coder import DictionaryCoder
+from skcara._options import Options
+
+
+@documented
+class SparseConvexApproximator(DictionaryCoder):
+    """Code each target by a sparse convex combination of atoms, with an error of at most `eps`.
+
+    A target that proves to be farther than `eps` from the atoms' hull is projected instead, as by
+    `SparseProjector`, and `on_outside` says how to report that.
+
+    Parameters
+    ----------
+    {p}
+    {eps}
+    {relative}
+    {solver}
+    {step}
+    {init}
+    {max_atoms}
+    {max_steps}
+    {refine}
+    {on_outside}
+    {atoms}
+    {leave_one_out}
+    {sparse_output}
+    {n_jobs}
+    {verbose}
+
+    Attributes
+    ----------
+    {fitted}
+    {features_seen}
+
+    Examples
+    --------
+    >>> from skcara import SparseConvexApproximator
+    >>> coder = SparseConvexApproximator(eps=0.1).fit([[0, 0], [1, 0], [0, 1], [1, 1]])
+    >>> coder.transform([[0.8, 0.05]]).toarray().round(6)
+    array([[0.2, 0.8, 0. , 0. ]])
+    """
+
+    def __init__(
+        self,
+        *,
+        p: float = 2,
+        eps: float | str = "auto",
+        relative: bool = False,
+        solver: str = "fcfw",
+        step: str = "auto",
+        init: str | int = "nearest",
+        max_atoms: int | None = None,
+        max_steps: int | None = None,
+        refine: bool = False,
+        on_outside: str = "warn",
+        atoms: Any = None,
+        leave_one_out: bool = False,
+        sparse_output: bool = True,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        super().__init__(
+            p=p,
+            eps=eps,
+            relative=relative,
+            solver=solver,
+            step=step,
+            init=init,
+            max_atoms=max_atoms,
+            max_steps=max_steps,
+            refine=refine,
+            atoms=atoms,
+            leave_one_out=leave_one_out,
+            sparse_output=sparse_output,
+            n_jobs=n_jobs,
+            verbose=verbose,
+        )
+        self.on_outside = on_outside
+
+    def _options(self, **extra: Any) -> Options:
+        return super()._options(must_reach=True, on_outside=self.on_outside, **extra)

@@ -1,0 +1,205 @@
+"""What the approximator and the projector share: where their atoms come from, and their options."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import clone
+
+from skcara._blocks import Targets
+from skcara._decompose import check_init
+from skcara._estimators.base import ConvexCoder
+from skcara._options import EPS, Options
+from skcara._typing import Array, Matrix
+from skcara._validation import FLAG, check_matrix
+
+_ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
+
+
+class DictionaryCoder(ConvexCoder):
+    _atoms_attribute = "atoms_"
+
+    def __init__(
+        self,
+        *,
+        p: float = 2,
+        eps: float | str = "auto",
+        relative: bool = False,
+        solver: str = "fcfw",
+        step: str = "auto",
+        init: str | int = "nearest",
+        max_atoms: int | None = None,
+        max_steps: int | None = None,
+        refine: bool = False,
+        atoms: Any = None,
+        leave_one_out: bool = False,
+        sparse_output: bool = True,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self.p = p
+        self.eps = eps
+        self.relative = relative
+        self.solver = solver
+        self.step = step
+        self.init = init
+        self.max_atoms = max_atoms
+        self.max_steps = max_steps
+        self.refine = refine
+        self.atoms = atoms
+        self.leave_one_out = leave_one_out
+        self.sparse_output = sparse_output
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Matrix, y: Any = None) -> Any:
+        """Take or learn the atoms. No target is solved for yet.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The atoms themselves if `atoms` is None, and otherwise the training rows.
+        y : array-like, default=None
+            Passed on to an `atoms` estimator, and otherwise ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        options = self._check_parameters()
+        for stale in ("atoms_", "atoms_estimator_", "_atom_labels"):
+            vars(self).pop(stale, None)
+        rows = self._check_rows(X, reset=True)
+        if self.leave_one_out and rows.shape[0] < 2:
+            raise ValueError("leave_one_out=True needs at least 2 rows, but X has 1 sample.")
+        if self.atoms is None:
+            source, atoms = X, rows
+        else:
+            source = self._learn_atoms(X, y) if hasattr(self.atoms, "fit") else self.atoms
+            atoms = self._check_atoms(source)
+        self._set_atoms(_private_copy(atoms))
+        check_init(self._dictionary, options)
+        if (labels := _string_labels(getattr(source, "index", None))) is not None:
+            self._atom_labels = labels
+        self.n_atoms_ = atoms.shape[0]
+        self.eps_ = options.tolerance(self.eps, self.relative, self._dictionary.radius(options.p))
+        return self
+
+    def fit_transform(self, X: Matrix, y: Any = None) -> Matrix:
+        """Fit, and return the weights of the same rows.
+
+        With ``atoms=None`` each row is an atom and codes itself, unless `leave_one_out` is set.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The rows to fit on and to code.
+        y : array-like, default=None
+            Passed on to an `atoms` estimator, and otherwise ignored.
+
+        Returns
+        -------
+        sparse matrix or ndarray of shape (n_samples, n_atoms)
+            The weights, as from `transform`.
+        """
+        rows = self.fit(X, y)._check_targets(X)
+        excluded = np.arange(rows.shape[0], dtype=np.int64) if self.leave_one_out else None
+        return self._weights(Targets(rows, excluded=excluded))
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the name of each column of the weights.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Only checked against the names seen in `fit`.
+
+        Returns
+        -------
+        ndarray of str
+            The atoms' labels if they came from a DataFrame whose index holds distinct strings, and
+            otherwise the lower-case class name followed by 0, 1, and so on.
+        """
+        numbered = super().get_feature_names_out(input_features)
+        return getattr(self, "_atom_labels", numbered).copy()
+
+    def _options(self, **extra: Any) -> Options:
+        return Options(
+            p=self.p,
+            solver=self.solver,
+            step=self.step,
+            init=self.init,
+            max_atoms=self.max_atoms,
+            max_steps=self.max_steps,
+            refine=self.refine,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+            **extra,
+        )
+
+    def _tolerance(self) -> float:
+        return self.eps_
+
+    def _check_parameters(self) -> Options:
+        EPS.check("eps", self.eps)
+        for name in ("relative", "leave_one_out", "sparse_output"):
+            FLAG.check(name, getattr(self, name))
+        if self.leave_one_out and self.atoms is not None:
+            raise ValueError(
+                "leave_one_out=True codes each row by the other rows, so it needs atoms=None."
+            )
+        return self._options()
+
+    def _learn_atoms(self, X: Matrix, y: Any) -> Matrix:
+        self.atoms_estimator_ = clone(self.atoms).fit(X, y)
+        for attribute in _ATOM_ATTRIBUTES:
+            if hasattr(self.atoms_estimator_, attribute):
+                return getattr(self.atoms_estimator_, attribute)
+        raise ValueError(
+            f"atoms={type(self.atoms).__name__}(...) gives no atoms: once fitted it has none of "
+            f"{', '.join(_ATOM_ATTRIBUTES)}. Use an estimator such as ArchetypalAnalysis, KMeans "
+            "or NMF, or pass an array."
+        )
+
+    def _check_atoms(self, source: Any) -> Matrix:
+        """Check atoms that were given or learned against the features of the data."""
+        if not sparse.issparse(source) and np.ndim(source) == 0:
+            raise ValueError(
+                f"atoms must be None, a matrix or an estimator; got atoms={source!r}. "
+                "For a domain, use the functions approximate and project."
+            )
+        atoms = check_matrix(source, "atoms")
+        if atoms.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"The atoms have {atoms.shape[1]} features, but X has {self.n_features_in_}. "
+                "Atoms are rows, and must pass through the same preprocessing as X."
+            )
+        names = getattr(getattr(self, "atoms_estimator_", None), "feature_names_in_", None)
+        names = _string_labels(getattr(source, "columns", names))
+        expected = getattr(self, "feature_names_in_", names)
+        if names is not None and (differs := names != expected).any():
+            at = differs.argmax()
+            raise ValueError(
+                f"The atoms' features differ from X's: column {at} is {names[at]!r} in the atoms "
+                f"and {expected[at]!r} in X. Give both the same columns in the same order."
+            )
+        return atoms
+
+
+def _private_copy(atoms: Matrix) -> Matrix:
+    dtype = np.float32 if atoms.dtype.type is np.float32 else np.float64
+    if not sparse.issparse(atoms):
+        return np.array(atoms, dtype, order="C")
+    copy = atoms.astype(dtype, copy=True)
+    copy.sum_duplicates()
+    return copy
+
+
+def _string_labels(labels: Any) -> Array | None:
+    """Return a frame's labels if they can name columns: all strings, and all different."""
+    if labels is None or callable(labels):  # A list has a method called index.
+        return None
+    if all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels):
+        return np.array(list(labels), dtype=object)
+    return None
