@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler import Compiler
 from numba.extending import overload
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -20,9 +21,25 @@ _SHARED = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
+    "no_rewrites": True,
     "_nrt": False,
 }
-_INNER = {**_SHARED, "no_cpython_wrapper": True}
+
+
+class _OptimisedByCaller(Compiler):
+    """Leave a routine's optimisation to the kernel that it ends up in.
+
+    Numba would optimise it alone, and again inside each caller on the way up, which doubles the
+    time of a first call. A Numba that lacks this hook only compiles more slowly.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.state.library = self.state.targetctx.codegen().create_library("routine")
+        self.state.library._optimize_final_module = lambda: None
+
+
+_INNER = {**_SHARED, "no_cpython_wrapper": True, "pipeline_class": _OptimisedByCaller}
 
 
 def _source_digest() -> str:
@@ -69,7 +86,7 @@ def seam(declaration: Callable[..., Any]) -> Any:
     """
     bodies: dict[type, Callable[..., Any]] = {}
 
-    @overload(declaration, jit_options=_SHARED, strict=False)
+    @overload(declaration, jit_options=_INNER, strict=False)
     @functools.wraps(declaration)
     def choose(first: Any, *_: Any) -> Any:
         return bodies[first.instance_class]

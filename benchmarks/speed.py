@@ -1,0 +1,147 @@
+"""skcara beside its peers: `fit` plus `transform` at eps=0, warm, at the same thread count."""
+
+import argparse
+from functools import partial
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import peers, workloads
+from benchmarks.measure import best_time, describe_machine, duration, errors, header, row
+from skcara import SparseProjector, project
+
+EUCLIDEAN = {
+    "Jasper, 4 atoms": workloads.jasper_endmembers,
+    "Jasper × 20, 4 atoms": partial(workloads.jasper_endmembers, copies=20),
+    "Jasper, 529 atoms": workloads.jasper_library,
+    "USGS, 498 atoms": workloads.usgs_mixtures,
+    "digits, 1,000 atoms": workloads.digits,
+    "clusters, 50,000 atoms": workloads.clustered,
+    "dense, 501 atoms": partial(workloads.paper_instance, n_targets=8),
+}
+
+# A peer that solves one target at a time is timed on this many, and compared per target.
+SAMPLE = 40
+
+
+def ours(X, V, **parameters):
+    SparseProjector(**parameters).fit(V).transform(X[:1])
+    return best_time(lambda: SparseProjector(**parameters).fit(V).transform(X))
+
+
+def excess(W, peer_W, X, V, p):
+    """Return the most by which our error exceeds the peer's on a target, in radii."""
+    count = peer_W.shape[0]
+    radius = np.linalg.norm(V - V.mean(axis=0), p, axis=1).max()
+    worst = (errors(W[:count], X[:count], V, p) - errors(peer_W, X[:count], V, p)).max() / radius
+    if worst > 1e-9:
+        raise AssertionError(f"Our error exceeds the peer's by {worst:.1e} radii.")
+    return f"{worst:+.0e}"
+
+
+def euclidean_workloads():
+    for name, make in EUCLIDEAN.items():
+        try:
+            yield name, *make()
+        except workloads.MissingData as reason:
+            row(name, f"skipped: {reason}")
+
+
+def against_spams(speedups):
+    header("p = 2, 2 threads", "skcara", "SPAMS", "speed-up", "excess", "default eps", "X @ Vᵀ")
+    for name, X, V in euclidean_workloads():
+        seconds, W = ours(X, V, eps=0, n_jobs=2)
+        default, _ = ours(X, V, n_jobs=2)
+        peer_seconds, peer_W = peers.spams(X, V, n_threads=2)
+        with threadpool_limits(2):
+            product, _ = best_time(lambda X=X, V=V: X @ V.T, seconds=0.3)
+        speedups[f"{name} (SPAMS)"] = ratio = peer_seconds / seconds
+        times = duration(seconds), duration(peer_seconds), f"{ratio:.1f}×"
+        row(name, *times, excess(W, peer_W, X, V, 2), duration(default), duration(product))
+
+
+def against_general_solvers(speedups):
+    header("digits, 1 thread", "skcara, a target", "peer", "peer, a target", "speed-up", "excess")
+    X, V = workloads.digits()
+    for p in (1, np.inf, 1.5, 3):
+        name, peer = ("HiGHS", peers.highs) if p in (1, np.inf) else ("Clarabel", peers.clarabel)
+        seconds, W = ours(X, V, p=p, eps=0)
+        peer_seconds, peer_W = peer(X[:SAMPLE], V, p)
+        each, peer_each = seconds / len(X), peer_seconds / SAMPLE
+        speedups[f"digits, p = {p:g} ({name})"] = ratio = peer_each / each
+        times = duration(each), name, duration(peer_each), f"{ratio:.0f}×"
+        row(f"p = {p:g}", *times, excess(W, peer_W, X, V, p))
+
+
+def against_nnls(_):
+    header("p = 2, 1 thread, a target", "skcara", "SciPy NNLS", "excess", "archetypes", "excess")
+    for name, X, V in euclidean_workloads():
+        seconds, W = ours(X, V, eps=0)
+        cells, sample = [duration(seconds / len(X))], X[: max(4, 200_000 // len(V) // 5)]
+        for peer in (peers.nnls, peers.archetypes_package):
+            with threadpool_limits(1):
+                peer_seconds, peer_W = peer(sample, V)
+            cells += [duration(peer_seconds / len(sample)), excess(W, peer_W, X, V, 2)]
+        row(name, *cells)
+
+
+def single_calls(_):
+    header("one target, 1 thread", "skcara, fit + transform", "skcara, transform", "SPAMS", "NNLS")
+    X, V = workloads.digits()
+    for n_atoms in (4, 64, 1000):
+        x, atoms = X[:1], V[:n_atoms]
+        fitted = SparseProjector(eps=0).fit(atoms)
+        times = [
+            ours(x, atoms, eps=0)[0],
+            best_time(partial(fitted.transform, x), seconds=0.5)[0],
+            peers.spams(x, atoms, n_threads=1)[0],
+            min(peers.nnls(x, atoms)[0] for _ in range(100)),
+        ]
+        row(f"digits, {n_atoms:,} atoms", *map(duration, times))
+
+
+def time_per_step(_):
+    norms = (1, 1.5, 2, 3, np.inf)
+    header("digits, 1 thread, a step", *(f"p = {p:g}" for p in norms))
+    X, V = workloads.digits()
+    for solver in ("fcfw", "fw", "afw", "pfw", "nep", "hcgs"):
+        cells = []
+        for p in norms:
+            run = partial(project, X[:128], V, p=p, solver=solver, eps=0.05, relative=True)
+            seconds, result = best_time(run, seconds=0.3, least=2)
+            cells.append(duration(seconds / result.n_steps.sum()))
+        row(f"`{solver}`", *cells)
+
+
+def draw(speedups, path):
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(7.5, 0.32 * len(speedups) + 1), layout="constrained")
+    bars = ax.barh(list(speedups), np.array(list(speedups.values())) - 1, left=1, color="#2a7ab0")
+    ax.bar_label(bars, [f"{ratio:.3g}×" for ratio in speedups.values()], padding=3)
+    ax.set(xscale="log", xlabel="times as fast as the peer, at no larger error")
+    ax.set_xlim(1, 2 * max(speedups.values()))
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+TABLES = {
+    "spams": against_spams,
+    "general": against_general_solvers,
+    "nnls": against_nnls,
+    "single": single_calls,
+    "steps": time_per_step,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES)
+    parser.add_argument("--chart", help="save a chart of the speed-ups to this file")
+    arguments = parser.parse_args()
+    describe_machine()
+    speedups = {}
+    for table in arguments.only:
+        TABLES[table](speedups)
+    if arguments.chart and speedups:
+        draw(speedups, arguments.chart)

@@ -1,0 +1,59 @@
+"""The problems that the benchmarks solve. Each gives (targets, atoms)."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+from sklearn.datasets import load_digits
+
+
+class MissingData(Exception):
+    """A workload needs a file from the folder that SKCARA_DATA names."""
+
+
+def load(name):
+    path = Path(os.environ.get("SKCARA_DATA", "."), f"{name}.npz")
+    if not path.exists():
+        raise MissingData(f"set SKCARA_DATA to a folder with {path.name}")
+    return np.load(path)
+
+
+def jasper_endmembers(copies=1):
+    scene = load("jasper")
+    return np.tile(scene["X"], (copies, 1)), scene["endmembers"]
+
+
+def jasper_library():
+    scene = load("jasper")
+    return scene["X"], scene["library"]
+
+
+def usgs_mixtures(n_targets=4000):
+    """Mixtures of 5 spectra with uniform weights, under white noise at 30 dB."""
+    rng, V = np.random.default_rng(0), load("usgs")["library"].astype(float)
+    chosen = rng.random((n_targets, len(V))).argsort(axis=1)[:, :5]
+    X = np.einsum("ik,ikj->ij", rng.dirichlet(np.ones(5), n_targets), V[chosen])
+    return X + np.sqrt(np.mean(X**2) / 1000) * rng.standard_normal(X.shape), V
+
+
+def digits():
+    images = load_digits().data
+    return images[1000:].copy(), images[:1000].copy()
+
+
+def clustered(n_atoms=50_000, n_features=96, n_targets=256):
+    """Atoms and targets from one mixture of 100 Gaussian clusters."""
+    rng = np.random.default_rng(0)
+    centres = rng.standard_normal((100, n_features))
+    rows = centres[rng.integers(100, size=n_atoms + n_targets)]
+    rows += 0.5 * rng.standard_normal(rows.shape)
+    return rows[n_atoms:], rows[:n_atoms]
+
+
+def paper_instance(seed=0, cardinality=501, n_targets=1):
+    """Section 8.1 of Combettes and Pokutta: 501 atoms uniform in the unit cube of dimension 500."""
+    rng = np.random.default_rng(seed)
+    V, W = rng.random((501, 500)), np.zeros((n_targets, 501))
+    for weights in W:
+        weights[rng.choice(501, cardinality, replace=False)] = rng.random(cardinality)
+    return W / W.sum(axis=1, keepdims=True) @ V, V
