@@ -1,0 +1,28 @@
+"""Convex sets that are known through a linear oracle, not through a list of atoms.
+
+`skcara.approximate` and `skcara.project` take any of them in place of the atoms `V`, and so
+they do any object that follows the `Domain` protocol.
+"""
+
+from skcara.domains._balls import LpBall, NuclearBall
+from skcara.domains._birkhoff import BirkhoffPolytope
+from skcara.domains._box import Box
+from skcara.domains._paths import PathPolytope
+from skcara.domains._polytope import Polytope
+from skcara.domains._protocol import Domain
+from skcara.domains._simplex import Simplex
+
+__all__ = [
+    "BirkhoffPolytope",
+    "Box",
+    "Domain",
+    "LpBall",
+    "NuclearBall",
+    "PathPolytope",
+    "Polytope",
+    "Simplex",
+]
+
+# Pickles name the public path, so that they outlive a move of the private files.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -1,0 +1,68 @@
+"""A product of intervals."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skcara._typing import Floats
+from skcara._validation import EXPONENT
+from skcara.domains._rows import check_rows, lp_norm, without_negative_zeros
+
+
+class Box:
+    """The vectors with ``lower <= x <= upper``. The vertices are the corners.
+
+    Parameters
+    ----------
+    lower, upper : float or array-like of shape (n_features,)
+        The finite ends of each feature's interval. One of the two may be a number, which then
+        holds for every feature.
+
+    Examples
+    --------
+    >>> from skcara.domains import Box
+    >>> Box(0, [1, 2, 3]).oracle([[-1, 1, -1]])
+    array([[1., 0., 3.]])
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower, self.upper = _check_ends(lower, upper)
+        self.n_features = len(self.lower)
+
+    def __repr__(self) -> str:
+        return f"<Box in {self.n_features} features>"
+
+    def oracle(self, directions: Floats) -> Floats:
+        """Return, for each direction, the corner that lies against it."""
+        directions = check_rows(directions, "directions", self.n_features)
+        return np.where(directions < 0, self.upper, self.lower)
+
+    def nearest_vertex(self, points: Floats) -> Floats:
+        """Return the corner nearest to each row."""
+        points = check_rows(points, "points", self.n_features)
+        return np.where(self.upper - points < points - self.lower, self.upper, self.lower)
+
+    def diameter(self, p: float) -> float:
+        """Return the ℓp diameter."""
+        EXPONENT.check("p", p)
+        return lp_norm(self.upper - self.lower, p)
+
+
+def _check_ends(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:
+    """Return float64 copies of the ends, as vectors of one length."""
+    lower, upper = np.asarray(lower, dtype=np.float64), np.asarray(upper, dtype=np.float64)
+    shapes = {lower.shape, upper.shape} - {()}
+    if len(shapes) != 1 or max(lower.ndim, upper.ndim) != 1 or 0 in (lower.size, upper.size):
+        raise ValueError(
+            "lower and upper must be non-empty vectors of one length, or a number and a vector, "
+            f"as in Box(0, np.ones(5)); got shapes {lower.shape} and {upper.shape}."
+        )
+    lower, upper = np.broadcast_arrays(lower, upper)
+    if not np.isfinite([lower, upper]).all():
+        raise ValueError("lower and upper must be finite, since a domain is bounded.")
+    if (lower > upper).any():
+        feature = np.argmax(lower > upper)
+        raise ValueError(
+            f"The box is empty: feature {feature} has lower={lower[feature]} above "
+            f"upper={upper[feature]}."
+        )
+    return without_negative_zeros(lower), without_negative_zeros(upper)
