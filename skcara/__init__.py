@@ -1,8 +1,10 @@
 """Sparse convex combinations in any ℓp norm, with a proof on every answer."""
 
+from skcara import bounds, domains
 from skcara._estimators.approximator import SparseConvexApproximator
 from skcara._estimators.projector import SparseProjector
 from skcara._functions import approximate, project, sparsity_path
+from skcara._reduce import reduce_support
 from skcara._result import Decomposition, Status
 
 __version__ = "0.1.0"
@@ -13,7 +15,10 @@ __all__ = [
     "SparseProjector",
     "Status",
     "approximate",
+    "bounds",
+    "domains",
     "project",
+    "reduce_support",
     "sparsity_path",
 ]
 

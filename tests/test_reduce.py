@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from skcara._reduce import reduce_row, reduce_support
+from skcara import reduce_support
+from skcara._reduce import reduce_row
 
 
 @pytest.fixture
