@@ -10,13 +10,25 @@ from it, it means ``error² - dist² <= eps²`` if 2 ≤ p < ∞, and ``error - 
 
 import math
 
-from skcara._validation import COUNT, NON_NEGATIVE, POSITIVE, Constraint, is_real
+from skcara._hulls import Dictionary
+from skcara._typing import Matrix
+from skcara._validation import (
+    COUNT,
+    EXPONENT,
+    FLAG,
+    NON_NEGATIVE,
+    POSITIVE,
+    Constraint,
+    check_matrix,
+    is_real,
+)
 
 __all__ = [
     "general",
     "hadamard_lower",
     "hcgs",
     "interior",
+    "max_cardinality",
     "nep",
     "nonsmooth",
     "strongly_convex",
@@ -41,7 +53,54 @@ _ABOVE_TWO = Constraint(
 _POWER_OF_TWO = Constraint(lambda n: COUNT.holds(n) and n & (n - 1) == 0, "a power of 2")
 
 # A lower bound that is an integer must not be rounded up to the next by an error in its last bits.
-_ROUNDING = 1e-14
+_ROUNDING = 1e-12
+
+
+def max_cardinality(V: Matrix, *, p: float = 2, eps: float, relative: bool = False) -> int:
+    """At most how many atoms a target in the hull of `V` needs, to be within `eps` in ℓp.
+
+    It is the least of `general` (or `nonsmooth`, for p < 2 and p = ∞), Carathéodory's
+    ``n_features + 1``, and ``n_atoms``. It holds for the worst target; most need far fewer.
+
+    Parameters
+    ----------
+    V : {array-like, sparse matrix} of shape (n_atoms, n_features)
+        The atoms. On a large dictionary, twice the radius stands in for the diameter, so the cost
+        stays linear in its size.
+    p : float, default=2
+        The norm of the error, from 1 to ``np.inf``.
+    eps : float
+        The accuracy, which may be 0.
+    relative : bool, default=False
+        Whether `eps` is a fraction of the greatest ℓp distance from the atoms' mean to an atom.
+
+    Returns
+    -------
+    cardinality : int
+        An upper bound.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcara import bounds
+    >>> bounds.max_cardinality(np.eye(300), eps=0.3)
+    88
+    """
+    p, eps = _number("p", p, EXPONENT), _number("eps", eps, NON_NEGATIVE)
+    FLAG.check("relative", relative)
+    atoms = Dictionary(check_matrix(V, "V"))
+    if relative:
+        eps *= atoms.radius(p)
+    exact = min(atoms.n_atoms, atoms.n_features + 1)
+    diameter = atoms.diameter(p if _SMOOTH.holds(p) else 2)
+    if diameter == 0:
+        return 1
+    # At so fine an accuracy the theorems are of no help, and their numbers may overflow.
+    if eps <= diameter / exact:
+        return exact
+    if _SMOOTH.holds(p):
+        return min(exact, general(diameter, p=p, eps=eps))
+    return min(exact, nonsmooth(diameter, p=p, eps=eps, n_features=atoms.n_features))
 
 
 def general(diameter: float, *, p: float = 2, eps: float) -> int:
@@ -71,7 +130,7 @@ def general(diameter: float, *, p: float = 2, eps: float) -> int:
     >>> bounds.general(2, p=3, eps=0.25)
     511
     """
-    return _cardinality(_general_steps(_relative(diameter, eps), _smoothness(p)))
+    return _cardinality(4 * _smoothness(p) * _relative(diameter, eps) ** 2 - 2)
 
 
 def nep(support_diameter: float, start_diameter: float, *, p: float = 2, eps: float) -> int:
@@ -324,7 +383,8 @@ def nonsmooth(diameter: float, *, p: float, eps: float, n_features: int | None =
     >>> bounds.nonsmooth(2, p=np.inf, eps=0.25)
     257
     """
-    return _cardinality(_nonsmooth_steps(_relative(diameter, eps), _lipschitz(p, n_features)))
+    steps = (2 * _lipschitz(p, n_features) * _relative(diameter, eps)) ** 2
+    return _cardinality(math.floor(steps))
 
 
 def hcgs(diameter: float, *, p: float, eps: float, n_features: int | None = None) -> int:
@@ -417,14 +477,6 @@ def _lipschitz(p: float, n_features: int | None) -> float:
 def _cardinality(steps: float) -> int:
     # The theorems speak only from the first step on.
     return max(math.ceil(steps), 1) + 1
-
-
-def _general_steps(size: float, smoothness: float) -> float:
-    return 4 * smoothness * size**2 - 2
-
-
-def _nonsmooth_steps(size: float, lipschitz: float) -> float:
-    return math.floor((2 * lipschitz * size) ** 2)
 
 
 def _linear_rate(size: float, smoothness: float, gain: float) -> int:

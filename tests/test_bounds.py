@@ -1,11 +1,21 @@
-"""Each bound is the first iterate at which its theorem, as printed, proves the accuracy."""
+"""The bounds against their theorems as printed, and against measured cardinalities."""
 
 from math import floor, inf, sqrt
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.linalg import hadamard
+from scipy.spatial.distance import pdist
 
-from skcara import bounds
+from skcara import approximate, bounds, project
+from skcara.domains import LpBall, Simplex
+
+CLOSED_LOOP = {"solver": "fw", "step": "closed_loop", "history": True}
+
+# The unit ℓq ball with q ≤ 2 has alpha = (q - 1) / 2 in ℓq, and an ℓq ball holds the ℓ2 ball that
+# is n ** (1/q - 1/2) times smaller. This is for q = 1.5 and n = 20.
+ALPHA = 0.25 / 20 ** (1 / 6)
 
 
 def assert_first_to_reach(cardinality, excess_after, goal):
@@ -116,8 +126,123 @@ def test_narrow_numpy_scalars_do_not_overflow():
         (lambda: bounds.nonsmooth(1, p=2, eps=1), "see bounds.general"),
         (lambda: bounds.hcgs(1, p=1, eps=1), "Pass n_features"),
         (lambda: bounds.hadamard_lower(12, eps=1), "power of 2"),
+        (lambda: bounds.max_cardinality([[np.nan]], eps=1), "V contains NaN"),
+        (lambda: bounds.max_cardinality([[1]], p=0.5, eps=1), "p must be"),
     ],
 )
 def test_broken_assumptions_are_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("atoms_as", [np.asarray, sparse.csr_array])
+def test_max_cardinality_is_the_theorem_on_the_atoms_diameter(atoms_as):
+    V = atoms_as(np.eye(200))
+    assert bounds.max_cardinality(V, eps=0.3) == bounds.general(sqrt(2), eps=0.3) < 200
+    assert bounds.max_cardinality(V, p=3, eps=0.3) == bounds.general(2 ** (1 / 3), p=3, eps=0.3)
+    assert bounds.max_cardinality(V, p=inf, eps=0.3) == floor(4 * 2 / 0.3**2) + 1
+    assert bounds.max_cardinality(V, p=1.8, eps=0.3) == floor(8 * 200 ** (1 / 9) / 0.3**2) + 1
+
+
+def test_max_cardinality_in_relative_terms_ignores_the_units():
+    V = np.vstack([np.eye(100), -np.eye(100)]) * 1e-9
+    assert bounds.max_cardinality(V, eps=0.7, relative=True) == bounds.general(2, eps=0.7) < 100
+
+
+@pytest.mark.parametrize("eps", [0, 1e-300, 0.3])
+def test_max_cardinality_never_exceeds_the_exact_bounds(eps):
+    V = np.random.default_rng(0).normal(size=(30, 8))
+    assert bounds.max_cardinality(V, eps=eps) == 9
+    assert bounds.max_cardinality(V.T, eps=eps) == 8
+    assert bounds.max_cardinality(np.ones((5, 3)), eps=eps, relative=True) == 1
+
+
+def cardinality_to_reach(result, error):
+    """The cardinality of the first iterate that is so accurate, whether proved yet or not."""
+    history = result.history[0]
+    return history["cardinality"][history["error"] <= error][0]
+
+
+def on_the_sphere(ball):
+    point = np.random.default_rng(0).normal(size=ball.n_features)
+    return point / np.linalg.norm(point, ball.q)
+
+
+class TestMeasuredCardinality:
+    """Every set here has more vertices than its bound, so no bound holds by default."""
+
+    @pytest.mark.parametrize("p", [2, 3])
+    @pytest.mark.parametrize(
+        ("solver", "step"),
+        [("fw", "open_loop"), ("fw", "closed_loop"), ("fw", "line_search"), ("fcfw", "auto")],
+    )
+    def test_general(self, p, solver, step):
+        simplex, eps = Simplex(1000), 0.15
+        result = approximate(np.full(1000, 1e-3), simplex, p=p, eps=eps, solver=solver, step=step)
+        assert result.error[0] <= eps
+        assert result.cardinality[0] <= bounds.general(simplex.diameter(p), p=p, eps=eps) < 1000
+
+    @pytest.mark.parametrize("p", [1.9, 2, 4, inf])
+    def test_max_cardinality(self, p):
+        V = np.eye(400)
+        result = approximate(V.mean(axis=0), V, p=p, eps=0.25)
+        assert result.error[0] <= 0.25
+        assert result.cardinality[0] <= bounds.max_cardinality(V, p=p, eps=0.25) < 400
+
+    def test_nep(self):
+        rng = np.random.default_rng(0)
+        V = rng.normal(size=(400, 200))
+        V[:200] = V[0] + 0.05 * V[200:]
+        target, eps = V[:200].mean(axis=0), 0.2
+        result = approximate(target, V, eps=eps, solver="nep")
+        # The start is the nearest atom, so no other is as near.
+        bound = bounds.nep(pdist(V[:200]).max(), 0, eps=eps)
+        assert result.error[0] <= eps
+        assert result.cardinality[0] <= bound < 200 < bounds.general(pdist(V).max(), eps=eps)
+
+    def test_interior(self):
+        ball, eps = LpBall(20, 3), 1e-6
+        result = approximate(0.5 * on_the_sphere(ball), ball, p=3, eps=eps, **CLOSED_LOOP)
+        assert cardinality_to_reach(result, eps) <= bounds.interior(2, margin=0.5, p=3, eps=eps)
+
+    def test_strongly_convex(self):
+        ball, eps = LpBall(20, 1.5), 0.005
+        result = approximate(on_the_sphere(ball), ball, eps=eps, **CLOSED_LOOP)
+        assert cardinality_to_reach(result, eps) <= bounds.strongly_convex(2, alpha=ALPHA, eps=eps)
+
+    def test_uniformly_convex(self):
+        ball, eps = LpBall(20, 3), 0.01
+        result = approximate(0.99 * on_the_sphere(ball), ball, p=3, eps=eps, **CLOSED_LOOP)
+        bound = bounds.uniformly_convex(2, alpha=1 / 12, q=3, p=3, eps=eps)
+        assert cardinality_to_reach(result, eps) <= bound
+
+    def test_strongly_convex_projection(self):
+        ball, eps = LpBall(20, 1.5), 1e-4
+        normal = on_the_sphere(LpBall(20, 2))
+        target = ball.oracle([-normal])[0] + normal
+        result = project(target, ball, eps=eps, **CLOSED_LOOP)
+        bound = bounds.strongly_convex_projection(2, alpha=ALPHA, distance=1, eps=eps)
+        assert cardinality_to_reach(result, sqrt(1 + eps**2)) <= bound
+
+    def test_uniformly_convex_projection(self):
+        ball, eps = LpBall(20, 3), 1e-3
+        result = project(2 * on_the_sphere(ball), ball, p=3, eps=eps, **CLOSED_LOOP)
+        bound = bounds.uniformly_convex_projection(2, alpha=1 / 12, q=3, distance=1, p=3, eps=eps)
+        assert cardinality_to_reach(result, sqrt(1 + eps**2)) <= bound
+
+    @pytest.mark.parametrize("p", [1, 1.5, inf])
+    @pytest.mark.parametrize(("solver", "bound"), [("fw", bounds.nonsmooth), ("hcgs", bounds.hcgs)])
+    def test_nonsmooth(self, p, solver, bound):
+        ball, eps = LpBall(6, 2), 0.1
+        target = 0.8 * on_the_sphere(ball)
+        result = approximate(target, ball, p=p, eps=eps, solver=solver, step="open_loop")
+        assert result.error[0] <= eps
+        assert result.cardinality[0] <= bound(2, p=p, eps=eps, n_features=6)
+
+    @pytest.mark.parametrize("p", [2, 4, 13])
+    def test_no_iterate_beats_the_hadamard_bound(self, p):
+        V = hadamard(64) / 64 ** (1 / p)
+        history = approximate(V.mean(axis=0), V, p=p, eps=0.05, history=True).history[0]
+        needed = [bounds.hadamard_lower(64, eps=error) for error in history["error"]]
+        assert (history["cardinality"] >= needed).all()
+        assert needed[-1] >= 56
