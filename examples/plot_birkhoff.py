@@ -1,0 +1,57 @@
+"""
+A doubly stochastic matrix as a few permutations
+================================================
+
+A doubly stochastic matrix is a lottery over permutations: a schedule for a network switch, say,
+or a fair random assignment. At 100 × 100 an exact lottery can need 9,802 permutations, out of
+100! that nobody could list. :class:`~skcara.domains.BirkhoffPolytope` finds each next one by
+solving an assignment problem, and far fewer come close.
+"""
+
+# %%
+# The target
+# ----------
+# Each of 100 senders talks mostly to receivers near two places. Scaling the rows and the columns
+# in turn makes them all sum to 1.
+import matplotlib.pyplot as plt
+import numpy as np
+
+from skcara import approximate
+from skcara.domains import BirkhoffPolytope
+
+n = 100
+rng = np.random.default_rng(0)
+sender, receiver = np.indices((n, n))
+traffic = np.exp(-(((receiver - sender) / 4) ** 2)) + np.exp(-(((receiver + sender - n) / 3) ** 2))
+traffic *= rng.uniform(0.3, 1, size=(n, n))
+for _ in range(500):
+    traffic /= traffic.sum(axis=0)
+    traffic /= traffic.sum(axis=1, keepdims=True)
+
+# %%
+# The lottery
+# -----------
+# Matrices travel as flattened rows. Ask for 5% of the target's Frobenius norm.
+norm = np.linalg.norm(traffic)
+result = approximate(traffic.ravel(), BirkhoffPolytope(n), eps=0.05 * norm, history=True)
+print(f"{result.cardinality[0]} permutations leave an error of {result.error[0] / norm:.1%}")
+
+weights = result.weights.toarray()[0]
+likeliest = result.atoms[weights.argmax()].reshape(n, n)
+print(f"The likeliest has weight {weights.max():.3f} and starts {likeliest.argmax(axis=1)[:8]}")
+
+# %%
+# The picture
+# -----------
+fig, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+for ax, matrix, title in [
+    (left, traffic, "Target"),
+    (middle, result.reconstruct().reshape(n, n), f"{result.cardinality[0]} permutations"),
+]:
+    ax.imshow(matrix, cmap="Greys", vmin=0, vmax=traffic.max())
+    ax.set(title=title, xlabel="receiver", ylabel="sender")
+
+history = result.history[0]
+right.semilogy(history["cardinality"], history["error"] / norm)
+right.set(title="Accuracy against cardinality", xlabel="permutations", ylabel="relative error")
+plt.show()
