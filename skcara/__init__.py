@@ -2,6 +2,7 @@
 
 from skcara import bounds, domains
 from skcara._estimators.approximator import SparseConvexApproximator
+from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._estimators.projector import SparseProjector
 from skcara._functions import approximate, project, sparsity_path
 from skcara._reduce import reduce_support
@@ -10,6 +11,7 @@ from skcara._result import Decomposition, Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "ArchetypalAnalysis",
     "Decomposition",
     "SparseConvexApproximator",
     "SparseProjector",
@@ -23,6 +25,12 @@ __all__ = [
 ]
 
 # A pickle names a class by its module, and must keep opening when private files move.
-for _public in (Decomposition, SparseConvexApproximator, SparseProjector, Status):
+for _public in (
+    ArchetypalAnalysis,
+    Decomposition,
+    SparseConvexApproximator,
+    SparseProjector,
+    Status,
+):
     _public.__module__ = __name__
 del _public

@@ -1,7 +1,7 @@
 """Rows into blocks, blocks onto workers, and their answers into a `Decomposition`."""
 
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from skcara._options import Options
 from skcara._result import Decomposition
 from skcara._solvers import Answers, Block, Plan, histories
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._workers import run_tasks, single_threaded_blas
+from skcara._workers import progress_bar, run_tasks, single_threaded_blas
 
 # A short job is still cut into this many blocks, to give workers a share each. The number is
 # fixed because the blocks, and so the rounding, must not depend on n_jobs.
@@ -66,8 +66,15 @@ def solve(
         (hull, plan, targets if size >= n_targets else targets.rows(slice(start, start + size)))
         for start in starts
     )
-    with single_threaded_blas, run_tasks(_solve_block, tasks, len(starts), options.n_jobs) as done:
-        blocks = list(_with_progress(done, n_targets) if options.verbose else done)
+    blocks = []
+    with (
+        single_threaded_blas,
+        progress_bar(options.verbose, n_targets, " targets") as advance,
+        run_tasks(_solve_block, tasks, len(starts), options.n_jobs) as done,
+    ):
+        for pieces in done:
+            blocks.append(pieces)
+            advance(len(pieces[0].error))
     return [_assemble(hull, options, pieces) for pieces in zip(*blocks, strict=True)]
 
 
@@ -111,15 +118,6 @@ def _piece(block: Block, answers: Answers) -> _Piece:
         answers.dual.copy(),
         histories(block.events, len(answers.size), unit) if block.options.history else [],
     )
-
-
-def _with_progress(blocks: Iterable[list[_Piece]], n_targets: int) -> Iterator[list[_Piece]]:
-    from tqdm.auto import tqdm  # Imported late, as it slows every start.
-
-    with tqdm(total=n_targets, unit=" targets") as bar:
-        for pieces in blocks:
-            bar.update(len(pieces[0].error))
-            yield pieces
 
 
 def _assemble(hull: Hull, options: Options, pieces: Sequence[_Piece]) -> Decomposition:

@@ -18,7 +18,7 @@ from skcara._result import Decomposition, Status
 def decompose(
     hull: Hull, targets: Targets, options: Options, tolerances: Sequence[float]
 ) -> list[Decomposition]:
-    """Return a decomposition for each tolerance, in the data's units, and report what went amiss."""
+    """Return a decomposition for each tolerance, in data units, and report what went amiss."""
     check_init(hull, options)
     if not isinstance(options.init, str):
         targets = targets._replace(start=_start_at(options.init, hull, targets))

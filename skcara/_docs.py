@@ -91,7 +91,7 @@ _SHARED = {
     "n_jobs": """
         n_jobs : int, default=None
             The number of threads, or of workers of the active joblib backend. None means 1 outside
-            a ``joblib.parallel_config`` context, and -1 means all. The result does not depend on it.
+            a ``joblib.parallel_config`` context, and -1 means all. Results do not depend on it.
     """,
     "verbose": """
         verbose : bool or int, default=False

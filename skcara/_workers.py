@@ -91,3 +91,15 @@ def run_tasks(
         streaming = getattr(backend, "supports_return_generator", False)
         parallel = Parallel(n_jobs, return_as="generator" if streaming else "list")
         yield parallel(delayed(function)(*task, None) for task in tasks)
+
+
+@contextmanager
+def progress_bar(verbose: bool | int, total: int, unit: str) -> Iterator[Callable[[int], Any]]:
+    """Give a function that advances a bar with the rate and the time left, if `verbose`."""
+    if not verbose:
+        yield lambda count: None
+        return
+    from tqdm.auto import tqdm  # Imported late, as it slows every start.
+
+    with tqdm(total=total, unit=unit) as bar:
+        yield bar.update

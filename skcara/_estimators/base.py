@@ -160,7 +160,7 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         setattr(self, self._atoms_attribute, atoms)
 
     def _check_rows(self, X: Matrix, *, reset: bool) -> Matrix:
-        """Check the names and number of X's features. Targets are checked for NaN as they are read."""
+        """Check the names and number of features. Targets are checked for NaN as they are read."""
         if type(X) is np.ndarray and not reset and not hasattr(self, "feature_names_in_"):
             rows = check_matrix(X, "X", finite=False)
             if rows.shape[1] == self.n_features_in_:  # A third of a small call is saved here.

@@ -31,8 +31,8 @@ _DIAMETER_WORK = 2**27
 class Dictionary:
     """Atoms, moved into a frame around their mean. It never changes, so threads may share it."""
 
-    def __init__(self, V: Matrix) -> None:
-        self.source = V
+    def __init__(self, V: Matrix, allow_gram: bool = True) -> None:
+        self.source, self.allow_gram = V, allow_gram
         self.n_atoms, self.n_features = V.shape
         self.is_sparse = sparse.issparse(V)
         require_memory(
@@ -59,7 +59,7 @@ class Dictionary:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Dictionary, (self.source,)
+        return Dictionary, (self.source, self.allow_gram)
 
     def __sizeof__(self) -> int:
         """Report the atoms' size, by which Dask decides to send them to each worker only once."""

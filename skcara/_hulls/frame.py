@@ -18,10 +18,15 @@ FARTHEST_SQUARED = 1e280
 
 
 class Frame(NamedTuple):
-    """Coordinates (x − origin) / unit. `unit` is a power of two, so scaling is exact."""
+    """Coordinates (x − origin) · scale. `scale` is a power of two, so scaling is exact."""
 
     origin: Floats
-    unit: float
+    scale: float
+
+    @property
+    def unit(self) -> float:
+        """The length in the data's units of a length of 1 in the frame."""
+        return 1 / self.scale
 
     def enter(self, rows: Matrix, name: str = "X") -> Floats:
         """Return `rows` in this frame, as a new array. They must be finite."""
@@ -59,7 +64,7 @@ def unit_near(length: float) -> float:
 @inline
 def enter_row(frame: Frame, row: Floats, out: Floats) -> float:
     """Write one row in the frame, and return its squared length there."""
-    scale, squared = 1 / frame.unit, 0.0
+    scale, squared = frame.scale, 0.0
     for i in range(len(row)):
         out[i] = (row[i] - frame.origin[i]) * scale
         squared += out[i] * out[i]

@@ -33,7 +33,7 @@ class Search(NamedTuple):
 
 
 @inline
-def _count_under(ceiling: np.float32, scores: Array, start: int, stop: int) -> int:
+def _count_under(ceiling: np.float32, scores: Array, start: int, stop: int) -> np.int32:
     count = np.int32(0)
     for i in span(start, stop):
         count = np.int32(count + np.int32(scores[i] <= ceiling))

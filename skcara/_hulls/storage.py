@@ -31,7 +31,7 @@ def dense_in_frame(V: Matrix) -> FramedAtoms:
     if not math.isfinite(spread):
         check_finite(V, "V")
     # Atoms that are all equal have no size of their own, so their position lends one.
-    frame = Frame(V[0] + offset, unit_near(spread or np.abs(V[0]).max()))
+    frame = Frame(V[0] + offset, 1 / unit_near(spread or np.abs(V[0]).max()))
     rows, squared_norms = np.empty(V.shape), np.empty(n_atoms)
     _enter_atoms(frame, V, rows, squared_norms)
     return FramedAtoms(frame, rows, np.zeros(n_features), squared_norms)
@@ -57,7 +57,7 @@ def sparse_in_frame(V: Matrix) -> FramedAtoms:
     unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first).max())
     rows.data /= unit
     squared_norms = np.asarray(rows.multiply(rows).sum(axis=1)).ravel()
-    return FramedAtoms(Frame(origin, unit), rows, mean / unit, squared_norms)
+    return FramedAtoms(Frame(origin, 1 / unit), rows, mean / unit, squared_norms)
 
 
 def sparse_radius(rows: Matrix, mean: Floats, p: float) -> float:

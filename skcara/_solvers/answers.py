@@ -57,7 +57,7 @@ class Answers(NamedTuple):
         return answers
 
     def copy(self) -> "Answers":
-        return Answers(*(array.copy() for array in self))
+        return Answers._make(np.copy(array) for array in self)
 
     def packed(self) -> tuple[Floats, Array]:
         """Return CSR's `data` and `indices`."""

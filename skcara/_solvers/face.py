@@ -7,6 +7,8 @@ independent atoms, RᵀR = M. The factor grows by a column and shrinks by Givens
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from skcara._kernels.jit import inline, routine
 from skcara._kernels.vectors import dot, span
 from skcara._typing import Floats, Ints
@@ -23,6 +25,11 @@ class Face(NamedTuple):
     factor: Floats  # R above the diagonal, and the reciprocals of its diagonal on it.
     ones: Floats  # R⁻ᵀ 1
     pull: Floats  # R⁻ᵀ b, for the objective ½ sᵀMs − bᵀs.
+
+    @classmethod
+    def empty(cls, room: int) -> "Face":
+        support, factor = np.empty(room, np.int64), np.empty((room, room))
+        return cls(support, np.empty(room), factor, np.zeros(room), np.zeros(room))
 
 
 @routine
