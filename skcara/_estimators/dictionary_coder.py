@@ -67,23 +67,12 @@ class DictionaryCoder(ConvexCoder):
         self
             The fitted estimator.
         """
-        options = self._check_parameters()
-        for stale in ("atoms_", "atoms_estimator_", "_atom_labels"):
-            vars(self).pop(stale, None)
-        rows = self._check_rows(X, reset=True)
-        if self.leave_one_out and rows.shape[0] < 2:
-            raise ValueError("leave_one_out=True needs at least 2 rows, but X has 1 sample.")
-        if self.atoms is None:
-            source, atoms = X, rows
-        else:
-            source = self._learn_atoms(X, y) if hasattr(self.atoms, "fit") else self.atoms
-            atoms = self._check_atoms(source)
-        self._set_atoms(_private_copy(atoms))
-        check_init(self._dictionary, options)
-        if (labels := _string_labels(getattr(source, "index", None))) is not None:
-            self._atom_labels = labels
-        self.n_atoms_ = atoms.shape[0]
-        self.eps_ = options.tolerance(self.eps, self.relative, self._dictionary.radius(options.p))
+        self._forget()
+        try:
+            self._fit(X, y)
+        except BaseException:
+            self._forget()  # Some checks need the atoms in place, which would pass for fitted.
+            raise
         return self
 
     def fit_transform(self, X: Matrix, y: Any = None) -> Matrix:
@@ -141,10 +130,34 @@ class DictionaryCoder(ConvexCoder):
     def _tolerance(self) -> float:
         return self.eps_
 
+    def _fit(self, X: Matrix, y: Any) -> None:
+        options = self._check_parameters()
+        rows = self._check_rows(X, reset=True)
+        if self.leave_one_out and rows.shape[0] < 2:
+            raise ValueError("leave_one_out=True needs at least 2 rows, but X has 1 sample.")
+        if self.atoms is None:
+            source, atoms = X, rows
+        else:
+            source = self._learn_atoms(X, y) if _is_estimator(self.atoms) else self.atoms
+            atoms = self._check_atoms(source)
+        self._set_atoms(_private_copy(atoms))
+        check_init(self._dictionary, options)
+        if (labels := _string_labels(getattr(source, "index", None))) is not None:
+            self._atom_labels = labels
+        self.n_atoms_ = atoms.shape[0]
+        self.eps_ = options.tolerance(self.eps, self.relative, self._dictionary.radius(options.p))
+
+    def _forget(self) -> None:
+        for name in ("atoms_", "atoms_estimator_", "n_atoms_", "eps_", "_atom_labels"):
+            vars(self).pop(name, None)
+
     def _check_parameters(self) -> Options:
         EPS.check("eps", self.eps)
         for name in ("relative", "leave_one_out", "sparse_output"):
             FLAG.check(name, getattr(self, name))
+        if isinstance(self.atoms, type):
+            name = self.atoms.__name__
+            raise ValueError(f"atoms is the class {name}. Pass an instance: {name}(...).")
         if self.leave_one_out and self.atoms is not None:
             raise ValueError(
                 "leave_one_out=True codes each row by the other rows, so it needs atoms=None."
@@ -185,6 +198,10 @@ class DictionaryCoder(ConvexCoder):
                 f"and {expected[at]!r} in X. Give both the same columns in the same order."
             )
         return atoms
+
+
+def _is_estimator(atoms: Any) -> bool:
+    return callable(getattr(atoms, "fit", None))  # A frame may have a column called fit.
 
 
 def _private_copy(atoms: Matrix) -> Matrix:
