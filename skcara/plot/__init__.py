@@ -1,0 +1,12 @@
+"""Pictures of weights, hulls and searches. They need Matplotlib: ``pip install "skcara[plot]"``.
+
+Each function draws on `ax`, or on a new figure, and returns the artists that it drew. Legends go
+beside the axes, so make a figure of your own with ``layout="constrained"``.
+"""
+
+from skcara.plot._heatmap import heatmap
+from skcara.plot._hull import hull
+from skcara.plot._tradeoff import tradeoff
+from skcara.plot._weights import simplex, weights
+
+__all__ = ["heatmap", "hull", "simplex", "tradeoff", "weights"]

@@ -1,0 +1,255 @@
+"""The pictures hold the right numbers, say what they show, and hide nothing."""
+
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.model_selection import GridSearchCV, ParameterGrid
+from sklearn.pipeline import Pipeline
+
+from skcara import SparseProjector, bounds, plot, project, sparsity_path
+
+SQUARE = np.array([[0, 0], [2, 0], [1, 1], [2, 2], [0, 2]], float)  # With its centre.
+STATES = ["Utah", "Ohio", "Nevada"]
+
+
+@pytest.fixture
+def ax():
+    figure = Figure(layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure.subplots()
+
+
+@pytest.fixture
+def path():
+    """The centre of a simplex, where k atoms leave an error of sqrt(1 / k - 1 / 100)."""
+    return sparsity_path(np.full(100, 0.01), np.eye(100), eps=[0.125, 0.5, 0.25])
+
+
+def texts(labels):
+    return [label.get_text() for label in labels]
+
+
+def searched(grid, score):
+    candidates = list(ParameterGrid(grid))
+    return {"params": candidates, "mean_test_score": [score(**chosen) for chosen in candidates]}
+
+
+def assert_legend_is_clear(ax):
+    ax.figure.canvas.draw()
+    box = ax.get_legend().get_window_extent()
+    assert ax.get_window_extent().x1 <= box.x0 < box.x1 <= ax.figure.bbox.x1
+
+
+def test_importing_plot_does_not_import_matplotlib():
+    program = "import sys, skcara.plot; sys.exit('matplotlib' in sys.modules)"
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_missing_matplotlib_names_the_extra(monkeypatch, path):
+    for module in [name for name in sys.modules if name.split(".")[0] == "matplotlib"]:
+        monkeypatch.setitem(sys.modules, module, None)
+    for draw in (
+        lambda: plot.tradeoff(path, p=2),
+        lambda: plot.weights([1]),
+        lambda: plot.simplex(np.eye(3), groups=[0, 1, 2]),
+        lambda: plot.hull(SQUARE, project(SQUARE, SQUARE)),
+        lambda: plot.heatmap(searched({"p": [2], "eps": [1]}, lambda p, eps: 0)),
+    ):
+        with pytest.raises(ImportError, match=r"skcara\[plot\]"):
+            draw()
+
+
+def test_a_figure_is_made_only_if_no_axes_are_given(ax):
+    before = plt.get_fignums()
+    assert plot.weights([1], ax=ax)[0].axes is ax
+    assert plt.get_fignums() == before
+    figure = plot.weights([1])[0].figure
+    assert plt.get_fignums() == [*before, figure.number]
+    plt.close(figure)
+
+
+def test_tradeoff_draws_a_path_in_order_under_its_bound(ax, path):
+    curve, bound = plot.tradeoff(path, p=2, label="fcfw", ax=ax)
+    assert_allclose(curve.get_xydata(), [(k, np.sqrt(1 / k - 0.01)) for k in (4, 14, 40)])
+    counts, tolerances = bound.get_data()
+    assert list(counts) == [bounds.max_cardinality(np.eye(100), eps=eps) for eps in tolerances]
+    assert_allclose(tolerances[[0, -1]], curve.get_ydata()[[0, -1]])
+    assert texts(ax.get_legend().get_texts()) == ["fcfw", "upper bound"]
+    assert_legend_is_clear(ax)
+
+
+def test_tradeoff_keeps_a_later_and_longer_curve_in_view(ax, path):
+    plot.tradeoff(path[1:], p=2, bound=False, ax=ax)
+    (curve,) = plot.tradeoff(path, p=2, bound=False, ax=ax)
+    assert ax.get_xlim()[1] > curve.get_xdata().max()
+
+
+def test_tradeoff_averages_histories_of_different_lengths(ax):
+    result = project([[1, 0, 0, 0], [0.25] * 4], np.eye(4), eps=0.3, history=True)
+    curve, _ = plot.tradeoff(result, p=2, ax=ax)
+    expected = [((1 + k) / 2, np.sqrt(1 / k - 0.25) / 2) for k in (1, 2, 3)]
+    assert_allclose(curve.get_xydata(), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(("p", "accuracy", "norm"), [(2, 1, "2"), (1, 1, "1"), (np.inf, 0.5, "∞")])
+def test_tradeoff_discounts_the_distance_to_the_hull(ax, p, accuracy, norm):
+    result = project([1, -0.5], SQUARE, p=p, eps=0, init=0, history=True)
+    curve, _ = plot.tradeoff(result, p=p, ax=ax)
+    assert_allclose(curve.get_ydata()[0], accuracy)
+    assert norm in ax.get_ylabel()
+    ax.figure.canvas.draw()
+
+
+def test_tradeoff_of_exact_answers_keeps_a_linear_scale(ax):
+    (curve,) = plot.tradeoff([project(SQUARE, SQUARE)], p=2, ax=ax)
+    assert_array_equal(curve.get_xydata(), [[1, 0]])
+    assert ax.get_yscale() == "linear"
+
+
+@pytest.mark.parametrize(
+    ("W", "names", "expected"),
+    [
+        ([0.25, 0, 0.75], None, ["2", "0"]),
+        (sparse.csr_array([[0.25, 0, 0.75]]), STATES, ["Nevada", "Utah"]),
+        (np.array([0.25, 0, 0.75]), ["Utah"] * 3, ["Utah", "Utah"]),
+        (pd.Series([0.25, 0, 0.75], STATES), None, ["Nevada", "Utah"]),
+        (pd.DataFrame([[0.25, 0, 0.75]], columns=STATES), None, ["Nevada", "Utah"]),
+        (pl.DataFrame([[0.25], [0.0], [0.75]], STATES), None, ["Nevada", "Utah"]),
+    ],
+)
+def test_weights_names_the_support_from_the_heaviest_down(ax, W, names, expected):
+    bars = plot.weights(W, names=names, ax=ax)
+    assert [bar.get_width() for bar in bars] == [0.75, 0.25]
+    assert texts(ax.get_yticklabels()) == expected
+    assert bars[0].get_window_extent().y0 > bars[1].get_window_extent().y1
+
+
+def test_weights_sums_the_atoms_that_do_not_fit(ax):
+    target = [0.1, 0.4, 0.15, 0.3, 0.05]
+    bars = plot.weights(project(target, np.eye(5), eps=0), max_bars=3, ax=ax)
+    assert_allclose([bar.get_width() for bar in bars], [0.4, 0.3, 0.3])
+    assert texts(ax.get_yticklabels()) == ["1", "3", "3 others"]
+
+
+def test_simplex_puts_each_target_at_its_mix_of_the_named_corners(ax):
+    W = [[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0.5, 0.5], [0.25] * 4]
+    points = plot.simplex(pd.DataFrame(W, columns=list("NESW")), s=50, ax=ax)
+    assert_allclose(points.get_offsets(), [[0, 1], [1, 0], [-0.5, -0.5], [0, 0]], atol=1e-15)
+    assert texts(ax.texts) == list("NESW")
+    assert_allclose([name.xy for name in ax.texts], [[0, 1], [1, 0], [0, -1], [-1, 0]], atol=1e-15)
+    assert points.get_sizes() == [50]
+
+
+@pytest.mark.parametrize("n_groups", [3, 12])
+def test_simplex_colours_each_group_as_its_legend_says(ax, n_groups):
+    groups = [f"group {i % n_groups}" for i in range(24)]
+    points = plot.simplex(np.random.default_rng(0).dirichlet([1, 1, 1], 24), groups=groups, ax=ax)
+    legend = ax.get_legend()
+    colors = [handle.get_color()[:3] for handle in legend.legend_handles]
+    by_name = dict(zip(texts(legend.get_texts()), colors, strict=True))
+    assert len(set(colors)) == n_groups
+    assert_allclose(points.get_facecolors()[:, :3], [by_name[group] for group in groups])
+    assert_legend_is_clear(ax)
+
+
+@pytest.mark.parametrize("container", [np.array, sparse.csr_array])
+def test_hull_joins_each_target_to_its_approximation(ax, container):
+    X = pd.DataFrame([[1, -1], [3, 3]], columns=["width", "height"])
+    drawn = plot.hull(X, project(X, container(SQUARE), eps=0), ax=ax)
+    assert set(map(tuple, drawn["hull"].get_xy())) == {(0, 0), (2, 0), (2, 2), (0, 2)}
+    assert_array_equal(drawn["atoms"].get_offsets(), SQUARE)
+    assert_array_equal(drawn["support"].get_offsets(), [[0, 0], [2, 0], [2, 2]])
+    assert_array_equal(drawn["targets"].get_offsets(), X)
+    assert_allclose(drawn["approximations"].get_offsets(), [[1, 0], [2, 2]])
+    assert_allclose(drawn["residuals"].get_segments(), [[[1, -1], [1, 0]], [[3, 3], [2, 2]]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("width", "height")
+    assert texts(ax.get_legend().get_texts()) == list(drawn)
+    assert_legend_is_clear(ax)
+
+
+@pytest.mark.parametrize(
+    ("V", "ends"), [([[0, 1], [0, 3], [0, 0], [0, 2]], {(0, 0), (0, 3)}), ([[1, 1]], {(1, 1)})]
+)
+def test_hull_may_be_a_segment_or_a_point(ax, V, ends):
+    drawn = plot.hull([2, 2], project([2, 2], V), ax=ax)
+    assert set(map(tuple, drawn["hull"].get_xy())) == ends
+
+
+@pytest.mark.parametrize("container", [dict, pd.DataFrame])
+def test_heatmap_sorts_a_pipelines_grid_and_frames_the_best(ax, container):
+    grid = {"code__p": [np.inf, 1, 2], "code__eps": ["auto", 2, 0.5]}
+    X = np.random.default_rng(0).normal(size=(20, 3))
+    search = GridSearchCV(Pipeline([("code", SparseProjector())]), grid, cv=2).fit(X)
+    image = plot.heatmap(container(search.cv_results_), ax=ax)
+    expected = search.cv_results_["mean_test_score"].reshape(3, 3).T[[1, 2, 0], ::-1]
+    assert_array_equal(image.get_array(), expected)
+    assert (ax.get_xlabel(), texts(ax.get_xticklabels())) == ("eps", ["0.5", "2", "auto"])
+    assert (ax.get_ylabel(), texts(ax.get_yticklabels())) == ("p", ["1", "2", "∞"])
+    column, row = ax.patches[0].get_center().round().astype(int)
+    assert expected[row, column] == search.best_score_
+
+
+def test_heatmap_shows_the_best_over_other_parameters_and_says_so(ax):
+    grid = {"p": [1, 2], "eps": [10, 20], "max_atoms": [100, 300, 200], "solver": ["fw"]}
+    results = searched(grid, lambda p, eps, max_atoms, solver: p + eps + max_atoms)
+    image = plot.heatmap(results, ax=ax)
+    assert_array_equal(image.get_array(), [[311, 321], [312, 322]])
+    assert texts(ax.texts) == ["311", "321", "312", "322"]
+    assert [text.get_color() for text in ax.texts] == ["white", "black"] * 2
+    assert "(best over max_atoms)" in image.colorbar.ax.get_ylabel()
+
+
+def test_heatmap_leaves_failed_and_unsearched_cells_blank(ax):
+    results = {
+        "params": [{"a": 1, "b": 1}, {"a": 2, "b": 1}, {"a": 2, "b": 2}, {"a": 1}],
+        "mean_test_error": [-1, np.nan, -3, 0],
+    }
+    image = plot.heatmap(results, score="error", x="a", y="b", ax=ax)
+    assert image.get_array().tolist() == [[-1, None], [None, -3]]
+    assert texts(ax.texts) == ["-1", "-3"]
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda: plot.tradeoff([], p=2), "one or more Decomposition"),
+        (lambda: plot.tradeoff(project(SQUARE, SQUARE), p=2), "history=True"),
+        (lambda: plot.tradeoff([project(SQUARE, SQUARE)], p=0), "got p=0"),
+        (lambda: plot.tradeoff([project(SQUARE[:n], SQUARE) for n in (1, 2)], p=2), "share"),
+        (lambda: plot.weights(np.eye(3)), "3 targets. Pass one row"),
+        (lambda: plot.weights([0.5, 0.5], names=STATES), "3 names, but W has 2 atoms"),
+        (lambda: plot.weights([2, -1]), "negative"),
+        (lambda: plot.weights([1], max_bars=0), "got max_bars=0"),
+        (lambda: plot.simplex([[1, 1, 1]]), "must sum to 1"),
+        (lambda: plot.simplex([[1]]), "at least 2 atoms"),
+        (lambda: plot.simplex(np.eye(3), groups=[0, 1]), "each of the 3 targets"),
+        (lambda: plot.simplex(np.eye(3), groups=STATES, c="red"), "sets the colours"),
+        (lambda: plot.hull(np.eye(3), project(np.eye(3), np.eye(3))), "draws 2 features"),
+        (lambda: plot.hull(SQUARE[:2], project(SQUARE, SQUARE)), "2 targets, but result has 5"),
+        (lambda: plot.heatmap({"mean_test_error": [0]}), r"only \['error'\]"),
+        (lambda: plot.heatmap(searched({"p": [2]}, lambda p: 0)), "no parameter named 'eps'"),
+        (lambda: plot.heatmap(searched({"a__eps": [1], "b__eps": [1]}, lambda **_: 0)), "several"),
+        (lambda: plot.heatmap(searched({"p": [2], "eps": [1]}, lambda **_: np.nan)), "finite"),
+    ],
+)
+def test_bad_input_is_named_before_a_figure_is_made(draw, message):
+    before = plt.get_fignums()
+    with pytest.raises(ValueError, match=message):
+        draw()
+    assert plt.get_fignums() == before
+
+
+def test_the_wrong_kind_of_object_is_named():
+    with pytest.raises(TypeError, match="must be a Decomposition"):
+        plot.hull(SQUARE, SQUARE)
+    with pytest.raises(TypeError, match="cv_results_ of a fitted search; got GridSearchCV"):
+        plot.heatmap(GridSearchCV(SparseProjector(), {}))
