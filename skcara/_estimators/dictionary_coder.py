@@ -149,7 +149,8 @@ class DictionaryCoder(ConvexCoder):
 
     def _forget(self) -> None:
         for name in ("atoms_", "atoms_estimator_", "n_atoms_", "eps_", "_atom_labels"):
-            vars(self).pop(name, None)
+            if hasattr(self, name):
+                delattr(self, name)
 
     def _check_parameters(self) -> Options:
         EPS.check("eps", self.eps)
@@ -190,8 +191,8 @@ class DictionaryCoder(ConvexCoder):
             )
         names = getattr(getattr(self, "atoms_estimator_", None), "feature_names_in_", None)
         names = _string_labels(getattr(source, "columns", names))
-        expected = getattr(self, "feature_names_in_", names)
-        if names is not None and (differs := names != expected).any():
+        expected = getattr(self, "feature_names_in_", None)
+        if names is not None and expected is not None and (differs := names != expected).any():
             at = differs.argmax()
             raise ValueError(
                 f"The atoms' features differ from X's: column {at} is {names[at]!r} in the atoms "
