@@ -46,7 +46,8 @@ def searched(grid, score):
 def assert_legend_is_clear(ax):
     ax.figure.canvas.draw()
     box = ax.get_legend().get_window_extent()
-    assert ax.get_window_extent().x1 <= box.x0 < box.x1 <= ax.figure.bbox.x1
+    assert not any(box.overlaps(artist.get_window_extent()) for artist in [ax, *ax.texts])
+    assert all(ax.figure.bbox.contains(*corner) for corner in box.corners())
 
 
 def test_importing_plot_does_not_import_matplotlib():
@@ -152,7 +153,8 @@ def test_simplex_puts_each_target_at_its_mix_of_the_named_corners(ax):
 @pytest.mark.parametrize("n_groups", [3, 12])
 def test_simplex_colours_each_group_as_its_legend_says(ax, n_groups):
     groups = [f"group {i % n_groups}" for i in range(24)]
-    points = plot.simplex(np.random.default_rng(0).dirichlet([1, 1, 1], 24), groups=groups, ax=ax)
+    W = np.random.default_rng(0).dirichlet(np.ones(8), 24)
+    points = plot.simplex(W, names=["an atom with a long name"] * 8, groups=groups, ax=ax)
     legend = ax.get_legend()
     colors = [handle.get_color()[:3] for handle in legend.legend_handles]
     by_name = dict(zip(texts(legend.get_texts()), colors, strict=True))

@@ -1,7 +1,7 @@
 """Pictures of weights, hulls and searches. They need Matplotlib: ``pip install "skcara[plot]"``.
 
 Each function draws on `ax`, or on a new figure, and returns the artists that it drew. Legends go
-beside the axes, so make a figure of your own with ``layout="constrained"``.
+outside the axes, so make a figure of your own with ``layout="constrained"``.
 """
 
 from skcara.plot._heatmap import heatmap

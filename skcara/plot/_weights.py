@@ -11,12 +11,15 @@ from scipy import sparse
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation import COUNT, check_matrix, check_weights
-from skcara.plot._canvas import axes, legend_beside
+from skcara.plot._canvas import axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import PathCollection
     from matplotlib.container import BarContainer
+
+# As many names of groups as fit under axes of the default size.
+_LEGEND_COLUMNS = 4
 
 
 def weights(
@@ -155,7 +158,9 @@ def _check_groups(groups: Any, n_targets: int, style: dict[str, Any]) -> None:
 
 
 def _draw_polygon(ax: Axes, corners: Floats, names: list[str]) -> None:
-    ax.fill(*corners.T, facecolor="0.97", edgecolor="0.5")
+    from matplotlib.patches import Polygon
+
+    ax.add_patch(Polygon(corners, facecolor="0.97", edgecolor="0.5"))
     for (x, y), name in zip(corners, names, strict=True):
         ax.plot([0, x], [0, y], color="0.87", linewidth=0.8)
         # A name hangs away from the centre, clear of the targets however long it is.
@@ -182,5 +187,13 @@ def _draw_legend_of_groups(ax: Axes, groups: Array) -> Floats:
     if len(classes) > palette.N:
         palette = colormaps["turbo"].resampled(len(classes))
     handles = [Line2D([], [], marker="o", ls="", color=palette(i)) for i in range(len(classes))]
-    legend_beside(ax, handles=handles, labels=[str(name) for name in classes])
+    # Below the axes, as long names of atoms reach out at the sides.
+    ax.legend(
+        handles,
+        [str(name) for name in classes],
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=_LEGEND_COLUMNS,
+        frameon=False,
+    )
     return palette(members)
