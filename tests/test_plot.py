@@ -150,6 +150,12 @@ def test_simplex_puts_each_target_at_its_mix_of_the_named_corners(ax):
     assert points.get_sizes() == [50]
 
 
+def test_simplex_keeps_its_top_name_clear_of_a_title(ax):
+    plot.simplex(np.eye(5), ax=ax)
+    ax.figure.canvas.draw()
+    assert ax.texts[0].get_window_extent().y1 <= ax.get_window_extent().y1
+
+
 @pytest.mark.parametrize("n_groups", [3, 12])
 def test_simplex_colours_each_group_as_its_legend_says(ax, n_groups):
     groups = [f"group {i % n_groups}" for i in range(24)]

@@ -172,7 +172,7 @@ def _draw_polygon(ax: Axes, corners: Floats, names: list[str]) -> None:
             ha="left" if x > 0.1 else "right" if x < -0.1 else "center",
             va="bottom" if y > 0.6 else "top" if y < -0.6 else "center",
         )
-    ax.margins(0.12)
+    ax.update_datalim(1.2 * corners)  # Room for the names. Margins would yield to the aspect.
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
 
