@@ -19,6 +19,7 @@ from sklearn.utils import estimator_checks, get_tags
 
 import skcara
 from skcara import SparseConvexApproximator, SparseProjector
+from skcara.domains import Domain
 
 # The checks pass targets from anywhere, and the approximator rightly says so.
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the convex hull:UserWarning")
@@ -127,7 +128,8 @@ def public_callables():
             public = getattr(module, name)
             if inspect.isclass(public) or inspect.isfunction(public):
                 yield pytest.param(public, id=f"{module.__name__}.{name}")
-            if inspect.isclass(public):
+            # What the methods of a domain take is documented once, by the protocol.
+            if inspect.isclass(public) and (public is Domain or not issubclass(public, Domain)):
                 for method_name, method in inspect.getmembers(public, inspect.isfunction):
                     if not method_name.startswith("_") and method.__module__.startswith("skcara"):
                         yield pytest.param(method, id=f"{module.__name__}.{name}.{method_name}")
@@ -150,9 +152,7 @@ def test_docstring_matches_signature(public):
         return
     # Users read a Decomposition, and never build one.
     section = "Attributes" if public is skcara.Decomposition else "Parameters"
-    parameters = (
-        [] if getattr(public, "_is_protocol", False) else inspect.signature(public).parameters
-    )
+    parameters = [] if public is Domain else inspect.signature(public).parameters
     expected = [name for name in parameters if name != "self"]
     assert documented_names(public, section) == expected
 
