@@ -1,6 +1,6 @@
 """Sparse convex combinations in any ℓp norm, with a proof on every answer."""
 
-from skcara import bounds, domains
+from skcara import bounds, domains, metrics, plot
 from skcara._estimators.approximator import SparseConvexApproximator
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._estimators.projector import SparseProjector
@@ -19,6 +19,8 @@ __all__ = [
     "approximate",
     "bounds",
     "domains",
+    "metrics",
+    "plot",
     "project",
     "reduce_support",
     "sparsity_path",

@@ -70,8 +70,8 @@ def approximate(
     --------
     >>> from skcara import approximate
     >>> square = [[0, 0], [1, 0], [0, 1], [1, 1]]
-    >>> approximate([0.8, 0.05], square, eps=0.1).weights.toarray().round(6)
-    array([[0.2, 0.8, 0. , 0. ]])
+    >>> approximate([0.7, 0.35], square, eps=0.1).weights.toarray().round(6)
+    array([[0.   , 0.675, 0.325, 0.   ]])
     """
     return _run(tolerances=[eps], must_reach=True, **_without(locals(), "eps"))[0]
 

@@ -41,8 +41,8 @@ class SparseConvexApproximator(DictionaryCoder):
     --------
     >>> from skcara import SparseConvexApproximator
     >>> coder = SparseConvexApproximator(eps=0.1).fit([[0, 0], [1, 0], [0, 1], [1, 1]])
-    >>> coder.transform([[0.8, 0.05]]).toarray().round(6)
-    array([[0.2, 0.8, 0. , 0. ]])
+    >>> coder.transform([[0.7, 0.35]]).toarray().round(6)
+    array([[0.   , 0.675, 0.325, 0.   ]])
     """
 
     def __init__(
