@@ -10,7 +10,7 @@ from sklearn import get_config
 
 from skcara._hulls import Dictionary, Hull, OracleHull
 from skcara._hulls.frame import as_floats
-from skcara._memory import require_memory
+from skcara._memory import require_memory, working_memory
 from skcara._options import Options
 from skcara._result import Decomposition
 from skcara._solvers import Answers, Block, Plan, histories
@@ -59,7 +59,7 @@ def solve(
         "Pass the rows in batches"
         + (", or set certificate=False." if options.certificate else "."),
     )
-    plan = Plan(hull, options, tolerances)
+    plan = Plan(hull, options, tolerances, working_memory())
     size = _block_size(n_targets, plan)
     starts = range(0, n_targets, size)
     tasks = (

@@ -17,9 +17,9 @@ def working_memory() -> int:
     return int(get_config()["working_memory"] * _MIB)
 
 
-def block_budget() -> int:
+def block_budget(memory: int) -> int:
     """Return the bytes that one block's working arrays should stay under."""
-    return min(working_memory(), _LARGEST_BLOCK)
+    return min(memory, _LARGEST_BLOCK)
 
 
 @functools.cache

@@ -13,7 +13,7 @@ from skcara._decompose import decompose
 from skcara._docs import documented
 from skcara._hulls import Dictionary
 from skcara._hulls.frame import as_floats
-from skcara._memory import block_budget, require_memory
+from skcara._memory import block_budget, require_memory, working_memory
 from skcara._options import Options
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
@@ -194,8 +194,9 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         container = configured.get("transform", get_config()["transform_output"])
         if self.sparse_output and container != "default":
             raise ValueError(
-                f"A {container} frame cannot hold sparse weights. Set sparse_output=False on "
-                f"{type(self).__name__}, or call its set_output(transform='default')."
+                f"{container.capitalize()} output does not support sparse data. Set "
+                f"sparse_output=False on {type(self).__name__}, or call its "
+                "set_output(transform='default')."
             )
         if not self.sparse_output:
             require_memory(
@@ -208,7 +209,7 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 def errors(result: Decomposition, X: Matrix, p: float) -> Array:
     """Return the ℓp errors of a decomposition of X, for any p, a block of rows at a time."""
     out = np.empty(X.shape[0])
-    size = max(1, block_budget() // (32 * X.shape[1]))
+    size = max(1, block_budget(working_memory()) // (32 * X.shape[1]))
     for start in range(0, len(out), size):
         rows = slice(start, start + size)
         residuals = np.abs(as_floats(result.weights[rows] @ result.atoms) - as_floats(X[rows]))

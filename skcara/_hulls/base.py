@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from skcara._hulls.frame import Frame
 from skcara._kernels.atoms import Atoms
-from skcara._typing import Floats, Ints
+from skcara._typing import Floats, Ints, Matrix
 
 
 class Pricing(NamedTuple):
@@ -34,6 +34,9 @@ class Hull(Protocol):
     @property
     def largest_face(self) -> int:
         """The most atoms that can be affinely independent."""
+
+    def known_atoms(self) -> tuple[Matrix, Floats]:
+        """Return the same atoms as a matrix, and their squared lengths."""
 
     def radius(self, p: float) -> float: ...
 

@@ -68,6 +68,9 @@ class Dictionary:
     def for_block(self) -> "Dictionary":
         return self
 
+    def known_atoms(self) -> tuple[Matrix, Floats]:
+        return self.rows, self.squared_norms
+
     def radius(self, p: float) -> float:
         """Return the greatest ℓp distance from the mean to an atom."""
         return self.frame.unit * self._derive(("radius", p), lambda: self._radius(float(p)))

@@ -44,6 +44,10 @@ class OracleHull:
         hull._forget_vertices()
         return hull
 
+    def known_atoms(self) -> tuple[Floats, Floats]:
+        rows = self._rows[: len(self._numbers)]
+        return rows, np.einsum("ij,ij->i", rows, rows)
+
     def radius(self, p: float) -> float:
         """Return half the diameter or, where there is none, the radius of the probed vertices."""
         return self.diameter(p) / 2 if self._offers("diameter", p) else self._probes.radius(p)

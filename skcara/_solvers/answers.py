@@ -59,6 +59,11 @@ class Answers(NamedTuple):
     def copy(self) -> "Answers":
         return Answers._make(np.copy(array) for array in self)
 
+    def adopt_bounds(self, other: "Answers") -> None:
+        """Take each lower bound of `other` that is higher, with its proof."""
+        higher = other.lower_bound > self.lower_bound
+        self.lower_bound[higher], self.dual[higher] = other.lower_bound[higher], other.dual[higher]
+
     def packed(self) -> tuple[Floats, Array]:
         """Return CSR's `data` and `indices`."""
         count = self.size.sum()

@@ -104,7 +104,7 @@ class Loop:
 
 def _first_iterates(block: Block, owners: Ints) -> Iterates:
     """Start from the answers so far and, where there is none, from the nearest atom."""
-    hull, count = block.hull, len(owners)
+    hull = block.hull
     answers = block.answers = block.answers.with_room(1)
     targets, excluded = hull.frame.enter(block.targets[owners]), block.excluded[owners]
     size = answers.size[owners]
@@ -113,18 +113,7 @@ def _first_iterates(block: Block, owners: Ints) -> Iterates:
     if (fresh := size == 0).any():
         support[fresh, 0] = hull.nearest(targets[fresh], block.options.p, excluded[fresh])
         weights[fresh, 0] = size[fresh] = 1
-    return Iterates(
-        owners,
-        targets,
-        excluded,
-        support,
-        weights,
-        size,
-        residual=np.empty(targets.shape),
-        error=np.empty(count),
-        dual=np.zeros(targets.shape),
-        idle=np.zeros(count, np.int64),
-    )
+    return Iterates.at(owners, targets, excluded, support, weights, size)
 
 
 @kernel

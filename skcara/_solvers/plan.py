@@ -1,21 +1,23 @@
 """Which solver runs, on how many targets at a time. Shapes, options and memory decide."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from skcara._hulls import Dictionary, Hull
 from skcara._hulls.dictionary import TILE
-from skcara._memory import block_budget, working_memory
+from skcara._memory import block_budget
 from skcara._options import Options
 from skcara._solvers import first_order, gram
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.loop import Loop
 from skcara._solvers.newton import Newton
+from skcara._solvers.refine import refine
 from skcara._solvers.rule import Rule
 from skcara._solvers.simplex import POLYHEDRAL, Simplex
-from skcara._solvers.stopping import EXACT, RUNNING, SHARP, Goal
+from skcara._solvers.stopping import CONVERGED, EXACT, RUNNING, SHARP, Goal
 
 _FIRST_ORDER: dict[str, type[Rule]] = {
     "fw": first_order.FrankWolfe,
@@ -41,17 +43,19 @@ _BLOCK_WORK = 2**21
 
 
 class Plan:
-    """How to meet each of `tolerances`, in the data's units and largest first."""
+    """How to meet each of `tolerances`, in the data's units and largest first, within `memory`."""
 
-    def __init__(self, hull: Hull, options: Options, tolerances: Sequence[float]) -> None:
-        self.options, self.budget = options, block_budget()
+    def __init__(
+        self, hull: Hull, options: Options, tolerances: Sequence[float], memory: int
+    ) -> None:
+        self.options, self.memory, self.budget = options, memory, block_budget(memory)
         radius = hull.radius(options.p)
         self.rule = _choose_rule(options, radius)
         self.on_gram = (
             self.rule is Newton
             and options.p == 2
             and isinstance(hull, Dictionary)
-            and gram.suits(hull, working_memory())
+            and gram.suits(hull, memory)
         )
         self.goals = [self._goal(hull, eps, radius) for eps in tolerances]
         self.loop_rows = self._loop_rows(hull)
@@ -62,14 +66,37 @@ class Plan:
 
     def solve(self, block: Block) -> Iterator[Answers]:
         """Yield the answers for each goal. Each stage carries on from the one before."""
+        exact = None
         for goal in self.goals:
-            block.answers.status[:] = RUNNING
-            if self.on_gram and isinstance(block.hull, Dictionary):
-                gram.solve_on_gram(block, block.hull, goal)
-            running = np.flatnonzero(block.answers.status == RUNNING).astype(np.int64)
-            for start in range(0, len(running), self.loop_rows):
-                Loop(block, running[start : start + self.loop_rows], goal, self.rule).run()
-            yield block.answers
+            self._advance(block, goal)
+            if not self.options.refine:
+                yield block.answers
+                continue
+            answers = block.answers.copy()
+            # The true distance is the bound that leaves a projection the most room.
+            reached = goal.must_reach and (answers.status == CONVERGED).all()
+            if isinstance(block.hull, Dictionary) and not reached:
+                exact = exact or self._exact(block)
+                answers.adopt_bounds(exact)
+            refine(block, answers, goal, _corrective_rule(self.options.p))
+            yield answers
+
+    def _advance(self, block: Block, goal: Goal) -> None:
+        block.answers.status[:] = RUNNING
+        if self.on_gram and isinstance(block.hull, Dictionary):
+            gram.solve_on_gram(block, block.hull, goal)
+        running = np.flatnonzero(block.answers.status == RUNNING).astype(np.int64)
+        for start in range(0, len(running), self.loop_rows):
+            Loop(block, running[start : start + self.loop_rows], goal, self.rule).run()
+
+    def _exact(self, block: Block) -> Answers:
+        """Carry a copy of the block on to the exact projection."""
+        options = replace(self.options, solver="fcfw", step="auto", max_atoms=None, max_steps=None)
+        options = replace(options, history=False, refine=False)
+        answers = block.answers.copy()
+        answers.n_steps[:] = 0
+        plan = Plan(block.hull, options, [0.0], self.memory)
+        return next(plan.solve(replace(block, options=options, answers=answers)))
 
     def _goal(self, hull: Hull, eps: float, radius: float) -> Goal:
         options, corrective = self.options, self.rule.corrective
@@ -113,4 +140,8 @@ def _choose_rule(options: Options, radius: float) -> type[Rule]:
     # A hull that is one point has no size to smooth by, and every solver gives the same answer.
     if options.solver != "fcfw" and radius > 0:
         return _FIRST_ORDER[options.solver]
-    return Simplex if min(options.p - 1, 1 / options.p) < POLYHEDRAL else Newton
+    return _corrective_rule(options.p)
+
+
+def _corrective_rule(p: float) -> type[Rule]:
+    return Simplex if min(p - 1, 1 / p) < POLYHEDRAL else Newton

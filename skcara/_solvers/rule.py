@@ -28,6 +28,25 @@ class Iterates(NamedTuple):
     dual: Floats
     idle: Ints  # Steps since anything improved. A rule that knows better may reset it.
 
+    @classmethod
+    def at(
+        cls,
+        owner: Ints,
+        targets: Floats,
+        excluded: Ints,
+        support: Ints,
+        weights: Floats,
+        size: Ints,
+    ) -> "Iterates":
+        """Return iterates at these weights, ready for a rule to start."""
+        residual, error, dual = (
+            np.empty(targets.shape),
+            np.empty(len(size)),
+            np.zeros(targets.shape),
+        )
+        idle = np.zeros(len(size), np.int64)
+        return cls(owner, targets, excluded, support, weights, size, residual, error, dual, idle)
+
     @property
     def capacity(self) -> int:
         return self.support.shape[1]

@@ -5,6 +5,7 @@ the atoms. The method runs on a target moved by a tiny random amount, so that no
 cannot cycle. The weights reported are those of the same basis for the true target.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -64,6 +65,11 @@ class _State(NamedTuple):
     kink_features: Ints
 
 
+@functools.lru_cache(maxsize=4)
+def _fixed_noise(n_features: int) -> Floats:
+    return np.random.RandomState(0).uniform(0.5, 1.0, n_features)
+
+
 class Simplex(CorrectiveRule):
     def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
         super().__init__(hull, options, goal, iterates)
@@ -72,7 +78,7 @@ class Simplex(CorrectiveRule):
         # Outwards, so that a feature at the edge of its range, like a blank pixel, never kinks.
         nudge = (size + ROUNDING * np.abs(targets)) * np.where(targets > 0, 1.0, -1.0)
         self.state = _State(
-            nudged=targets + nudge * np.random.RandomState(0).uniform(0.5, 1.0, n_features),
+            nudged=targets + nudge * _fixed_noise(n_features),
             values=np.empty((self.n_rows, 0)),
             constraints=np.empty((self.n_rows, 0), np.int64),
             edges=np.empty((self.n_rows, 0, 0)),
