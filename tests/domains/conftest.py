@@ -33,8 +33,3 @@ LISTED = {
 def listed(request):
     """A domain, and all of its vertices."""
     return LISTED[request.param]()
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
