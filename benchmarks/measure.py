@@ -1,5 +1,6 @@
 """Timing and printing."""
 
+import argparse
 import platform
 import time
 from importlib.metadata import version
@@ -48,6 +49,18 @@ def header(*columns):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def run_tables(description, *tables):
+    """Print the tables that the command line asks for, or all of them."""
+    names = [table.__name__ for table in tables]
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    chosen = parser.parse_args().only
+    describe_machine()
+    for table in tables:
+        if table.__name__ in chosen:
+            table()
 
 
 def describe_machine():

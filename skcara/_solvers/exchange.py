@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from skcara._kernels.jit import inline, kernel, routine
 from skcara._kernels.vectors import span
@@ -21,7 +22,7 @@ _LEAST_PIVOT = 1e-11
 class Tableau(NamedTuple):
     """M bordered by ones, swept on the support, whose atoms are kept in the first `size[0]` places.
 
-    Only the upper triangle is stored. With n atoms, i in the support and j outside it:
+    Only the upper triangle is kept. With n atoms, i in the support and j outside it:
     `table[i, i]` is minus the inverse's diagonal, `table[j, j]` the Schur complement, `table[i, j]`
     the coefficient of i in j, `table[i, n]` is v, `table[j, n]` the slope, and `-table[n, n]` the
     value.
@@ -30,20 +31,25 @@ class Tableau(NamedTuple):
     table: Floats
     atoms: Ints
     size: Ints
+    n_moves: Ints
     frozen_until: Ints  # The move before which an atom may not change sides again.
     column: Floats
     scratch: Floats  # Four vectors of atoms.
 
     @classmethod
     def of(cls, matrix: Floats, atoms: Ints, size: int) -> "Tableau":
-        """Sweep the first `size` atoms in, except any that depend on those before them."""
+        """Sweep the first `size` atoms in all at once, except any that depend on the others."""
         n = len(atoms)
+        factor, pivots, rank, _ = lapack.dpstrf(matrix[:size, :size], tol=_LEAST_PIVOT)
+        order = np.append(pivots - 1, np.arange(size, n))
         table = np.ones((n + 1, n + 1))
-        table[:n, :n], table[n, n] = matrix, 0.0
-        counts = np.zeros(1, np.int64), np.zeros(n, np.int64)
-        tableau = cls(table, atoms.copy(), *counts, np.empty(n + 1), np.empty((4, n)))
-        _sweep_in(tableau, size)
-        return tableau
+        table[:n, :n], table[n, n] = matrix.take(order, 0).take(order, 1), 0.0
+        inverse = np.triu(lapack.dtrtri(factor[:rank, :rank])[0])
+        whitened = inverse.T @ table[:rank, rank:]
+        table[:rank, :rank], table[:rank, rank:] = -inverse @ inverse.T, inverse @ whitened
+        table[rank:, rank:] -= whitened.T @ whitened
+        counts = np.full(1, rank, np.int64), np.zeros(1, np.int64), np.zeros(n, np.int64)
+        return cls(table, atoms[order], *counts, np.empty(n + 1), np.empty((4, n)))
 
 
 class Proposals(NamedTuple):
@@ -59,29 +65,27 @@ class Proposals(NamedTuple):
         support, weights = np.empty((count, capacity), np.int64), np.empty((count, capacity))
         return cls(support, weights, np.zeros(count, np.int64), np.zeros(count))
 
-
-@kernel
-def _sweep_in(tableau: Tableau, count: int) -> None:
-    for j in range(count):
-        if tableau.table[j, j] > _LEAST_PIVOT:
-            _toggle(tableau, j)
+    @classmethod
+    def of(cls, support: Ints, weights: Floats) -> "Proposals":
+        size = np.full(1, len(support), np.int64)
+        return cls(support[None].copy(), weights[None].copy(), size, np.zeros(1))
 
 
 @kernel
 def search(
-    tableau: Tableau, goal: int, enough: float, first: int, last: int, patience: int, out: Proposals
-) -> int:
-    """Look for supports of at most `goal` atoms with a high value, and return the next move.
+    tableau: Tableau, goal: int, enough: float, count: int, patience: int, out: Proposals
+) -> bool:
+    """Spend up to `count` moves on looking for supports of at most `goal` atoms with a high value.
 
-    Moves are numbered from `first` to at most `last`. The search ends early at a value of `enough`,
-    or after `patience` moves without a better one.
+    Return whether the search has ended: at a value of `enough`, or after `patience` moves without
+    a better one.
     """
-    table, n = tableau.table, len(tableau.atoms)
+    table, n, first = tableau.table, len(tableau.atoms), tableau.n_moves[0]
     best, best_move = 0.0, first
     for i in range(len(out.value)):
         best = max(best, out.value[i])
-    for move in range(first, last):
-        size, value = tableau.size[0], -table[n, n]
+    for move in range(first, first + count):
+        size, value, tableau.n_moves[0] = tableau.size[0], -table[n, n], move + 1
         leaving, entering = _most_negative(table, size), -1
         if leaving < 0 and size > goal:
             leaving = _cheapest(table, size)
@@ -90,7 +94,7 @@ def search(
             if value > best * (1 + 1e-12):
                 best, best_move = value, move
             if best >= enough or move - best_move >= patience:
-                return move
+                return True
             if size < goal:
                 entering = _most_useful(tableau, move)
             if entering < 0:
@@ -105,7 +109,7 @@ def search(
         if leaving >= 0:
             tableau.frozen_until[leaving] = move + 2 + (4 + jitter) * min(n - size, 24) // 32
             _toggle(tableau, leaving)
-    return last
+    return False
 
 
 @inline

@@ -5,24 +5,26 @@ true norm. Only a measured support is ever kept, so the model can cost time but 
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from skcara._memory import require_factors
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
-from skcara._solvers.exchange import Proposals, Tableau, search
+from skcara._solvers.exchange import Proposals, search
+from skcara._solvers.quadratic import Quadratic, fit_quadratic
 from skcara._solvers.rule import Iterates, Rule
 from skcara._solvers.stopping import CONVERGED, MAX_ATOMS, MAX_STEPS, OUTSIDE, Goal, allowed_error
 from skcara._typing import Floats, Ints
 
-_LEAST_POOL, _MOST_OUTSIDERS = 96, 512
-# Operations between two returns to Python, where Ctrl-C is heard.
-_WORK_PER_CALL = 2**28
-_PATIENCE_WORK = 10**9
-_CAUTION, _MOVES, _SETBACKS, _ROUNDS = 0.1, 32, 4, 40
+# For p ≠ 2 the model holds only nearby. So a search that has stopped improving is shaken: it takes
+# on this many more atoms, is measured and modelled afresh, and then drops as many.
+_SHAKES = (12, 2, 5, 8, 1, 4)
+# The most searches that may miss the limit for one target. It bounds the time.
+_MAX_MISSES = 32
+# Operations in a run of moves that find nothing, and between two chances to hear Ctrl-C.
+_FRUITLESS_WORK, _WORK_PER_CALL = 2**30, 2**28
 
 
 class Trial(NamedTuple):
@@ -41,8 +43,8 @@ def refine(block: Block, answers: Answers, goal: Goal, rule: type[Rule]) -> None
         limit = allowed_error(goal, bound, outside)
         if answers.status[row] != MAX_ATOMS:
             limit = max(limit, error)
-        first = Trial(answers.support[row, :size], answers.weights[row, :size], targets[row], error)
-        best = _Refinement(block, goal, rule, targets[row], block.excluded[row], limit).run(first)
+        refinement = _Refinement(block, goal, rule, targets[row], block.excluded[row], limit)
+        best = refinement.run(answers.support[row, :size], answers.weights[row, :size], error)
         size = answers.size[row] = len(best.support)
         answers.support[row, :size], answers.weights[row, :size] = best.support, best.weights
         answers.error[row] = best.error
@@ -50,114 +52,80 @@ def refine(block: Block, answers: Answers, goal: Goal, rule: type[Rule]) -> None
             answers.status[row] = OUTSIDE if outside else CONVERGED
 
 
+@dataclass
 class _Refinement:
     """The search for one target, whose error may be at most `limit`."""
 
-    def __init__(
-        self,
-        block: Block,
-        goal: Goal,
-        rule: type[Rule],
-        target: Floats,
-        excluded: int,
-        limit: float,
-    ) -> None:
-        self.block, self.goal, self.rule, self.p = block, goal, rule, block.options.p
-        self.target, self.excluded, self.limit = target, excluded, limit
-        self.rows, self.squared_norms = block.hull.known_atoms()
-        self.tableau: Tableau | None = None
-        self.lift, self.move = 0.0, 0
+    block: Block
+    goal: Goal
+    rule: type[Rule]
+    target: Floats
+    excluded: int
+    limit: float
+    model: Quadratic | None = None
 
-    def run(self, best: Trial) -> Trial:
-        sizes = np.array([len(best.support)], np.int64)
-        current = self._measure(
-            Proposals(best.support[None], best.weights[None], sizes, np.ones(1))
-        )
-        best = min(best, current, key=self._rank)
-        stride, setbacks, rounds = 1, 0, 0
-        while setbacks < (1 if self.p == 2 else _SETBACKS) and rounds < _ROUNDS:
-            size = len(best.support)
-            goal = (
-                size - min(stride, size // 2 or 1)
-                if best.error <= self.limit
-                else self.goal.max_atoms
-            )
-            if goal == 0:
+    def run(self, support: Ints, weights: Floats, error: float) -> Trial:
+        current = self._measure(Proposals.of(support, weights))
+        best = min(Trial(support, weights, current.residual, error), current, key=self._rank)
+        shakes = (0,) if self.block.options.p == 2 else (0, *_SHAKES)
+        stride, misses, stalls, record = 1, 0, 0, math.inf
+        while stalls < len(shakes) and misses < _MAX_MISSES:
+            size = self.goal.max_atoms
+            if best.error <= self.limit:
+                size = max(len(best.support) - stride, len(best.support) // 2)
+            if size == 0:
                 break
-            trial = self._explore(current, goal, setbacks)
+            if shakes[stalls]:
+                current = self._explore(current, size + shakes[stalls])
+            trial = self._explore(current, size)
+            best = min(best, trial, key=self._rank)
             if trial.error <= self.limit:
-                best = current = trial
-                stride, setbacks = (2 * stride if self.p != 2 and rounds == 0 else 1), 0
-                continue
-            rounds += 1
-            if stride > 1:
-                stride = 1
-            elif len(current.support) > goal or trial.error < current.error * (1 - 1e-9):
-                best, current = min(best, trial, key=self._rank), trial
-                setbacks = int(self.p == 2 and self._sees_all(current))
+                # Until the first miss, each model is made to serve for twice as many drops.
+                stride = 2 * stride if misses == 0 and not self._exact else 1
+                current, stalls, record = trial, 0, math.inf
+            elif stride > 1:
+                stride, misses = 1, misses + 1
             else:
-                setbacks += 1
+                improved = trial.error < record * (1 - 1e-9) and not self._exact
+                stalls = 0 if improved else stalls + 1
+                current, misses, record = trial, misses + 1, min(record, trial.error)
         return best
+
+    @property
+    def _exact(self) -> bool:
+        """Whether the model is the true error over all atoms, so that another would be the same."""
+        return self.model is not None and self.model.complete and self.block.options.p == 2
 
     def _rank(self, trial: Trial) -> tuple[float, float]:
         """Within the limit, fewer atoms come first. Beyond it, only the error counts."""
         return len(trial.support) if trial.error <= self.limit else math.inf, trial.error
 
-    def _sees_all(self, trial: Trial) -> bool:
-        return self.tableau is not None and len(self.tableau.atoms) >= self.rows.shape[0] - (
-            self.excluded >= 0
-        )
-
-    def _explore(self, current: Trial, goal: int, setbacks: int) -> Trial:
-        """Return the best support of at most `goal` atoms that a search from `current` finds."""
-        exact = self.p == 2
-        if self.tableau is None or not (exact and self._sees_all(current)):
-            self.tableau, self.move = self._model(current, setbacks), 0
-        n = len(self.tableau.atoms)
-        goal = min(goal, n)
-        count = 1 if exact else min(max(256 // goal, 1), 16)
-        proposals = Proposals.empty(count, goal)
-        enough = 1 / (self.limit**2 + self.lift) if exact else math.inf
-        patience = min(40 + goal, _PATIENCE_WORK // n**2) if exact else 2 * count
-        drops = max(len(current.support) - goal, 0)
-        last = (
-            self.move + drops + (20 * patience if exact else max(_MOVES >> setbacks, 1) + 2 * count)
-        )
-        while self.move < last:
+    def _explore(self, current: Trial, size: int) -> Trial:
+        """Return the best support of at most `size` atoms that a search from `current` finds."""
+        hull, p = self.block.hull, self.block.options.p
+        if self.model is None or not self._exact:
+            point = self.target, current.residual, current.support
+            self.model = fit_quadratic(hull, p, *point, self.excluded)
+        tableau, n_atoms = self.model.tableau, len(self.model.tableau.atoms)
+        size = min(size, n_atoms)
+        if p == 2:  # The model's word is good, so the search goes deep and proposes its best.
+            count, enough = 1, self.model.value(self.limit)
+            patience = min(40 + size, _FRUITLESS_WORK // n_atoms**2)
+            moves = 20 * patience
+        else:  # Small supports are cheap to measure, and their model is the least reliable.
+            count, enough = min(max(256 // size, 1), 16), math.inf
+            patience = 2 * count
+            moves = 16 + patience
+        proposals = Proposals.empty(count, size)
+        moves += abs(len(current.support) - size)
+        run = max(_WORK_PER_CALL // n_atoms**2, 2 * patience, 1)
+        for done in range(0, moves, run):
             self.block.check_cancelled()
-            pause = min(last, self.move + max(_WORK_PER_CALL // n**2, 2 * patience))
-            self.move = search(self.tableau, goal, enough, self.move, pause, patience, proposals)
-            if self.move < pause:
+            if search(tableau, size, enough, min(run, moves - done), patience, proposals):
                 break
         if not proposals.size.any():
             return current._replace(error=math.inf)
         return self._measure(Proposals._make(part[proposals.size > 0] for part in proposals))
-
-    def _model(self, current: Trial, setbacks: int) -> Tableau:
-        """Fit a quadratic to the error near `current`, over a pool of promising atoms."""
-        metric, slope = _local_metric(current.residual, self.p, _CAUTION * 2**setbacks)
-        centre = self.target + current.residual - slope / metric
-        pool = self._pool(current, slope)
-        require_factors(2, len(pool))
-        rows = self.rows[pool]
-        if sparse.issparse(rows):
-            along = rows @ (metric * centre)
-            matrix = (rows.multiply(metric) @ rows.T).toarray() - along - along[:, None]
-            matrix += metric @ centre**2
-        else:
-            rows = (rows - centre) * np.sqrt(metric)
-            matrix = rows @ rows.T
-        self.lift = matrix.diagonal().mean() + 1e-300
-        return Tableau.of(matrix + self.lift, pool, len(current.support))
-
-    def _pool(self, current: Trial, slope: Floats) -> Ints:
-        """Return the support, and then in turn the atoms that score lowest and lie nearest."""
-        size = len(current.support)
-        count = max(_LEAST_POOL, size + min(4 * size, _MOST_OUTSIDERS))
-        keys = self.rows @ slope, self.squared_norms - 2 * (self.rows @ self.target)
-        ranked = np.column_stack([_lowest(key, count) for key in keys]).ravel()
-        atoms = np.concatenate([current.support, ranked[ranked != self.excluded]])
-        return atoms[np.sort(np.unique(atoms, return_index=True)[1])[:count]].astype(np.int64)
 
     def _measure(self, proposals: Proposals) -> Trial:
         """Correct the weights of each proposal in the true norm, and return the best."""
@@ -166,9 +134,9 @@ class _Refinement:
             np.arange(count, dtype=np.int64),
             np.tile(self.target, (count, 1)),
             np.full(count, self.excluded),
-            proposals.support.copy(),
-            proposals.weights.copy(),
-            proposals.size.copy(),
+            proposals.support,
+            proposals.weights,
+            proposals.size,
         )
         rule = self.rule(self.block.hull, self.block.options, self.goal, iterates)
         rule.make_room(iterates.capacity + 1)
@@ -179,22 +147,3 @@ class _Refinement:
             support, weights = iterates.support[row, used], iterates.weights[row, used]
             trials.append(Trial(support, weights, iterates.residual[row], iterates.error[row]))
         return min(trials, key=self._rank)
-
-
-def _local_metric(residual: Floats, p: float, caution: float) -> tuple[Floats, Floats]:
-    """Return the curvature of each feature, with a mean of 1, and the gradient on that scale."""
-    largest = np.abs(residual).max()
-    if p == 2 or largest == 0:
-        return np.ones(len(residual)), residual
-    p = min(max(p, 1.2), 12.0)
-    size = np.abs(residual) / largest
-    reweighting = np.maximum(size, 0.1 * size.mean()) ** (p - 2)
-    metric = max(p - 1, 1) * reweighting
-    metric = metric + caution * metric.mean() * (p > 2)
-    return metric / metric.mean(), reweighting * residual / metric.mean()
-
-
-def _lowest(values: Floats, count: int) -> Ints:
-    """Return the positions of the `count` lowest values, lowest first."""
-    chosen = np.argpartition(values, min(count, len(values)) - 1)[:count]
-    return chosen[np.argsort(values[chosen], kind="stable")]

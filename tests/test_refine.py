@@ -1,0 +1,135 @@
+"""refine=True finds fewer atoms, and gives up nothing for them."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, sparse
+
+from benchmarks.sparsity import fewest_atoms, small_problem
+from benchmarks.workloads import digits, paper_instance
+from skcara import SparseProjector, Status, approximate, project, sparsity_path
+from skcara.domains import BirkhoffPolytope
+from tests.judges import SOLVERS, assert_convex, assert_proved, lp, radius
+
+NORMS = [1, 1.5, 2, 3, np.inf]
+
+
+@pytest.fixture
+def problem(rng):
+    """Three targets in the hull of 60 atoms, and three outside it."""
+    V = rng.normal(size=(60, 20))
+    return np.vstack([rng.dirichlet(np.ones(60), 3) @ V, 1.5 * rng.normal(size=(3, 20))]), V
+
+
+@pytest.mark.parametrize("p", NORMS)
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("must_reach", [False, True])
+def test_the_guarantee_holds_with_fewer_atoms(problem, solver, p, must_reach):
+    X, V = problem[0][2:4], problem[1]
+    options = {"p": p, "eps": 0.1 * radius(V, p), "solver": solver, "certificate": True}
+    solve = approximate if must_reach else project
+    options |= {"on_outside": "ignore"} if must_reach else {}
+    plain, refined = solve(X, V, **options), solve(X, V, refine=True, **options)
+    assert_proved(refined, X, V, p, options["eps"], must_reach)
+    assert_array_equal(refined.status, plain.status)
+    assert (refined.cardinality <= plain.cardinality).all()
+    assert refined.cardinality.sum() < plain.cardinality.sum()
+
+
+@pytest.mark.parametrize("p", NORMS)
+def test_at_max_atoms_the_error_falls(problem, p):
+    X, V = problem
+    options = {"p": p, "eps": 0, "max_atoms": 4, "certificate": True}
+    plain, refined = project(X, V, **options), project(X, V, refine=True, **options)
+    assert_proved(refined, X, V, p, 0)
+    assert refined.cardinality.max() == 4
+    assert (refined.error <= plain.error).all()
+    assert refined.error.mean() < 0.99 * plain.error.mean()
+
+
+def test_the_best_three_atoms_are_those_of_brute_force(problem):
+    X, V = problem[0], problem[1][:12]
+
+    def distance(x, atoms):
+        A = np.vstack([atoms.T, np.full(len(atoms), 1e5)])
+        return np.linalg.norm(optimize.nnls(A, np.append(x, 1e5))[0] @ atoms - x)
+
+    best = [min(distance(x, V[list(three)]) for three in combinations(range(12), 3)) for x in X]
+    assert_allclose(project(X, V, eps=0, max_atoms=3, refine=True).error, best, rtol=1e-7)
+
+
+def test_a_cap_that_refinement_gets_under_is_not_reported(problem):
+    x, V = problem[0][0], problem[1]
+    cap = approximate(x, V, eps=0.3, refine=True).cardinality[0]
+    assert approximate(x, V, eps=0.3, max_atoms=cap).status == Status.MAX_ATOMS
+    refined = approximate(x, V, eps=0.3, max_atoms=cap, refine=True, certificate=True)
+    assert refined.status == Status.CONVERGED
+    assert_proved(refined, x, V, 2, 0.3, must_reach=True)
+
+
+def test_the_true_minimum_is_reached_nine_times_in_ten():
+    hits = []
+    for seed in range(50):
+        x, V, eps = small_problem(seed)
+        found, least = approximate(x, V, eps=eps, refine=True).cardinality, fewest_atoms(x, V, eps)
+        assert found >= least
+        hits.append(found == least)
+    assert np.mean(hits) >= 0.9
+
+
+@pytest.mark.parametrize(("p", "most"), [(2, 345), (3, 265), (7, 160)])
+def test_the_papers_instances_need_fewer_atoms_than_it_reports(p, most):
+    for cardinality, limit in ((501, most), (25, 25)):
+        X, V = paper_instance(seed=0, cardinality=cardinality)
+        result = approximate(X, V, p=p, eps=0.02, init=0, refine=True, certificate=True)
+        assert_proved(result, X, V, p, 0.02, must_reach=True)
+        assert result.cardinality[0] <= limit
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_an_exact_answer_stays_exact(problem, p):
+    X, V = problem
+    refined = project(X, V, p=p, eps=0, refine=True, certificate=True)
+    assert_proved(refined, X, V, p, 0)
+    assert (refined.status == Status.CONVERGED).all()
+
+
+def test_the_result_is_the_same_every_time_and_on_any_number_of_threads():
+    X, V = digits()
+    first, second = (
+        SparseProjector(eps=0.1, relative=True, refine=True, n_jobs=n_jobs).fit(V).transform(X[:60])
+        for n_jobs in (1, 2)
+    )
+    assert (first != second).nnz == 0
+
+
+@pytest.mark.parametrize("p", [2, 3])
+def test_sparse_atoms_are_refined_too(rng, p):
+    V = sparse.random(200, 40, density=0.2, random_state=0, format="csr")
+    X, eps = rng.dirichlet(np.ones(200), 4) @ V, 0.1 * radius(V, p)
+    refined = approximate(X, V, p=p, eps=eps, refine=True, certificate=True)
+    assert_proved(refined, X, V, p, eps, must_reach=True)
+    assert refined.cardinality.sum() < approximate(X, V, p=p, eps=eps).cardinality.sum()
+
+
+@pytest.mark.parametrize("solver", ["fcfw", "fw", "nep"])
+def test_a_domain_is_refined_among_the_vertices_seen(rng, solver):
+    permutations = np.array([rng.permutation(np.eye(6)).ravel() for _ in range(30)])
+    X = rng.dirichlet(np.ones(30), 8) @ permutations
+    options = {"V": BirkhoffPolytope(6), "eps": 0.2, "solver": solver}
+    plain, refined = approximate(X, **options), approximate(X, refine=True, **options)
+    assert_convex(refined.weights)
+    assert (lp(refined.reconstruct() - X, 2) <= 0.2).all()
+    assert (refined.cardinality <= plain.cardinality).all()
+    # fcfw has seen hardly any vertex that it did not keep.
+    assert solver == "fcfw" or refined.cardinality.sum() < plain.cardinality.sum()
+
+
+def test_each_point_of_a_path_is_refined(problem):
+    (X, V), tolerances = problem, [2.0, 0.5]
+    path = sparsity_path(X, V, eps=tolerances, guarantee="project", refine=True, certificate=True)
+    for eps, result in zip(tolerances, path, strict=True):
+        assert_proved(result, X, V, 2, eps)
+        assert result.cardinality.sum() < project(X, V, eps=eps).cardinality.sum()
