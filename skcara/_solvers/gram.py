@@ -71,6 +71,7 @@ class Problem(NamedTuple):
     targets: Floats
     products: Floats  # One row for each target; a single row of scratch if atoms are few.
     excluded: Ints
+    room: int  # For the support and one more atom.
     patience: int  # The steps after which a target is taken to be cycling on rounding errors.
 
 
@@ -101,11 +102,10 @@ def capacity(dictionary: Dictionary) -> int:
     return min(dictionary.largest_face, _CAPACITY) + 1
 
 
-def solve_on_gram(block: Block, dictionary: Dictionary, goal: Goal) -> None:
-    """Advance every running target of the block as far as the Gram matrix safely allows."""
+def pose(block: Block, dictionary: Dictionary) -> Problem:
     n_atoms, room = dictionary.n_atoms, capacity(dictionary)
     few = n_atoms <= FEW_ATOMS
-    problem = Problem(
+    return Problem(
         dictionary.frame,
         dictionary.atoms,
         dictionary.gram(),
@@ -116,8 +116,14 @@ def solve_on_gram(block: Block, dictionary: Dictionary, goal: Goal) -> None:
         if few
         else dictionary.products(dictionary.frame.enter(block.targets)),
         block.excluded,
+        room,
         patience=50 + 10 * room,
     )
+
+
+def solve(block: Block, problem: Problem, goal: Goal) -> None:
+    """Advance every target of the block as far as the Gram matrix safely allows."""
+    n_atoms, n_features, room = len(problem.gram), block.hull.n_features, problem.room
     # The order in which atoms enter decides how sparse an early stop is, but not an exact answer.
     exact = goal.eps == 0 and goal.max_atoms >= room - 1 and block.options.max_steps is None
     lanes = LANES if exact and n_atoms >= 4 * LANES else 0
@@ -126,8 +132,8 @@ def solve_on_gram(block: Block, dictionary: Dictionary, goal: Goal) -> None:
         Shortlist.empty(room, lanes),
         column=np.empty(room),
         scores=np.empty(n_atoms),
-        target=np.empty(dictionary.n_features),
-        residual=np.empty(dictionary.n_features),
+        target=np.empty(n_features),
+        residual=np.empty(n_features),
         events=np.empty((64 * problem.patience * block.options.history, EVENT_WIDTH)),
         n_events=np.zeros(1, np.int64),
     )
@@ -153,6 +159,10 @@ def _solve_rows(problem: Problem, goal: Goal, answers: Answers, work: Work, firs
     for row in range(first, len(problem.targets)):
         if spent > _WORK_PER_CALL or 0 < len(events) <= n_events[0] + problem.patience:
             return row
+        if answers.error[row] < math.inf:  # An earlier goal's answer may meet this one too.
+            answers.status[row] = verdict(goal, answers.error[row], answers.lower_bound[row])
+            if answers.status[row] != RUNNING:
+                continue
         squared_length = enter_row(problem.frame, problem.targets[row], target)
         if not squared_length < FARTHEST_SQUARED or answers.size[row] >= len(column):
             continue

@@ -37,8 +37,13 @@ class Loop:
 
     def run(self) -> None:
         """Work until every target has a status."""
-        iterates = self.iterates
-        self.rule.start(iterates, self.block.answers.n_steps[iterates.owner])
+        self.rule.start(self.iterates, self.block.answers.n_steps[self.iterates.owner])
+        self.resume(self.goal)
+
+    def resume(self, goal: Goal) -> None:
+        """Carry on from the iterates as they are, towards a goal that may be a stricter one."""
+        self.goal, iterates = goal, self.iterates
+        iterates.idle[:] = 0
         rows = self._record(np.arange(len(iterates.owner), dtype=np.int64), n_steps=0)
         while len(rows):
             atoms, shortlists = self.block.hull.lowest(iterates.dual[rows], iterates.excluded[rows])

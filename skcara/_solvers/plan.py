@@ -67,8 +67,7 @@ class Plan:
     def solve(self, block: Block) -> Iterator[Answers]:
         """Yield the answers for each goal. Each stage carries on from the one before."""
         exact = None
-        for goal in self.goals:
-            self._advance(block, goal)
+        for goal in self._advance(block):
             if not self.options.refine:
                 yield block.answers
                 continue
@@ -81,13 +80,22 @@ class Plan:
             refine(block, answers, goal, _corrective_rule(self.options.p))
             yield answers
 
-    def _advance(self, block: Block, goal: Goal) -> None:
-        block.answers.status[:] = RUNNING
+    def _advance(self, block: Block) -> Iterator[Goal]:
+        """Bring the block's answers to each goal in turn, and yield the goal."""
+        problem = loop = None
         if self.on_gram and isinstance(block.hull, Dictionary):
-            gram.solve_on_gram(block, block.hull, goal)
-        running = np.flatnonzero(block.answers.status == RUNNING).astype(np.int64)
-        for start in range(0, len(running), self.loop_rows):
-            Loop(block, running[start : start + self.loop_rows], goal, self.rule).run()
+            problem = gram.pose(block, block.hull)
+        for goal in self.goals:
+            block.answers.status[:] = RUNNING
+            if problem is not None:
+                gram.solve(block, problem, goal)
+            elif loop is not None and not self.options.fixed_smoothing:
+                loop.resume(goal)  # One loop holds the whole block.
+            running = np.flatnonzero(block.answers.status == RUNNING).astype(np.int64)
+            for start in range(0, len(running), self.loop_rows):
+                loop = Loop(block, running[start : start + self.loop_rows], goal, self.rule)
+                loop.run()
+            yield goal
 
     def _exact(self, block: Block) -> Answers:
         """Carry a copy of the block on to the exact projection."""
