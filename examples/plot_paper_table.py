@@ -4,7 +4,7 @@ Four solvers on dense and sparse targets
 
 How many atoms does each solver need to come within 0.02 of a target in the hull of 501 random
 points in 500 dimensions? This repeats Table 3 and Figure 1 of Combettes and Pokutta
-(arXiv:1911.04415). Their draw is not ours, so medians over five seeded targets stand beside the
+(arXiv:1911.04415). Their draw is not ours, so medians over four seeded targets stand beside the
 published figures.
 """
 
@@ -15,9 +15,9 @@ published figures.
 import matplotlib.pyplot as plt
 import numpy as np
 
-from skcara import approximate
+from skcara import sparsity_path
 
-EPS, NORMS, SIZES, SEEDS = 0.02, (2, 3, 7), (501, 25), range(1, 6)
+EPS, NORMS, SIZES, SEEDS = 0.02, (2, 3, 7), (501, 25), range(1, 5)
 SOLVERS = ("fw", "nep", "afw", "fcfw")
 PUBLISHED = {
     (501, 2): (470, 496, 453, 368),
@@ -38,38 +38,40 @@ def blend(size, seed):
 
 
 targets = np.array([blend(size, seed) for size in SIZES for seed in SEEDS])
-rows = {size: slice(i * len(SEEDS), (i + 1) * len(SEEDS)) for i, size in enumerate(SIZES)}
 
 # %%
 # The table
 # ---------
-# Every run starts at the first atom. A solver stops at its first iterate within ``eps``, so the
-# cardinality of its answer is the one to report.
-results = {
-    (solver, p): approximate(targets, atoms, p=p, eps=EPS, solver=solver, init=0, history=True)
-    for solver in SOLVERS
-    for p in NORMS
-}
+# Every run starts at the first atom, and :func:`~skcara.sparsity_path` keeps the first iterate that
+# is within each of a range of accuracies. The table is for the last of them.
+accuracies = np.geomspace(5, EPS, 20)
+medians = {}
+for solver in SOLVERS:
+    for p in NORMS:
+        path = sparsity_path(targets, atoms, eps=accuracies, p=p, solver=solver, init=0)
+        by_size = np.split(np.array([result.cardinality for result in path]), len(SIZES), axis=1)
+        for size, cardinality in zip(SIZES, by_size, strict=True):
+            medians[size, p, solver] = np.median(cardinality, axis=1)
 
 print(f"Atoms for an error of {EPS}: median (published)")
-print("target   p" + "".join(f"{solver:>12}" for solver in SOLVERS))
+print("target   p" + "".join(f"{solver:>13}" for solver in SOLVERS))
 for (size, p), published in PUBLISHED.items():
-    medians = [np.median(results[solver, p].cardinality[rows[size]]) for solver in SOLVERS]
-    cells = [f"{ours:.0f} ({theirs})" for ours, theirs in zip(medians, published, strict=True)]
-    print(f"{size:6} {p:3}" + "".join(f"{cell:>12}" for cell in cells))
+    cells = [
+        f"{medians[size, p, solver][-1]:g} ({figure})"
+        for solver, figure in zip(SOLVERS, published, strict=True)
+    ]
+    print(f"{size:6} {p:3}" + "".join(f"{cell:>13}" for cell in cells))
 
 # %%
 # The way there
 # -------------
-# Each curve follows the iterates for the first seed. It runs straight down where a solver only
-# reweights the atoms that it has, and turns left where it drops one.
+# A curve runs straight down where a solver has the atoms that it needs and only reweights them.
 fig, axes = plt.subplots(3, 2, figsize=(9, 8.5), layout="constrained")
 for ax, (size, p) in zip(axes.flat, PUBLISHED, strict=True):
-    for solver in SOLVERS:
-        history = results[solver, p].history[rows[size].start]
-        ax.semilogy(history["cardinality"], history["error"], label=solver)
-    ax.axhline(EPS, color="0.5", linestyle=":", label=f"ε = {EPS}")
-    ax.set(title=f"Target of {size} atoms, p = {p}", xlabel="cardinality", ylabel=f"ℓ{p} error")
-    ax.set_ylim(bottom=EPS / 2)
+    for solver, published in zip(SOLVERS, PUBLISHED[size, p], strict=True):
+        (line,) = ax.semilogy(medians[size, p, solver], accuracies, label=solver)
+        ax.plot(published, EPS, "o", color=line.get_color(), fillstyle="none")
+    ax.set(title=f"Target of {size} atoms, p = {p}", xlabel="median cardinality", ylabel="ε")
+axes[0, 0].plot([], [], "ko", fillstyle="none", label="published")
 axes[0, 0].legend()
 plt.show()

@@ -26,7 +26,7 @@ def blend(V, n_used, seed):
 @pytest.mark.parametrize("solver", list(TABLE_3))
 def test_median_cardinality_is_near_the_published_one(solver, p):
     V = np.random.default_rng(0).random((501, 500))
-    X = np.array([blend(V, n_used, seed) for n_used in (501, 25) for seed in (1, 2, 3)])
+    X = np.array([blend(V, n_used, seed) for n_used in (501, 25) for seed in (1, 2, 3, 4)])
     result = approximate(X, V, p=p, eps=0.02, solver=solver, init=0)
     assert (lp(result.weights @ V - X, p) <= 0.02).all()
 
