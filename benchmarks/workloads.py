@@ -4,7 +4,9 @@ import os
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 from sklearn.datasets import load_digits
+from sklearn.feature_extraction.text import TfidfTransformer
 
 
 class MissingData(Exception):
@@ -47,6 +49,17 @@ def clustered(n_atoms=50_000, n_features=96, n_targets=256):
     centres = rng.standard_normal((100, n_features))
     rows = centres[rng.integers(100, size=n_atoms + n_targets)]
     rows += 0.5 * rng.standard_normal(rows.shape)
+    return rows[n_atoms:], rows[:n_atoms]
+
+
+def documents(n_atoms=20_000, n_features=50_000, n_targets=256, length=100):
+    """Sparse tf-idf rows, each of `length` words from one of 50 topics with Zipf's frequencies."""
+    rng, count = np.random.default_rng(0), n_atoms + n_targets
+    odds = 1 / np.arange(1, n_features + 1)
+    ranks = rng.choice(n_features, (count, length), p=odds / odds.sum())
+    words = (ranks + rng.integers(50, size=(count, 1)) * (n_features // 50)) % n_features
+    entries = np.ones(words.size), (np.repeat(np.arange(count), length), words.ravel())
+    rows = TfidfTransformer().fit_transform(sparse.csr_matrix(entries, (count, n_features)))
     return rows[n_atoms:], rows[:n_atoms]
 
 

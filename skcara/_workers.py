@@ -38,7 +38,7 @@ class _SingleThreadedBlas:
             self._holders += 1
             # Set on every entry, since a BLAS built on OpenMP has a setting for each thread.
             for library in self._libraries:
-                library.set_num_threads(1)
+                _set_threads(library, 1)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
@@ -54,7 +54,14 @@ class _SingleThreadedBlas:
 
     def _restore(self) -> None:
         for library, n_threads in self._settings:
-            library.set_num_threads(n_threads)
+            _set_threads(library, n_threads)
+
+
+def _set_threads(library: Any, n_threads: int) -> None:
+    library.set_num_threads(n_threads)
+    # From threadpoolctl 3.8, a thread that sets OpenBLAS's count owns it, and others are ignored.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
 
 
 single_threaded_blas = _SingleThreadedBlas()
