@@ -31,9 +31,10 @@ class ArchetypalAnalysis(ConvexCoder):
     ----------
     n_archetypes : int, default=3
         The number of archetypes: at most the number of rows.
-    init : {"aa++", "furthest_sum"}, default="aa++"
-        How the first archetypes are picked from the rows: at random, favouring those far from the
-        hull of the earlier picks, or as far apart as possible.
+    init : {"furthest_sum", "aa++"}, default="furthest_sum"
+        How the first archetypes are picked from the rows: as far apart as possible, or at random,
+        favouring those far from the hull of the earlier picks. ``"aa++"`` varies more from start to
+        start, so it gains more from `n_init`.
     n_init : int, default=1
         The number of starts. The one with the least loss is kept.
     max_iter : int, default=500
@@ -76,7 +77,7 @@ class ArchetypalAnalysis(ConvexCoder):
         self,
         n_archetypes: int = 3,
         *,
-        init: str = "aa++",
+        init: str = "furthest_sum",
         n_init: int = 1,
         max_iter: int = 500,
         tol: float = 1e-4,
@@ -110,6 +111,11 @@ class ArchetypalAnalysis(ConvexCoder):
         self
             The fitted estimator.
         """
+        with self._afresh():
+            self._fit(X)
+        return self
+
+    def _fit(self, X: Matrix) -> None:
         self._check_parameters()
         X = self._check_rows(X, reset=True)
         if self.n_archetypes > X.shape[0]:
@@ -126,13 +132,12 @@ class ArchetypalAnalysis(ConvexCoder):
                 f"The loss was still falling after max_iter={self.max_iter} iterations. "
                 "Raise max_iter or tol.",
                 ConvergenceWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
         self._set_atoms(model.archetypes)
         self.archetype_weights_ = model.weights
         self.loss_, self.loss_curve_ = model.loss, np.array(losses)
         self.n_iter_ = max(len(losses) - 1, 1)
-        return self
 
     def _run(
         self, problem: Alternation, rng: np.random.RandomState

@@ -1,5 +1,7 @@
 """What every estimator does once it has atoms: code targets with them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -152,6 +154,21 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         if self._prepared.source is self._atoms:
             return self._prepared
         return Dictionary(check_matrix(self._atoms, self._atoms_attribute))  # The user set them.
+
+    @contextmanager
+    def _afresh(self) -> Iterator[None]:
+        """Fit with nothing left of an earlier fit, and leave nothing of this one if it fails."""
+        self._forget()
+        try:
+            yield
+        except BaseException:
+            self._forget()
+            raise
+
+    def _forget(self) -> None:
+        for name in list(vars(self)):
+            if name.endswith("_") or name in ("_prepared", "_atom_labels"):
+                delattr(self, name)
 
     def _set_atoms(self, atoms: Matrix) -> None:
         """Take over `atoms`. They become read-only, or the prepared copy could go stale."""

@@ -67,12 +67,8 @@ class DictionaryCoder(ConvexCoder):
         self
             The fitted estimator.
         """
-        self._forget()
-        try:
+        with self._afresh():
             self._fit(X, y)
-        except BaseException:
-            self._forget()  # Some checks need the atoms in place, which would pass for fitted.
-            raise
         return self
 
     def fit_transform(self, X: Matrix, y: Any = None) -> Matrix:
@@ -146,11 +142,6 @@ class DictionaryCoder(ConvexCoder):
             self._atom_labels = labels
         self.n_atoms_ = atoms.shape[0]
         self.eps_ = options.tolerance(self.eps, self.relative, self._dictionary.radius(options.p))
-
-    def _forget(self) -> None:
-        for name in ("atoms_", "atoms_estimator_", "n_atoms_", "eps_", "_atom_labels"):
-            if hasattr(self, name):
-                delattr(self, name)
 
     def _check_parameters(self) -> Options:
         EPS.check("eps", self.eps)
