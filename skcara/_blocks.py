@@ -1,20 +1,20 @@
-"""Rows into blocks, blocks onto workers, and their answers into a `Decomposition`."""
+"""Rows into blocks, and blocks onto workers."""
 
 import threading
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn import get_config
 
-from skcara._hulls import Dictionary, Hull, OracleHull
+from skcara._assembly import Assembly, Piece
+from skcara._hulls import Hull
 from skcara._hulls.frame import as_floats
 from skcara._memory import require_memory, working_memory
 from skcara._options import Options
 from skcara._result import Decomposition
-from skcara._solvers import Answers, Block, Plan, histories
-from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._solvers import Answers, Block, Plan
+from skcara._typing import Ints, Matrix
 from skcara._workers import progress_bar, run_tasks, single_threaded_blas
 
 # A short job is still cut into this many blocks, to give workers a share each. The number is
@@ -33,28 +33,13 @@ class Targets(NamedTuple):
         return Targets(*(None if part is None else part[rows] for part in self))
 
 
-class _Piece(NamedTuple):
-    """One block's share of a `Decomposition`. A domain's `indices` refer to `vertices`."""
-
-    data: Floats
-    indices: Array
-    vertices: list[bytes]
-    cardinality: Ints
-    error: Floats
-    lower_bound: Floats
-    n_steps: Ints
-    status: Array
-    dual: Floats
-    history: list[Array]
-
-
 def solve(
     hull: Hull, targets: Targets, options: Options, tolerances: Sequence[float]
 ) -> list[Decomposition]:
     """Return a decomposition for each tolerance, largest first, from one run."""
     n_targets = targets.X.shape[0]
     require_memory(
-        2 * len(tolerances) * n_targets * (48 + 8 * hull.n_features * options.certificate),
+        len(tolerances) * n_targets * (48 + 8 * hull.n_features * options.certificate),
         f"The results for {n_targets:,} targets",
         "Pass the rows in batches"
         + (", or set certificate=False." if options.certificate else "."),
@@ -66,16 +51,17 @@ def solve(
         (hull, plan, targets if size >= n_targets else targets.rows(slice(start, start + size)))
         for start in starts
     )
-    blocks = []
+    assemblies = [Assembly(hull, options, len(starts)) for _ in tolerances]
     with (
         single_threaded_blas,
         progress_bar(options.verbose, n_targets, " targets") as advance,
         run_tasks(_solve_block, tasks, len(starts), options.n_jobs) as done,
     ):
-        for pieces in done:
-            blocks.append(pieces)
-            advance(len(pieces[0].error))
-    return [_assemble(hull, options, pieces) for pieces in zip(*blocks, strict=True)]
+        for start, pieces in zip(starts, done, strict=True):
+            for assembly, piece in zip(assemblies, pieces, strict=True):
+                assembly.add(piece)
+            advance(min(size, n_targets - start))
+    return [assembly.finish() for assembly in assemblies]
 
 
 def _block_size(n_targets: int, plan: Plan) -> int:
@@ -86,7 +72,7 @@ def _block_size(n_targets: int, plan: Plan) -> int:
 
 def _solve_block(
     hull: Hull, plan: Plan, targets: Targets, cancelled: threading.Event | None
-) -> list[_Piece]:
+) -> list[Piece]:
     X, options = as_floats(targets.X), plan.options
     answers = Answers.empty(len(X), X.shape[1] * options.certificate)
     if targets.start is not None:
@@ -96,70 +82,4 @@ def _solve_block(
     )
     block = Block(hull.for_block(), options, X, excluded, answers, cancelled)
     with single_threaded_blas:
-        return [_piece(block, answers) for answers in plan.solve(block)]
-
-
-def _piece(block: Block, answers: Answers) -> _Piece:
-    unit = block.hull.frame.unit
-    data, indices = answers.packed()
-    vertices = []
-    if isinstance(block.hull, OracleHull):
-        used, indices = np.unique(indices, return_inverse=True)
-        vertices = block.hull.vertices(used)
-    return _Piece(
-        data,
-        indices,
-        vertices,
-        answers.size.copy(),
-        unit * answers.error,
-        unit * np.minimum(answers.lower_bound, answers.error),
-        answers.n_steps.copy(),
-        answers.status.copy(),
-        answers.dual.copy(),
-        histories(block.events, len(answers.size), unit) if block.options.history else [],
-    )
-
-
-def _assemble(hull: Hull, options: Options, pieces: Sequence[_Piece]) -> Decomposition:
-    def joined(field: str) -> Array:
-        parts = [getattr(piece, field) for piece in pieces]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-    if isinstance(hull, Dictionary):
-        atoms, indices = hull.source, joined("indices")
-    else:
-        atoms, indices = _merge_vertices(pieces, hull.n_features)
-    cardinality = joined("cardinality")
-    indptr = np.zeros(len(cardinality) + 1, np.int32 if len(indices) < 2**31 else np.int64)
-    np.cumsum(cardinality, out=indptr[1:])
-    weights = csr_type()((joined("data"), indices, indptr), (len(cardinality), atoms.shape[0]))
-    if not isinstance(hull, Dictionary):
-        weights.sort_indices()
-    return Decomposition(
-        weights,
-        atoms,
-        joined("error"),
-        joined("lower_bound"),
-        cardinality,
-        joined("n_steps"),
-        joined("status"),
-        joined("dual") if options.certificate else None,
-        [entry for piece in pieces for entry in piece.history] if options.history else None,
-    )
-
-
-def _merge_vertices(pieces: Sequence[_Piece], n_features: int) -> tuple[Floats, Array]:
-    """Number the vertices of all blocks together, each once."""
-    numbers: dict[bytes, int] = {}
-    indices = []
-    for piece in pieces:
-        renumbered = [numbers.setdefault(vertex, len(numbers)) for vertex in piece.vertices]
-        indices.append(np.array(renumbered, np.int32)[piece.indices])
-    atoms = np.frombuffer(bytearray().join(numbers)).reshape(-1, n_features)
-    return atoms, np.concatenate(indices)
-
-
-def csr_type() -> Any:
-    """Return the CSR class that scikit-learn is configured to give."""
-    wants_array = get_config().get("sparse_interface") == "sparray"
-    return sparse.csr_array if wants_array else sparse.csr_matrix
+        return [Piece.of(block, answers) for answers in plan.solve(block)]

@@ -61,6 +61,7 @@ class Options:
     """Everything about a solve but its arrays and its tolerance.
 
     `must_reach` selects the approximator's guarantee, error ≤ eps, over the projector's.
+    `float32` rounds the finished weights.
     """
 
     p: float = 2.0
@@ -74,6 +75,7 @@ class Options:
     on_outside: str = "warn"
     certificate: bool = False
     history: bool = False
+    float32: bool = False
     n_jobs: int | None = None
     verbose: bool | int = False
 

@@ -198,10 +198,7 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def _weights(self, targets: Targets) -> Matrix:
         self._check_output(targets.X.shape[0])
-        weights = self._decompose(targets).weights
-        if targets.X.dtype.type is np.float32:
-            weights.data = weights.data.astype(np.float32)
-            weights.eliminate_zeros()
+        weights = self._decompose(targets, float32=targets.X.dtype.type is np.float32).weights
         return weights if self.sparse_output else weights.toarray()
 
     def _check_output(self, n_targets: int) -> None:
