@@ -1,19 +1,31 @@
 """ArchetypalAnalysis beside SPAMS and the archetypes package, all on 2 threads."""
 
+import os
+import sys
+from contextlib import contextmanager
+from functools import partial
+
 import numpy as np
 from sklearn.datasets import load_digits
 from threadpoolctl import threadpool_limits
 
 from benchmarks import workloads
-from benchmarks.measure import describe_machine, duration, header, row, timed
+from benchmarks.measure import duration, header, row, run_tables, timed
 from skcara import ArchetypalAnalysis, project
 
-SEEDS = range(5)
 
-
-def loss(X, archetypes):
-    """Judge every library's archetypes alike: by the exact projection of the rows onto them."""
-    return np.sum(project(X, archetypes, eps=0).error ** 2)
+@contextmanager
+def silenced():
+    """Drop what a peer prints, from compiled code too."""
+    stdout = os.dup(1)
+    with open(os.devnull, "w") as sink:
+        os.dup2(sink.fileno(), 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(stdout, 1)
+        os.close(stdout)
 
 
 def ours(X, count, seed):
@@ -33,21 +45,25 @@ def package(X, count, seed):
 
 
 def compare(name, X, count):
+    """Judge every library's archetypes alike: by the exact projection of the rows onto them."""
+    header(name, "starts", "median time", "median loss", "worst loss")
     ours(X[:100], 2, 0)
-    for library, fit, seeds in (
-        ("skcara", ours, SEEDS),
-        ("SPAMS", spams, [0]),
-        ("archetypes", package, [0]),
-    ):
-        with threadpool_limits(2):
-            runs = [timed(lambda seed=seed, fit=fit: fit(X, count, seed)) for seed in seeds]
-        losses = [loss(X, archetypes) for _, archetypes in runs]
-        median = np.median([seconds for seconds, _ in runs])
-        row(name, library, duration(median), f"{np.median(losses):,.1f}", f"{max(losses):,.1f}")
+    libraries = {"skcara": (ours, 20), "SPAMS": (spams, 1), "archetypes": (package, 1)}
+    for library, (fit, n_starts) in libraries.items():
+        with threadpool_limits(2), silenced():
+            runs = [timed(partial(fit, X, count, seed)) for seed in range(n_starts)]
+        losses = [np.sum(project(X, archetypes, eps=0).error ** 2) for _, archetypes in runs]
+        seconds = duration(np.median([seconds for seconds, _ in runs]))
+        row(library, n_starts, seconds, f"{np.median(losses):,.1f}", f"{max(losses):,.1f}")
+
+
+def digits():
+    compare("digits, 16 archetypes", load_digits().data, 16)
+
+
+def jasper():
+    compare("Jasper, 8 archetypes", workloads.load("jasper")["X"], 8)
 
 
 if __name__ == "__main__":
-    describe_machine()
-    header("data", "library", "time", "median loss", "worst loss")
-    compare("digits, 16 archetypes", load_digits().data, 16)
-    compare("Jasper, 8 archetypes", workloads.load("jasper")["X"], 8)
+    run_tables(__doc__, digits, jasper)
