@@ -65,7 +65,7 @@ def test_missing_matplotlib_names_the_extra(monkeypatch, path):
         lambda: plot.hull(SQUARE, project(SQUARE, SQUARE)),
         lambda: plot.heatmap(searched({"p": [2], "eps": [1]}, lambda p, eps: 0)),
     ):
-        with pytest.raises(ImportError, match=r"skcara\[plot\]"):
+        with pytest.raises(ImportError, match="plot extra"):
             draw()
 
 

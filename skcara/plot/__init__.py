@@ -1,4 +1,4 @@
-"""Pictures of weights, hulls and searches. They need Matplotlib: ``pip install "skcara[plot]"``.
+"""Pictures of weights, hulls and searches. They need Matplotlib, which is the ``plot`` extra.
 
 Each function draws on `ax`, or on a new figure, and returns the artists that it drew. Legends go
 outside the axes, so make a figure of your own with ``layout="constrained"``.

@@ -19,7 +19,7 @@ def axes(ax: Axes | None) -> Axes:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError(
-            'skcara.plot needs Matplotlib. Install the plot extra: pip install "skcara[plot]".'
+            "skcara.plot needs Matplotlib, which is the plot extra: pip install matplotlib."
         ) from error
     return plt.subplots(layout="constrained")[1]
 

@@ -1,0 +1,28 @@
+"""Build the site with: sphinx-build -W docs docs/_build"""
+
+import skcara
+
+project = "skcara"
+release = skcara.__version__
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_gallery.gen_gallery",
+]
+html_theme = "furo"
+html_show_copyright = False
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates"]
+default_role = "literal"
+myst_heading_anchors = 3
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileSizeSortKey",
+    "download_all_examples": False,
+}
