@@ -81,6 +81,8 @@ class _Target(NamedTuple):
 class Newton(CorrectiveRule):
     def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
         super().__init__(hull, options, goal, iterates)
+        # The rounding of a combination of atoms. A hull that is one point has none.
+        self.least_knee = ROUNDING * min(goal.radius, 1.0) / hull.n_features
         self.state = _State(
             factor=np.empty((self.n_rows, 0, 0)),
             ones=np.empty((self.n_rows, 0)),
@@ -100,12 +102,18 @@ class Newton(CorrectiveRule):
         )
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
-        _update(self.options.p, self.state, iterates, self.hull.atoms, rows, atoms)
+        _update(self.options.p, self.least_knee, self.state, iterates, self.hull.atoms, rows, atoms)
 
 
 @kernel
 def _update(
-    p: float, state: _State, iterates: Iterates, atoms: Atoms, rows: Ints, new: Ints
+    p: float,
+    least_knee: float,
+    state: _State,
+    iterates: Iterates,
+    atoms: Atoms,
+    rows: Ints,
+    new: Ints,
 ) -> None:
     for at in range(len(rows)):
         row, atom = rows[at], new[at]
@@ -125,7 +133,7 @@ def _update(
             support[size], weights[size] = atom, 0.0
             _factor_in(atoms, this, state, size, p == 2)
             size += 1
-        knee = _KNEE * iterates.error[row] + ROUNDING / len(this.target) if p < 2 else 0.0
+        knee = _KNEE * iterates.error[row] + least_knee if p < 2 else 0.0
         iterates.size[row] = _correct(
             SquaredNorm(p, knee), atoms, this, state, size, atom == NO_ATOM
         )

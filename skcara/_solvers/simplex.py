@@ -74,7 +74,7 @@ class Simplex(CorrectiveRule):
     def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
         super().__init__(hull, options, goal, iterates)
         targets, n_features = iterates.targets, hull.n_features
-        size = _NUDGE * (goal.radius or 1.0) / n_features ** (1 / options.p)
+        size = _NUDGE * goal.radius / n_features ** (1 / options.p)
         # Outwards, so that a feature at the edge of its range, like a blank pixel, never kinks.
         nudge = (size + ROUNDING * np.abs(targets)) * np.where(targets > 0, 1.0, -1.0)
         self.state = _State(
