@@ -59,7 +59,7 @@ def last_verdict(goal: Goal, error: float, bound: float, otherwise: int) -> int:
 def allowed_error(goal: Goal, bound: float, outside: bool) -> float:
     """Return the greatest error that meets the guarantee with this bound, less its rounding."""
     if goal.eps == 0:
-        allowed = bound + goal.precision * (goal.radius + bound)
+        allowed = bound + goal.precision * goal.radius
     elif goal.must_reach and not outside:
         allowed = goal.eps
     else:
@@ -69,7 +69,16 @@ def allowed_error(goal: Goal, bound: float, outside: bool) -> float:
 
 @inline
 def _exact_verdict(goal: Goal, error: float, bound: float, precision: float) -> int:
-    scale = goal.radius + error
-    if error - bound > precision * scale:
+    if error - bound > _exact_gap(goal, error, precision):
         return RUNNING
-    return OUTSIDE if goal.must_reach and error > EXACT * scale else CONVERGED
+    return OUTSIDE if goal.must_reach and error > EXACT * (goal.radius + error) else CONVERGED
+
+
+@inline
+def _exact_gap(goal: Goal, error: float, precision: float) -> float:
+    """Return how far above its bound an error may be at eps = 0.
+
+    From far away, all points of a face are at nearly the same distance. So the sharp aim concedes
+    only rounding to the error, or it would take any of them for the projection.
+    """
+    return precision * goal.radius + (precision if precision >= EXACT else ROUNDING) * error
