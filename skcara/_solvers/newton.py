@@ -12,33 +12,27 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Hull
-from skcara._kernels.atoms import (
-    Atoms,
-    add_atom,
-    add_combination,
-    set_residual,
-    support_dots,
-)
-from skcara._kernels.jit import inline, kernel, routine
+from skcara._kernels.atoms import Atoms, add_combination, atom_dot, set_residual, support_dots
+from skcara._kernels.jit import inline, kernel
 from skcara._kernels.powers import power
 from skcara._kernels.vectors import add_scaled, dot, fill, position, set_scaled, total
 from skcara._memory import require_factors
 from skcara._objectives import SquaredNorm, conjugate, gradient, norm, normalise
 from skcara._options import Options
 from skcara._solvers.answers import widened
+from skcara._solvers.detour import DIRECT, JAMMED, Detour, begin_step, end_step, may_jam
 from skcara._solvers.face import (
     NO_WEIGHT,
     Face,
     affine_minimizer,
     drop_atom,
-    extend_factor,
     ratio_test,
     solve_lower,
-    solve_upper,
 )
+from skcara._solvers.metric_factor import LASTING_PIVOT, PASSING_PIVOT, Scratch, factor_in
 from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
 from skcara._solvers.steps import Line, line_search
-from skcara._solvers.stopping import ROUNDING, SHARP, Goal
+from skcara._solvers.stopping import EXACT, ROUNDING, SHARP, Goal
 from skcara._typing import Floats, Ints
 
 _MAX_ROUNDS = 100
@@ -52,17 +46,23 @@ _CHEAP_FACTOR = 24
 # For p < 2, the share of the error under which an entry of the residual gains no more curvature.
 _KNEE = 1e-9
 _LEAST_CURVATURE = 1e-9
-# Squared pivots, as shares of the diagonal: one too small to get by subtraction, the least that
-# subtraction can vouch for, and the least that a measurement in feature space can.
-_SMALL_PIVOT, _RIDGE, _LEAST_PIVOT = 1e-8, 1e-14, 1e-26
+# A dual vector this much shorter than the gradient is what cancellation left, and bounds nothing.
+_CANCELLED = 1e-6
+# Times p, the furthest that a search may stretch a step, which at large p is short by about p.
+_LONGEST_STEP = 1e6
+# A correction that gives up with this share of the error unaccounted for has failed.
+_UNSETTLED = 0.01
+# A smaller gap already counts as exact.
+_WORTH_A_DETOUR = EXACT / 10
 
 
 class _State(NamedTuple):
-    """Row i factors the products Σ metric[i] a b + mean(metric[i]) of its support's atoms."""
+    """Row i holds the factor of its support's face in `metric[i]`."""
 
     factor: Floats
     ones: Floats
     metric: Floats
+    detour: Detour
     pull: Floats
     move: Floats
     scratch: Floats  # Four vectors of features.
@@ -87,6 +87,7 @@ class Newton(CorrectiveRule):
             factor=np.empty((self.n_rows, 0, 0)),
             ones=np.empty((self.n_rows, 0)),
             metric=np.ones(iterates.targets.shape),
+            detour=Detour.unused(self.n_rows, options.p),
             pull=np.empty(0),
             move=np.empty(0),
             scratch=np.empty((4, hull.n_features)),
@@ -126,25 +127,45 @@ def _update(
             iterates.dual[row],
             state.metric[row],
         )
-        if atom == NO_ATOM:
+        fresh, bound, detour = atom == NO_ATOM, math.inf, state.detour
+        if fresh:
             set_residual(atoms, support, size, weights, this.target, this.residual)
             iterates.error[row] = norm(this.residual, p)
-        elif position(atom, support, size) == size:
+        elif may_jam(p):
+            bound = atom_dot(atoms, atom, this.dual) - dot(this.dual, this.target, len(this.dual))
+        if detour.phase[row] != DIRECT:
+            fresh = begin_step(detour, row, p, this.residual, this.dual, bound)
+        joins = atom != NO_ATOM and position(atom, support, size) == size
+        if joins:
             support[size], weights[size] = atom, 0.0
-            _factor_in(atoms, this, state, size, p == 2)
+            _factor_in(atoms, this, state, size, p)
             size += 1
-        knee = _KNEE * iterates.error[row] + least_knee if p < 2 else 0.0
-        iterates.size[row] = _correct(
-            SquaredNorm(p, knee), atoms, this, state, size, atom == NO_ATOM
-        )
-        iterates.error[row] = norm(this.residual, p)
+        error = iterates.error[row]
+        objective = SquaredNorm(detour.exponent[row], _KNEE * error + least_knee if p < 2 else 0.0)
+        size, settled = _correct(objective, atoms, this, state, size, fresh)
+        iterates.size[row], iterates.error[row] = size, norm(this.residual, p)
+
+        # But for rounding, an atom that is worth adding is new, and is still there afterwards.
+        sound = settled and joins and support[size - 1] == atom
+        if detour.phase[row] == DIRECT:
+            if not sound and error - bound > _WORTH_A_DETOUR * (1 + error):
+                detour.phase[row] = JAMMED
+        elif end_step(detour, row, p, this.residual, this.dual):
+            iterates.idle[row] = -1
+
+
+@inline
+def _factor_in(atoms: Atoms, this: _Target, state: _State, size: int, p: float) -> None:
+    scratch = Scratch(state.move, state.scratch[2], state.scratch[3])
+    small = LASTING_PIVOT if p == 2 else PASSING_PIVOT  # Only at p = 2 is the metric constant.
+    factor_in(atoms, this.face, this.metric, size, small, scratch)
 
 
 @inline
 def _correct(
     objective: SquaredNorm, atoms: Atoms, this: _Target, state: _State, size: int, fresh: bool
-) -> int:
-    """Minimise over the support's hull, and return the number of atoms that are left."""
+) -> tuple[int, bool]:
+    """Minimise over the support's hull. Return the atoms left, and whether it succeeded."""
     p, face, residual, dual = objective.p, this.face, this.residual, this.dual
     unit_gradient, move, n_features = state.scratch[0], state.move, len(residual)
     line = Line(residual, state.scratch[1], state.scratch[2], state.scratch[3])
@@ -157,17 +178,17 @@ def _correct(
             if p != 2 and error > 0:
                 _set_metric(objective, this, unit_gradient, error)
             for i in range(size):
-                _factor_in(atoms, this, state, i, False)
+                _factor_in(atoms, this, state, i, p)
         if size == 1 or error == 0:
             set_scaled(1.0, unit_gradient, dual, n_features)
             normalise(dual, conjugate(p))
-            break
+            return size, True
         _newton_step(atoms, this, size, unit_gradient, error, move, line.direction)
         for i in range(n_features):
             dual[i] = unit_gradient[i] + this.metric[i] * line.direction[i] / error
-        normalise(dual, conjugate(p))
+        cancelled = normalise(dual, conjugate(p)) < _CANCELLED
 
-        length, blocker = ratio_test(face.weights, move, size, 1.0 if p == 2 else 1e6)
+        length, blocker = ratio_test(face.weights, move, size, 1.0 if p == 2 else _LONGEST_STEP * p)
         if p != 2 and length > 0:
             slope = error * dot(unit_gradient, line.direction, n_features)
             limit, length = length, 0.0
@@ -181,14 +202,14 @@ def _correct(
         refactor = p != 2 and size < _CHEAP_FACTOR
         if dropped:
             continue
-        last_gap, gap = gap, error - dot(dual, residual, n_features)
+        last_gap, gap = gap, error if cancelled else error - dot(dual, residual, n_features)
         # A gap that might pass for the final one is closed completely, to make the weights exact.
         slight = 10 * SHARP * (1 + error) < gap <= _LEFTOVER * (first_error - error)
         setbacks += error >= last_error and gap >= last_gap
         if slight or gap <= ROUNDING * (1 + error) / 10 or setbacks > 2:
-            break
+            return size, setbacks <= 2 or gap < _UNSETTLED * error
         refactor = refactor or (p != 2 and gap > _GOOD_PROGRESS * last_gap)
-    return size
+    return size, False
 
 
 @inline
@@ -245,46 +266,3 @@ def _set_metric(objective: SquaredNorm, this: _Target, unit_gradient: Floats, er
         secant = (slope - dual) / (entry - implied)
         apart = abs(entry - implied) > 1e-8 * abs(entry) + 1e-100
         this.metric[i] = min(max(secant if apart else tangent, _LEAST_CURVATURE), steepest)
-
-
-@routine
-def _factor_in(atoms: Atoms, this: _Target, state: _State, size: int, careful: bool) -> None:
-    """Extend the factor by the atom at position `size`. `careful` needs the metric to be 1."""
-    face, column, weighted = this.face, state.move, state.scratch[2]
-    atom, n_features = face.support[size], len(weighted)
-    lift = total(this.metric, n_features) / n_features
-    fill(0.0, weighted, n_features)
-    add_atom(atoms, atom, 1.0, weighted)
-    for i in range(n_features):
-        weighted[i] *= this.metric[i]
-    support_dots(atoms, face.support, size + 1, weighted, column)
-    for i in range(size + 1):
-        column[i] += lift
-    diagonal = column[size]
-    solve_lower(face.factor, size, column)
-    squared_pivot = max(diagonal - dot(column, column, size), _RIDGE * diagonal)
-    if careful and squared_pivot < _SMALL_PIVOT * diagonal:
-        squared_pivot = max(_measure_pivot(atoms, face, size, column, weighted), _LEAST_PIVOT)
-    extend_factor(face, size, column, squared_pivot, 0.0)
-
-
-@inline
-def _measure_pivot(atoms: Atoms, face: Face, size: int, column: Floats, rest: Floats) -> float:
-    """Return the squared distance from an atom, given in `rest`, to the span of the others.
-
-    This is Gram-Schmidt done twice, which keeps the digits that squaring the atoms would lose.
-    It also corrects `column`.
-    """
-    shares, lifted = face.pull, 1.0
-    set_scaled(-1.0, column, shares, size)
-    for again in (True, False):
-        solve_upper(face.factor, size, shares)
-        add_combination(atoms, face.support, size, shares, rest)
-        lifted += total(shares, size)
-        if again:
-            support_dots(atoms, face.support, size, rest, shares)
-            for i in range(size):
-                shares[i] = -(shares[i] + lifted)
-            solve_lower(face.factor, size, shares)
-            add_scaled(-1.0, shares, column, size)
-    return dot(rest, rest, len(rest)) + lifted * lifted
