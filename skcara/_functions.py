@@ -14,7 +14,14 @@ from skcara._options import Options
 from skcara._reduce import reduce_row
 from skcara._result import Decomposition
 from skcara._typing import Matrix
-from skcara._validation import NON_NEGATIVE, check_matrix, check_weights, one_of
+from skcara._validation import (
+    NON_NEGATIVE,
+    check_matrix,
+    check_same_features,
+    check_weights,
+    feature_labels,
+    one_of,
+)
 
 
 @documented
@@ -211,6 +218,7 @@ def _run(
 ) -> list[Decomposition]:
     warm = sparse.issparse(init) or np.ndim(init) > 0
     options = Options(init="nearest" if warm else init, **choices)
+    check_same_features(feature_labels(X), feature_labels(V))
     X = check_matrix(X, "X", finite=False, single_row=True)
     hull = _hull(V, X.shape[1], options)
     start = _warm_start(init, hull, X.shape[0], options) if warm else None

@@ -61,18 +61,19 @@ def check_matrix(
     With `finite=False` the caller looks for NaN itself, in a pass that it makes anyway.
     With `single_row`, a 1-D input is taken as one row.
     """
+    if any(map(np.ma.is_masked, matrix if isinstance(matrix, (list, tuple)) else [matrix])):
+        raise ValueError(
+            f"{name} has masked entries. Drop their rows or columns, or fill them in "
+            "with .filled(value)."
+        )
     if np.ma.isMaskedArray(matrix):
-        if np.ma.is_masked(matrix):
-            raise ValueError(
-                f"{name} has masked entries. Drop their rows or columns, or fill them in "
-                f"with {name}.filled(value)."
-            )
         matrix = matrix.data
     if single_row and np.ndim(matrix) == 1:
         matrix = matrix.reshape(1, -1) if sparse.issparse(matrix) else np.asarray(matrix)[None]
     if not finite and _is_plain(matrix):
         return np.asarray(matrix)
     _refuse_text(matrix, name)
+    _refuse_times(matrix, name)
     matrix = check_array(matrix, accept_sparse="csr", ensure_all_finite=False, input_name=name)
     if matrix.dtype.kind not in "biuf":
         if matrix.dtype.kind != "O":
@@ -91,6 +92,29 @@ def check_finite(matrix: Matrix, name: str) -> None:
         raise ValueError(
             f"Input {name} contains {found}. Drop those rows, or fill them in, for example "
             "with sklearn.impute.SimpleImputer."
+        )
+
+
+def feature_labels(matrix: Matrix) -> list[Any] | None:
+    """Return the labels of a frame's columns, or of a series that stands for one row."""
+    if hasattr(matrix, "columns") and hasattr(matrix, "dtypes"):
+        return list(matrix.columns)
+    return list(matrix.index) if hasattr(matrix, "iloc") else None
+
+
+def check_same_features(of_targets: list[Any] | None, of_atoms: list[Any] | None) -> None:
+    """Refuse labels which show that the columns of targets and atoms do not correspond.
+
+    Labels that are not all strings may be mere positions, so only a new order counts against them.
+    """
+    if of_targets is None or of_atoms is None or len(of_targets) != len(of_atoms):
+        return
+    named = all(isinstance(label, str) for label in of_targets + of_atoms)
+    if of_targets != of_atoms and (named or set(of_targets) == set(of_atoms)):
+        at = next(at for at, label in enumerate(of_targets) if label != of_atoms[at])
+        raise ValueError(
+            f"The atoms' features differ from X's: column {at} is {of_atoms[at]!r} in the atoms "
+            f"and {of_targets[at]!r} in X. Give both the same columns in the same order."
         )
 
 
@@ -143,4 +167,20 @@ def _refuse_text(frame: Matrix, name: str) -> None:
         raise ValueError(
             f"{name} has text in the columns {text}. Drop them, move them to the index, or "
             "encode them as numbers."
+        )
+
+
+def _refuse_times(frame: Matrix, name: str) -> None:
+    """Name the columns that hold dates or durations, which polars would turn into numbers."""
+    if not (hasattr(frame, "columns") and hasattr(frame, "dtypes")):
+        return
+    times = [
+        label
+        for label, dtype in zip(frame.columns, frame.dtypes, strict=True)
+        if str(dtype).lower().startswith(("date", "time", "duration", "period"))
+    ]
+    if times:
+        raise ValueError(
+            f"{name} has dates or times in the columns {times}. Drop them, move them to the "
+            "index, or convert them to numbers."
         )

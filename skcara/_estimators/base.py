@@ -19,7 +19,7 @@ from skcara._memory import block_budget, require_memory, working_memory
 from skcara._options import Options
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation import FLAG, check_matrix
+from skcara._validation import FLAG, check_matrix, check_same_features, feature_labels
 
 
 class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -182,8 +182,11 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             rows = check_matrix(X, "X", finite=False)
             if rows.shape[1] == self.n_features_in_:  # A third of a small call is saved here.
                 return rows
+        if reset:  # scikit-learn keeps only labels that are strings, and not years, for example.
+            self._feature_labels = feature_labels(X)
         if hasattr(X, "columns"):  # Wrong names say more than the NaN that reindexing leaves.
             validate_data(self, X, reset=reset, skip_check_array=True)
+            check_same_features(feature_labels(X), getattr(self, "_feature_labels", None))
             return check_matrix(X, "X", finite=reset)
         rows = check_matrix(X, "X", finite=reset)
         return validate_data(self, rows, reset=reset, skip_check_array=True)

@@ -9,9 +9,10 @@ from sklearn.base import clone
 from skcara._blocks import Targets
 from skcara._decompose import check_init
 from skcara._estimators.base import ConvexCoder
+from skcara._hulls.storage import require_room
 from skcara._options import EPS, Options
 from skcara._typing import Array, Matrix
-from skcara._validation import FLAG, check_matrix
+from skcara._validation import FLAG, check_matrix, check_same_features, feature_labels
 
 _ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
 
@@ -180,15 +181,9 @@ class DictionaryCoder(ConvexCoder):
                 f"The atoms have {atoms.shape[1]} features, but X has {self.n_features_in_}. "
                 "Atoms are rows, and must pass through the same preprocessing as X."
             )
-        names = getattr(getattr(self, "atoms_estimator_", None), "feature_names_in_", None)
-        names = _string_labels(getattr(source, "columns", names))
-        expected = getattr(self, "feature_names_in_", None)
-        if names is not None and expected is not None and (differs := names != expected).any():
-            at = differs.argmax()
-            raise ValueError(
-                f"The atoms' features differ from X's: column {at} is {names[at]!r} in the atoms "
-                f"and {expected[at]!r} in X. Give both the same columns in the same order."
-            )
+        learned = getattr(getattr(self, "atoms_estimator_", None), "feature_names_in_", None)
+        labels = feature_labels(source) or (None if learned is None else list(learned))
+        check_same_features(self._feature_labels, labels)
         return atoms
 
 
@@ -197,6 +192,7 @@ def _is_estimator(atoms: Any) -> bool:
 
 
 def _private_copy(atoms: Matrix) -> Matrix:
+    require_room(atoms)
     dtype = np.float32 if atoms.dtype.type is np.float32 else np.float64
     if not sparse.issparse(atoms):
         return np.array(atoms, dtype, order="C")

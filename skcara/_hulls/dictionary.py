@@ -11,9 +11,8 @@ from scipy import sparse
 from skcara._hulls.base import Pricing
 from skcara._hulls.frame import farthest
 from skcara._hulls.pricing import LANES, Search, offer_distances, offer_scores
-from skcara._hulls.storage import dense_in_frame, sparse_in_frame, sparse_radius
+from skcara._hulls.storage import dense_in_frame, require_room, sparse_in_frame, sparse_radius
 from skcara._kernels.atoms import Atoms, DenseAtoms, SparseAtoms
-from skcara._memory import require_memory
 from skcara._typing import Array, Floats, Ints, Matrix
 
 T = TypeVar("T")
@@ -35,11 +34,7 @@ class Dictionary:
         self.source, self.allow_gram = V, allow_gram
         self.n_atoms, self.n_features = V.shape
         self.is_sparse = sparse.issparse(V)
-        require_memory(
-            16 * V.nnz if self.is_sparse else 12 * V.size,
-            f"The working copies of {self.n_atoms:,} atoms",
-            "Use fewer atoms, such as a sample or cluster centres, or a sparse matrix.",
-        )
+        require_room(V)
         self.frame, self.rows, self.mean, self.squared_norms = (
             sparse_in_frame(V) if self.is_sparse else dense_in_frame(V)
         )

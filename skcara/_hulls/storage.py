@@ -9,8 +9,12 @@ from scipy import sparse
 from skcara._hulls.frame import Frame, as_floats, enter_row, unit_near
 from skcara._kernels.jit import kernel
 from skcara._kernels.vectors import largest_magnitude
+from skcara._memory import require_memory
 from skcara._typing import Floats, Matrix
 from skcara._validation import check_finite
+
+# About how many dense vectors of features the frame and one target in the loop hold between them.
+_WORKING_VECTORS = 20
 
 
 class FramedAtoms(NamedTuple):
@@ -20,6 +24,21 @@ class FramedAtoms(NamedTuple):
     rows: Matrix
     mean: Floats
     squared_norms: Floats
+
+
+def require_room(V: Matrix) -> None:
+    """Refuse atoms that cannot be worked on in this machine's memory, before any is copied."""
+    n_atoms, n_features = V.shape
+    require_memory(
+        16 * V.nnz if sparse.issparse(V) else 12 * V.size,
+        f"The working copies of {n_atoms:,} atoms",
+        "Use fewer atoms, such as a sample or cluster centres, or a sparse matrix.",
+    )
+    require_memory(
+        8 * _WORKING_VECTORS * n_features,
+        f"Dense working vectors of {n_features:,} features",
+        "Drop the features that are always zero, or hash them into fewer.",
+    )
 
 
 def dense_in_frame(V: Matrix) -> FramedAtoms:
