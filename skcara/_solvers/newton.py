@@ -52,8 +52,6 @@ _CANCELLED = 1e-6
 _LONGEST_STEP = 1e6
 # A correction that gives up with this share of the error unaccounted for has failed.
 _UNSETTLED = 0.01
-# A smaller gap already counts as exact.
-_WORTH_A_DETOUR = EXACT / 10
 
 
 class _State(NamedTuple):
@@ -66,6 +64,8 @@ class _State(NamedTuple):
     pull: Floats
     move: Floats
     scratch: Floats  # Four vectors of features.
+    least_knee: float  # The rounding of a combination of atoms. A single point has none.
+    least_gap: float  # The share of 1 + error that is worth a detour.
 
 
 class _Target(NamedTuple):
@@ -81,8 +81,6 @@ class _Target(NamedTuple):
 class Newton(CorrectiveRule):
     def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
         super().__init__(hull, options, goal, iterates)
-        # The rounding of a combination of atoms. A hull that is one point has none.
-        self.least_knee = ROUNDING * min(goal.radius, 1.0) / hull.n_features
         self.state = _State(
             factor=np.empty((self.n_rows, 0, 0)),
             ones=np.empty((self.n_rows, 0)),
@@ -91,6 +89,8 @@ class Newton(CorrectiveRule):
             pull=np.empty(0),
             move=np.empty(0),
             scratch=np.empty((4, hull.n_features)),
+            least_knee=ROUNDING * min(goal.radius, 1.0) / hull.n_features,
+            least_gap=10 * ROUNDING if goal.eps else EXACT / 10,
         )
 
     def make_room(self, capacity: int) -> None:
@@ -103,18 +103,12 @@ class Newton(CorrectiveRule):
         )
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
-        _update(self.options.p, self.least_knee, self.state, iterates, self.hull.atoms, rows, atoms)
+        _update(self.options.p, self.state, iterates, self.hull.atoms, rows, atoms)
 
 
 @kernel
 def _update(
-    p: float,
-    least_knee: float,
-    state: _State,
-    iterates: Iterates,
-    atoms: Atoms,
-    rows: Ints,
-    new: Ints,
+    p: float, state: _State, iterates: Iterates, atoms: Atoms, rows: Ints, new: Ints
 ) -> None:
     for at in range(len(rows)):
         row, atom = rows[at], new[at]
@@ -129,6 +123,7 @@ def _update(
         )
         fresh, bound, detour = atom == NO_ATOM, math.inf, state.detour
         if fresh:
+            set_scaled(1 / total(weights, size), weights, weights, size)
             set_residual(atoms, support, size, weights, this.target, this.residual)
             iterates.error[row] = norm(this.residual, p)
         elif may_jam(p):
@@ -141,14 +136,18 @@ def _update(
             _factor_in(atoms, this, state, size, p)
             size += 1
         error = iterates.error[row]
-        objective = SquaredNorm(detour.exponent[row], _KNEE * error + least_knee if p < 2 else 0.0)
+        knee = _KNEE * error + state.least_knee if p < 2 else 0.0
+        objective = SquaredNorm(detour.exponent[row], knee)
         size, settled = _correct(objective, atoms, this, state, size, fresh)
+        if p < 2 and _clear_traces(weights, size):
+            set_residual(atoms, support, size, weights, this.target, this.residual)
         iterates.size[row], iterates.error[row] = size, norm(this.residual, p)
 
         # But for rounding, an atom that is worth adding is new, and is still there afterwards.
         sound = settled and joins and support[size - 1] == atom
         if detour.phase[row] == DIRECT:
-            if not sound and error - bound > _WORTH_A_DETOUR * (1 + error):
+            acceptable = max((error - bound) / 2, state.least_gap * (1 + error))
+            if not sound and iterates.error[row] - bound > acceptable:
                 detour.phase[row] = JAMMED
         elif end_step(detour, row, p, this.residual, this.dual):
             iterates.idle[row] = -1
@@ -195,7 +194,7 @@ def _correct(
             if slope < 0:
                 length = line_search(objective, line, slope, 1.0, limit, _LINE_TOLERANCE, error)
             blocker = blocker if length == limit else -1
-        size, dropped = _advance(face, size, move, length, blocker)
+        size, dropped = _advance(face, size, move, length, blocker, 0.0 if p < 2 else NO_WEIGHT)
         set_residual(atoms, face.support, size, face.weights, this.target, residual)
         last_error, error = error, gradient(objective, residual, unit_gradient)
 
@@ -236,16 +235,31 @@ def _newton_step(
 
 
 @inline
-def _advance(face: Face, size: int, move: Floats, length: float, blocker: int) -> tuple[int, bool]:
-    """Move the weights and drop those that vanish. Return the new size, and whether it fell."""
+def _advance(
+    face: Face, size: int, move: Floats, length: float, blocker: int, zero: float
+) -> tuple[int, bool]:
+    """Move the weights, and drop those at `zero`. Return the new size, and whether it fell."""
     add_scaled(length, move, face.weights, size)
     count = size
     for i in range(size - 1, -1, -1):
-        if count > 1 and (i == blocker or (face.weights[i] <= NO_WEIGHT and move[i] < NO_WEIGHT)):
+        if count > 1 and (i == blocker or (face.weights[i] <= zero and move[i] <= zero)):
             drop_atom(face, count, i)
             count -= 1
     set_scaled(1 / total(face.weights, count), face.weights, face.weights, count)
     return count, count < size
+
+
+@inline
+def _clear_traces(weights: Floats, size: int) -> bool:
+    """Zero the weights that are too small to matter, and return whether there were any.
+
+    Their atoms stay. For p < 2 the dual can depend on an atom whose best weight is 1e-50.
+    """
+    found = False
+    for i in range(size):
+        if 0 < weights[i] <= NO_WEIGHT:
+            weights[i], found = 0.0, True
+    return found
 
 
 @inline
