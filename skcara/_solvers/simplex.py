@@ -43,7 +43,8 @@ from skcara._solvers.stopping import ROUNDING, Goal
 from skcara._typing import Floats, Ints
 
 # The length of the random move, as a share of the radius: far above rounding, far below EXACT.
-_NUDGE = 1e-9
+# It shrinks to stay under a smaller eps, for as long as it still stands clear of rounding.
+_NUDGE, _LEAST_NUDGE = 1e-9, 1e-12
 # A rate under this share of the largest change in a weight is rounding, and blocks nothing.
 _LEAST_RATE = 1e-11
 _LEAST_SLOPE = 1e-11
@@ -74,7 +75,8 @@ class Simplex(CorrectiveRule):
     def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
         super().__init__(hull, options, goal, iterates)
         targets, n_features = iterates.targets, hull.n_features
-        size = _NUDGE * goal.radius / n_features ** (1 / options.p)
+        length = min(_NUDGE * goal.radius, goal.eps / 10 or math.inf)
+        size = max(length, _LEAST_NUDGE * goal.radius) / n_features ** (1 / options.p)
         # Outwards, so that a feature at the edge of its range, like a blank pixel, never kinks.
         nudge = (size + ROUNDING * np.abs(targets)) * np.where(targets > 0, 1.0, -1.0)
         self.state = _State(
