@@ -34,6 +34,9 @@ _PLAIN, _AWAY_STEP, _PAIRWISE = range(3)
 # The point is updated in place, and recomputed this often so that rounding cannot build up.
 _REFRESH = 64
 _LINE_TOLERANCE = 1e-9
+# A line search leaves two atoms with the same score. Within this share of the gap the earlier is
+# the worse, or rounding would choose, and the weights would depend on the data's units.
+_TIE = 1e-6
 
 
 class _State(NamedTuple):
@@ -167,15 +170,15 @@ def _choose(
     """Return the two coefficients, the position of the worst atom, and the longest step."""
     if state.variant == _PLAIN:
         return 1.0, 0.0, 0, 1.0
-    scores, worst = state.scores, 0
+    scores, worst, least = state.scores, 0, atom_dot(atoms, atom, dual)
     support_dots(atoms, support, size, dual, scores)
     for i in range(size):
-        if scores[i] > scores[worst]:
+        if scores[i] > scores[worst] + _TIE * abs(scores[worst] - least):
             worst = i
     if state.variant == _PAIRWISE:
         return 1.0, 1.0, worst, weights[worst]
     level = dot(weights, scores, size)
-    if weights[worst] >= 1 or level - atom_dot(atoms, atom, dual) >= scores[worst] - level:
+    if weights[worst] >= 1 or level - least >= scores[worst] - level:
         return 1.0, 0.0, 0, 1.0
     return 0.0, 1.0, worst, weights[worst] / (1 - weights[worst])
 
