@@ -50,8 +50,8 @@ _LEAST_RATE = 1e-11
 _LEAST_SLOPE = 1e-11
 # What a weight may be off by after a solve with the basis. Smaller ones are zeros.
 _WEIGHT_NOISE = 1e-12
-# Within this of 1 or, for 1/p, of 0, an ℓp norm is within EXACT of the polyhedral one.
-POLYHEDRAL = 1e-8
+# Within this of 1 or, for 1/p, of 0, an ℓp norm is the polyhedral one but for rounding.
+POLYHEDRAL = 1e-15
 
 
 class _State(NamedTuple):
