@@ -1,0 +1,65 @@
+"""Inputs on which a solver once stalled, or claimed more than it had proved."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from skcara import project
+from tests.hard_input import problems
+from tests.hard_input.problems import proved
+from tests.judges import assert_proved, lp, optimum, radius
+
+
+@pytest.mark.parametrize("p", [300, 1e4, 1e7])
+@pytest.mark.parametrize("shape", [(5, 80), (17, 30), (40, 80)], ids=str)
+def test_a_large_p_reaches_targets_in_the_hull(rng, p, shape):
+    V = rng.integers(-2, 3, size=shape).astype(float)
+    result = proved(rng.dirichlet(np.ones(len(V)), 8) @ V, V, p=p, max_steps=4 * len(V) + 20)
+    assert (result.error <= 1e-6 * radius(V, p)).all()
+
+
+def test_a_huge_p_is_not_held_up_by_ties(rng):
+    V = problems.binary(rng, (40, 80))
+    X = V[rng.integers(len(V), size=(12, 4))].mean(axis=1)
+    assert (proved(X, V, p=1e7, max_steps=200).error <= 1e-6 * radius(V, 1e7)).all()
+
+
+def test_a_huge_p_takes_whole_steps_along_one_feature():
+    result = proved([0.3, 0], [[0, 1e-6], [1, 0]], p=9e7, max_steps=5)
+    assert_allclose(result.weights.toarray(), [[0.7, 0.3]], atol=1e-6)
+
+
+@pytest.mark.parametrize("p", [1 + 2e-8, 1.001, 1.1, 1.5])
+def test_an_atom_whose_best_weight_is_all_but_zero_still_proves_the_bound(p):
+    # The second atom gains a little in one feature, and must pay for it in one that fits exactly.
+    result = proved([0, 3e-6], [[0, 0], [1, 1e-5]], p=p)
+    assert_allclose(result.error, 3e-6, rtol=1e-6)
+
+
+def test_p_near_1_gets_past_an_outlier(rng):
+    V = problems.with_an_outlier(rng, (5, 5))
+    X = np.take_along_axis(V[1:], rng.integers(4, size=(30, 5)), axis=0)
+    result = proved(X, V, p=1.00001, eps=1e-7)
+    assert (result.error <= optimum(X, V, 1) + 1e-7 * radius(V, 1)).all()
+
+
+@pytest.mark.parametrize("p", [1 + 1e-10, 1e9, 1e11])
+def test_a_nearly_polyhedral_norm_is_not_taken_for_the_polyhedral_one(rng, p):
+    V = rng.normal(size=(20, 10))
+    X = rng.normal(size=(8, 10)) * (1e5 if p < 2 else 2)
+    assert_allclose(proved(X, V, p=p, eps=1e-6).error, optimum(X, V, 1 if p < 2 else np.inf), 1e-6)
+
+
+@pytest.mark.parametrize("p", [1.5, 3])
+def test_refining_down_to_one_atom_reports_the_true_error(rng, p):
+    V = problems.with_an_outlier(rng, (5, 5))
+    X = rng.dirichlet(np.ones(5), 40) @ V
+    result = project(X, V, p=p, max_atoms=1, refine=True)
+    assert_allclose(result.error, lp(X - V[result.weights.indices], p), rtol=1e-12)
+
+
+@pytest.mark.xfail(reason="The Gram kernel's bound leaves out its own rounding.")
+def test_the_bound_near_a_flat_hull_is_no_more_than_its_dual_proves(rng):
+    V = problems.on_a_plane(rng, (40, 10)) + 1e-12 * rng.normal(size=(40, 10))
+    X = rng.dirichlet(np.ones(40), 200) @ V + 3e-4 * rng.normal(size=(200, 10))
+    assert_proved(project(X, V, eps=0, certificate=True), X, V, 2, 0)

@@ -1,0 +1,106 @@
+"""What holds for any input. SKCARA_EXAMPLES sets how many examples each property tries."""
+
+import os
+import warnings
+
+import numpy as np
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import sparse
+from sklearn import config_context
+from sklearn.exceptions import ConvergenceWarning
+
+from skcara import Status, approximate, project
+from tests.hard_input.problems import DICTIONARIES, NO_GRAM, around_the_hull, in_the_hull
+from tests.judges import SOLVERS, assert_proved, radius
+
+seeded = settings(
+    max_examples=int(os.environ.get("SKCARA_EXAMPLES", 60)),
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+
+
+@st.composite
+def awkward_problems(draw):
+    """Draw targets and atoms of any kind and shape, in any units."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    shape = draw(st.sampled_from([1, 2, 3, 8, 17, 40, 130])), draw(st.integers(1, 24))
+    V = draw(st.sampled_from(DICTIONARIES))(rng, shape)
+    X = draw(st.sampled_from([in_the_hull, around_the_hull]))(rng, V)
+    shift = draw(st.sampled_from([0, 1e6])) * radius(V, np.inf)
+    scale = 10.0 ** draw(st.integers(-100, 100))
+    return (X + shift) * scale, (V + shift) * scale
+
+
+@st.composite
+def small_integer_problems(draw):
+    """Draw each entry by itself, which makes ties of all kinds and shrinks to a readable case."""
+    n_atoms, n_features = draw(st.integers(1, 12)), draw(st.integers(1, 6))
+    X = draw(arrays(np.int8, (3, n_features), elements=st.integers(-6, 6)))
+    V = draw(arrays(np.int8, (n_atoms, n_features), elements=st.integers(-2, 2)))
+    return X / 2, V.astype(float)
+
+
+any_problem = awkward_problems() | small_integer_problems()
+any_norm = st.one_of(
+    st.sampled_from([2, 1, np.inf]),
+    st.floats(1, 8),
+    st.integers(-16, 17).map(lambda power: 1 + 10.0**power),
+)
+any_options = st.fixed_dictionaries(
+    {
+        "must_reach": st.booleans(),
+        "storage": st.sampled_from([np.asarray, sparse.csr_matrix]),
+        "working_memory": st.sampled_from([None, NO_GRAM]),
+        "max_atoms": st.sampled_from([None, None, 1, 2, 5]),
+        "refine": st.sampled_from([False, False, False, True]),
+    }
+)
+
+
+def solve_and_check(X, V, *, p, eps, must_reach, storage, working_memory, **options):
+    """Check the weights, the error, the certificate, and what each status and warning says."""
+    eps *= radius(V, p) or np.abs(X - V[0]).max() or 1.0
+    options.update(p=p, eps=eps, certificate=True)
+    with (
+        config_context(working_memory=working_memory),
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.simplefilter("always")
+        result = (approximate if must_reach else project)(X, storage(V), **options)
+
+    assert_proved(result, X, V, p, eps, must_reach)
+    if options["max_atoms"] is None:
+        assert Status.MAX_ATOMS not in result.status
+    else:
+        assert result.cardinality.max() <= options["max_atoms"]
+    due = {Status.OUTSIDE: UserWarning, Status.MAX_STEPS: ConvergenceWarning}
+    expected = [category for status, category in due.items() if status in result.status]
+    assert [warning.category for warning in caught] == expected
+    return result
+
+
+@seeded
+@given(any_problem, any_norm, st.sampled_from([0, 1e-6, 1e-3, 0.1, 10]), any_options)
+def test_the_default_solver_always_finishes_with_a_proof(problem, p, eps, options):
+    result = solve_and_check(*problem, p=p, eps=eps, **options)
+    assert Status.MAX_STEPS not in result.status
+    assert result.cardinality.max() <= problem[1].shape[1] + 1
+
+
+@seeded
+@given(
+    any_problem,
+    any_norm,
+    st.sampled_from([1e-6, 0.03, 0.3, 10]),
+    st.sampled_from(SOLVERS),
+    st.sampled_from([1, 5, 100]),
+    any_options,
+)
+def test_every_solver_tells_the_truth_wherever_it_stops(problem, p, eps, solver, steps, options):
+    result = solve_and_check(*problem, p=p, eps=eps, solver=solver, max_steps=steps, **options)
+    assert result.n_steps.max() <= steps
