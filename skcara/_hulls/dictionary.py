@@ -20,6 +20,9 @@ T = TypeVar("T")
 # Scores are made for this many atoms at a time, so that they are scanned while still in cache.
 TILE = 16 * LANES
 
+# A matrix product starts by copying the atoms. For this few rows, a product for each is faster.
+_FEW_ROWS = 6
+
 # With this many entries, a pass over all atoms costs more than many steps on a shortlist.
 _LARGE = 2**19
 
@@ -124,7 +127,9 @@ class Dictionary:
             yield 0, np.ascontiguousarray((rounded @ units.T).T)
             return
         for first in range(0, self.n_atoms, TILE):
-            yield first, units @ rounded[first : first + TILE].T
+            tile = rounded[first : first + TILE]
+            few = len(units) <= _FEW_ROWS
+            yield first, (tile @ units[:, :, None])[:, :, 0] if few else units @ tile.T
 
     def _derive(self, key: Any, compute: Callable[[], T]) -> T:
         """Compute something once, when it is first needed, however many threads ask."""
