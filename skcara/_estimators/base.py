@@ -167,7 +167,7 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     def _forget(self) -> None:
         for name in list(vars(self)):
-            if name.endswith("_") or name in ("_prepared", "_atom_labels"):
+            if name.endswith("_") or name in ("_prepared", "_atom_labels", "_feature_labels"):
                 delattr(self, name)
 
     def _set_atoms(self, atoms: Matrix) -> None:

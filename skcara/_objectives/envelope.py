@@ -83,7 +83,8 @@ def _project_on_l1_ball(point: Floats) -> None:
             break
         reach, kept = (1.0 + depths) / count, count
     for i in range(len(point)):
-        point[i] = math.copysign(max(reach - (largest - abs(point[i])), 0.0), point[i])
+        depth = min(largest - abs(point[i]), reach)  # The minimum also pins the order of the sums.
+        point[i] = math.copysign(reach - depth, point[i])
 
 
 @routine

@@ -73,6 +73,9 @@ class FrankWolfe(Rule):
             return SquaredNorm(p, 0.0)
         return Envelope(p, self.goal.eps / lipschitz_constant(p, self.hull.n_features) ** 2, False)
 
+    def serves(self, goal: Goal) -> bool:
+        return not self.options.fixed_smoothing
+
     def make_room(self, capacity: int) -> None:
         self.state = self.state._replace(scores=np.empty(capacity))
 

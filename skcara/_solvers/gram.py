@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Dictionary
-from skcara._hulls.frame import FARTHEST_SQUARED, Frame, enter_row
+from skcara._hulls.frame import Frame, enter_row
 from skcara._kernels.atoms import Atoms, DenseAtoms, set_residual, support_dots
 from skcara._kernels.jit import inline, kernel, routine
 from skcara._kernels.vectors import add_scaled, dot, set_scaled
@@ -58,6 +58,8 @@ _NOISE = 4e-15
 _LEAST_PIVOT = 1e-12
 # A squared error under this share of the terms it came from has lost too many digits to be used.
 _TRUSTED = 1e-8
+# Weights come from differences of products with the target, so they lose the digits of its length.
+_FARTHEST_SQUARED = 1e12
 # A shortlist is stale once its best slope is this share of the one it was made with.
 _STALE = 0.1
 
@@ -164,7 +166,7 @@ def _solve_rows(problem: Problem, goal: Goal, answers: Answers, work: Work, firs
             if answers.status[row] != RUNNING:
                 continue
         squared_length = enter_row(problem.frame, problem.targets[row], target)
-        if not squared_length < FARTHEST_SQUARED or answers.size[row] >= len(column):
+        if not squared_length < _FARTHEST_SQUARED or answers.size[row] >= len(column):
             continue
         products = problem.products[0 if n_atoms <= FEW_ATOMS else row]
         if n_atoms <= FEW_ATOMS:
@@ -200,7 +202,7 @@ def _solve_rows(problem: Problem, goal: Goal, answers: Answers, work: Work, firs
                 set_residual(DenseAtoms(gram), face.support, size, face.weights, products, scores)
                 level, spent = _mean(scores, face, size), spent + size * n_atoms
                 atom = steepest(scores, level - noise, shortlist.keys)
-                gap = level - scores[atom] if atom >= 0 else 0.0
+                gap = noise + (level - scores[atom] if atom >= 0 else 0.0)
                 if len(shortlist.keys) and atom >= 0:
                     refill_shortlist(shortlist, gram, face.support, size, products)
                     enough = max(_STALE * gap, noise)
@@ -221,8 +223,6 @@ def _solve_rows(problem: Problem, goal: Goal, answers: Answers, work: Work, firs
         if answers.error[row] < math.inf:
             size = recall(answers, row, face.support, face.weights)
             error = _measure(atoms, face, size, target, residual)
-            # If no gap was left, then none is, whatever the last digits of the true error.
-            bound = error if bound >= answers.error[row] else bound
             answers.error[row], answers.lower_bound[row] = error, bound
             answers.status[row] = _conclusion(goal, error, bound, status)
     return len(problem.targets)

@@ -89,7 +89,7 @@ class Plan:
             block.answers.status[:] = RUNNING
             if problem is not None:
                 gram.solve(block, problem, goal)
-            elif loop is not None and not self.options.fixed_smoothing:
+            elif loop is not None and loop.rule.serves(goal):
                 loop.resume(goal)  # One loop holds the whole block.
             running = np.flatnonzero(block.answers.status == RUNNING).astype(np.int64)
             for start in range(0, len(running), self.loop_rows):

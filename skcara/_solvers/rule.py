@@ -63,6 +63,10 @@ class Rule:
         self.hull, self.options, self.goal = hull, options, goal
         self.n_rows = len(iterates.owner)
 
+    def serves(self, goal: Goal) -> bool:
+        """Whether the rule can carry on to another goal than the one that it was made for."""
+        return True
+
     def make_room(self, capacity: int) -> None:
         """Get ready for supports of this many atoms."""
 

@@ -71,12 +71,15 @@ def _fixed_noise(n_features: int) -> Floats:
     return np.random.RandomState(0).uniform(0.5, 1.0, n_features)
 
 
+def _nudge_length(goal: Goal) -> float:
+    return max(min(_NUDGE * goal.radius, goal.eps / 10 or math.inf), _LEAST_NUDGE * goal.radius)
+
+
 class Simplex(CorrectiveRule):
     def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
         super().__init__(hull, options, goal, iterates)
         targets, n_features = iterates.targets, hull.n_features
-        length = min(_NUDGE * goal.radius, goal.eps / 10 or math.inf)
-        size = max(length, _LEAST_NUDGE * goal.radius) / n_features ** (1 / options.p)
+        size = _nudge_length(goal) / n_features ** (1 / options.p)
         # Outwards, so that a feature at the edge of its range, like a blank pixel, never kinks.
         nudge = (size + ROUNDING * np.abs(targets)) * np.where(targets > 0, 1.0, -1.0)
         self.state = _State(
@@ -90,6 +93,9 @@ class Simplex(CorrectiveRule):
             kinks=np.empty(n_features),
             kink_features=np.empty(n_features, np.int64),
         )
+
+    def serves(self, goal: Goal) -> bool:
+        return _nudge_length(goal) >= _nudge_length(self.goal)
 
     def make_room(self, capacity: int) -> None:
         require_factors(self.n_rows, capacity)

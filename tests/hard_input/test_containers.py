@@ -215,7 +215,7 @@ JOBS_TOO_LARGE = {
     ),
     "targets": (
         lambda: project(vast(10**9, 3), ATOMS),
-        r"1,000,000,000 targets would take 89\.4 GiB.*in batches",
+        r"1,000,000,000 targets would take 44\.7 GiB.*in batches",
     ),
     "dense weights": (
         lambda: SparseProjector(sparse_output=False).fit(vast(10**4, 3)).transform(vast(10**6, 3)),

@@ -60,7 +60,6 @@ def test_refining_down_to_one_atom_reports_the_true_error(rng, p):
     assert_allclose(result.error, lp(X - V[result.weights.indices], p), rtol=1e-12)
 
 
-@pytest.mark.xfail(reason="The Gram kernel's bound leaves out its own rounding.")
 def test_the_bound_near_a_flat_hull_is_no_more_than_its_dual_proves(rng):
     V = problems.on_a_plane(rng, (40, 10)) + 1e-12 * rng.normal(size=(40, 10))
     X = rng.dirichlet(np.ones(40), 200) @ V + 3e-4 * rng.normal(size=(200, 10))

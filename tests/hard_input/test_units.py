@@ -76,9 +76,7 @@ def test_far_targets_get_their_distance(rng, method, distance):
 
 @every_exact_method
 @pytest.mark.parametrize("distance", [1e17, 1e20, 1e100])
-def test_targets_from_which_the_hull_is_a_point_get_convex_weights(rng, method, distance, request):
-    if method == {"p": 2}:
-        request.applymarker(pytest.mark.xfail(reason="The Gram kernel rounds the weights away."))
+def test_targets_from_which_the_hull_is_a_point_get_convex_weights(rng, method, distance):
     X, V = distance * rng.normal(size=(8, 3)), rng.normal(size=(10, 3))
     assert_allclose(proved(X, V, **method).error, lp(X, method["p"]), rtol=1e-14)
 
