@@ -5,6 +5,7 @@ never allocate: the caller passes in every array, scratch space included.
 """
 
 import functools
+import gc
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -26,20 +27,51 @@ _SHARED = {
 }
 
 
-class _OptimisedByCaller(Compiler):
-    """Leave a routine's optimisation to the kernel that it ends up in.
+class _Uncollected(Compiler):
+    """Pause the garbage collector, which would spend a tenth of the time on live objects."""
 
-    Numba would optimise it alone, and again inside each caller on the way up, which doubles the
-    time of a first call. A Numba that lacks this hook only compiles more slowly.
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if enabled:
+                gc.enable()
+
+
+class _FinishedByCaller(Compiler):
+    """Leave a routine's optimisation and machine code to the kernel that it ends up in.
+
+    Numba would do both for the routine alone, and again inside each caller on the way up, which
+    doubles the time of a first call. A Numba without these hooks only compiles more slowly.
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.state.library = self.state.targetctx.codegen().create_library("routine")
-        self.state.library._optimize_final_module = lambda: None
+        library = self.state.library = self.state.targetctx.codegen().create_library("routine")
+        hooks = "_optimize_final_module", "_get_module_for_linking", "_final_module"
+        if all(hasattr(library, hook) for hook in hooks):
+            library._optimize_final_module = functools.partial(_emit_nothing, library)
 
 
-_INNER = {**_SHARED, "no_cpython_wrapper": True, "pipeline_class": _OptimisedByCaller}
+def _emit_nothing(library: Any) -> None:
+    """Have Numba make the copy that callers link, and then mark the original as not needed.
+
+    Its unoptimised code must not be emitted, or kernels would call that in place of their own.
+    """
+    library._finalized = True
+    copy = library._get_module_for_linking()
+    if copy is library._final_module or copy is not library._get_module_for_linking():
+        type(library)._optimize_final_module(library)
+        return
+    for function in library._final_module.functions:
+        if not function.is_declaration:
+            function.linkage = "available_externally"
+
+
+_OUTER = {**_SHARED, "nogil": True, "pipeline_class": _Uncollected}
+_INNER = {**_SHARED, "no_cpython_wrapper": True, "pipeline_class": _FinishedByCaller}
 
 
 def _source_digest() -> str:
@@ -63,9 +95,9 @@ def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     function.__qualname__ += f"_{_DIGEST}"  # Cache files take their name from this.
     try:
-        return numba.njit(cache=True, nogil=True, **_SHARED)(function)
+        return numba.njit(cache=True, **_OUTER)(function)
     except RuntimeError:  # No cache folder is writable.
-        return numba.njit(nogil=True, **_SHARED)(function)
+        return numba.njit(**_OUTER)(function)
 
 
 def routine(function: F) -> F:
