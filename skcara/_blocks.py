@@ -67,6 +67,8 @@ def solve(
 def _block_size(n_targets: int, plan: Plan) -> int:
     size = min(plan.block_rows, max(-(-n_targets // _LEAST_BLOCKS), plan.least_rows))
     n_blocks = -(-n_targets // size)
+    if n_blocks > 1:
+        n_blocks += n_blocks % 2  # So that neither of two workers is left waiting.
     return -(-n_targets // n_blocks)
 
 

@@ -14,6 +14,7 @@ from skcara._hulls import Dictionary
 from skcara._hulls.frame import Frame, enter_row
 from skcara._kernels.atoms import Atoms, DenseAtoms, set_residual, support_dots
 from skcara._kernels.jit import inline, kernel, routine
+from skcara._kernels.prefetch import prefetch
 from skcara._kernels.vectors import add_scaled, dot, set_scaled
 from skcara._solvers.answers import Answers, keep, recall
 from skcara._solvers.block import Block
@@ -53,6 +54,8 @@ _CAPACITY = 1024
 _WORK_PER_CALL = 2**28
 # With this few atoms, a matrix product would cost more in memory traffic than it saves.
 FEW_ATOMS = 16
+# A target is fetched this many turns early. Waiting for it would take a fifth of a small solve.
+_AHEAD = 3
 # The rounding of a sum of Gram entries, and the least pivot that stands clear of it.
 _NOISE = 4e-15
 _LEAST_PIVOT = 1e-12
@@ -166,6 +169,7 @@ def _solve_rows(problem: Problem, goal: Goal, answers: Answers, work: Work, firs
             if answers.status[row] != RUNNING:
                 continue
         squared_length = enter_row(problem.frame, problem.targets[row], target)
+        prefetch(problem.targets[min(row + _AHEAD, len(problem.targets) - 1)])
         if not squared_length < _FARTHEST_SQUARED or answers.size[row] >= len(column):
             continue
         products = problem.products[0 if n_atoms <= FEW_ATOMS else row]
@@ -179,7 +183,7 @@ def _solve_rows(problem: Problem, goal: Goal, answers: Answers, work: Work, firs
             face.weights[0], size = 1.0, 1
 
         noise = _NOISE * (1 + math.sqrt(squared_length))
-        bound, status, factored, enough = answers.lower_bound[row], RUNNING, 0, math.inf
+        bound, status, factored, enough = answers.lower_bound[row], RUNNING, np.int64(0), math.inf
         for step in range(problem.patience):
             if not _factor_in(gram, products, face, shortlist, factored, size, column):
                 break

@@ -33,7 +33,7 @@ _FIRST_ORDER_STEPS = 100_000
 _NO_LIMIT = 2**62
 
 # Enough rows for a matrix product to run at full speed and for Python's share to vanish.
-_LOOP_ROWS = 128
+_LOOP_ROWS = 256
 # The vertices of a domain pile up for as long as its block lasts.
 _DOMAIN_ROWS = 32
 # A Gram block's targets and products should still be in the cache when the kernel reads them.
@@ -126,7 +126,7 @@ class Plan:
         row_bytes = 8 * (10 * hull.n_features + self.rule.corrective * largest**2)
         most = _DOMAIN_ROWS
         if isinstance(hull, Dictionary):
-            most = _LOOP_ROWS if hull.n_atoms * hull.n_features > 2**12 else 8 * _LOOP_ROWS
+            most = _LOOP_ROWS if hull.n_atoms * hull.n_features > 2**12 else 4 * _LOOP_ROWS
             row_bytes += 8 * (hull.n_atoms if hull.is_sparse else min(hull.n_atoms, TILE))
         return max(1, min(most, self.budget // row_bytes))
 
