@@ -1,6 +1,8 @@
 import os
+import runpy
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -8,6 +10,29 @@ import pytest
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def off_screen(tmp_path, monkeypatch):
+    """Let code draw, show and save pictures without a trace."""
+    plt.switch_backend("agg")
+    monkeypatch.setattr(plt, "show", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def run_example(off_screen):
+    """A function that runs an example script, which must draw, and returns its variables."""
+
+    def run(name):
+        script = Path(__file__).parents[1] / "examples" / name
+        variables = runpy.run_path(str(script), run_name="__main__")
+        assert plt.get_fignums()
+        return variables
+
+    return run
 
 
 @pytest.fixture(scope="session")

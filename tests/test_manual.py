@@ -1,30 +1,21 @@
 """The code in the README, the docs and the examples runs as written."""
 
 import re
-import runpy
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-EXAMPLES = sorted(ROOT.glob("examples/*.py"))
+# The paper's table is slow, and is run once, by the test that checks its figures.
+EXAMPLES = sorted({path.name for path in ROOT.glob("examples/*.py")} - {"plot_paper_table.py"})
 
 
 def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.fixture(autouse=True)
-def _off_screen(tmp_path, monkeypatch):
-    plt.switch_backend("agg")
-    monkeypatch.setattr(plt, "show", lambda: None)
-    monkeypatch.chdir(tmp_path)
-    yield
-    plt.close("all")
-
-
+@pytest.mark.usefixtures("off_screen")
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
 def test_the_snippets_of_a_page_run_in_order(page):
     namespace = {}
@@ -38,7 +29,6 @@ def test_the_links_of_a_page_lead_to_files(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.name)
-def test_an_example_runs_and_draws(script):
-    runpy.run_path(str(script), run_name="__main__")
-    assert plt.get_fignums()
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_runs_and_draws(run_example, name):
+    run_example(name)

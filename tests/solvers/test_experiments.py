@@ -7,33 +7,14 @@ from scipy.linalg import hadamard
 from skcara import approximate
 from tests.judges import SOLVERS, lp
 
-# The cardinalities published for a dense target and for one made of 25 atoms, by p.
-TABLE_3 = {
-    "fw": {2: (470, 43), 3: (417, 42), 7: (349, 49)},
-    "nep": {2: (496, 25), 3: (413, 29), 7: (325, 40)},
-    "afw": {2: (453, 26), 3: (388, 25), 7: (294, 28)},
-    "fcfw": {2: (368, 25), 3: (275, 22), 7: (175, 22)},
-}
 
-
-def blend(V, n_used, seed):
-    rng = np.random.default_rng(seed)
-    weights = rng.random(n_used)
-    return weights / weights.sum() @ V[rng.choice(len(V), n_used, replace=False)]
-
-
-@pytest.mark.parametrize("p", [2, 3, 7])
-@pytest.mark.parametrize("solver", list(TABLE_3))
-def test_median_cardinality_is_near_the_published_one(solver, p):
-    V = np.random.default_rng(0).random((501, 500))
-    X = np.array([blend(V, n_used, seed) for n_used in (501, 25) for seed in (1, 2, 3, 4)])
-    result = approximate(X, V, p=p, eps=0.02, solver=solver, init=0)
-    assert (lp(result.weights @ V - X, p) <= 0.02).all()
-
-    dense, sparse = np.median(result.cardinality.reshape(2, -1), axis=1)
-    published_dense, published_sparse = TABLE_3[solver][p]
-    assert dense <= 1.1 * published_dense
-    assert sparse <= 1.3 * published_sparse
+def test_the_medians_of_the_example_are_near_the_published_ones(run_example):
+    example = run_example("plot_paper_table.py")
+    for (size, p), published in example["PUBLISHED"].items():
+        medians = [example["medians"][size, p, solver][-1] for solver in example["SOLVERS"]]
+        ratios = np.divide(medians, published)
+        assert (ratios <= (1.1 if size == 501 else 1.3)).all(), (size, p)
+        assert (ratios >= 0.7).all(), (size, p)
 
 
 def hadamard_problem(n, p):
