@@ -72,8 +72,7 @@ def check_matrix(
         matrix = matrix.reshape(1, -1) if sparse.issparse(matrix) else np.asarray(matrix)[None]
     if not finite and _is_plain(matrix):
         return np.asarray(matrix)
-    _refuse_text(matrix, name)
-    _refuse_times(matrix, name)
+    _refuse_other_columns(matrix, name)
     matrix = check_array(matrix, accept_sparse="csr", ensure_all_finite=False, input_name=name)
     if matrix.dtype.kind not in "biuf":
         if matrix.dtype.kind != "O":
@@ -150,37 +149,25 @@ def _is_plain(matrix: Matrix) -> bool:
     )
 
 
-def _refuse_text(frame: Matrix, name: str) -> None:
-    """Name the columns of a pandas or polars frame that hold text."""
+def _refuse_other_columns(frame: Matrix, name: str) -> None:
+    """Name a frame's columns of text, and of dates, which polars would turn into numbers."""
     if not (hasattr(frame, "columns") and hasattr(frame, "dtypes")):
         return
-    text = [
-        label
-        for position, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True))
-        if str(dtype).lower().startswith(("object", "str", "categor", "enum"))
-        and any(
-            isinstance(value, str)
-            for value in (frame.iloc[:, position] if hasattr(frame, "iloc") else frame[label])
-        )
-    ]
-    if text:
-        raise ValueError(
-            f"{name} has text in the columns {text}. Drop them, move them to the index, or "
-            "encode them as numbers."
-        )
-
-
-def _refuse_times(frame: Matrix, name: str) -> None:
-    """Name the columns that hold dates or durations, which polars would turn into numbers."""
-    if not (hasattr(frame, "columns") and hasattr(frame, "dtypes")):
-        return
-    times = [
-        label
-        for label, dtype in zip(frame.columns, frame.dtypes, strict=True)
-        if str(dtype).lower().startswith(("date", "time", "duration", "period"))
-    ]
-    if times:
-        raise ValueError(
-            f"{name} has dates or times in the columns {times}. Drop them, move them to the "
-            "index, or convert them to numbers."
-        )
+    text, times = [], []
+    for position, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
+        kind = str(dtype).lower()
+        if kind.startswith(("date", "time", "duration", "period")):
+            times.append(label)
+        elif kind.startswith(("object", "str", "categor", "enum")):
+            values = frame.iloc[:, position] if hasattr(frame, "iloc") else frame[label]
+            if any(isinstance(value, str) for value in values):
+                text.append(label)
+    for what, labels, verb in (
+        ("text", text, "encode them as"),
+        ("dates or times", times, "convert them to"),
+    ):
+        if labels:
+            raise ValueError(
+                f"{name} has {what} in the columns {labels}. Drop them, move them to the index, "
+                f"or {verb} numbers."
+            )

@@ -183,7 +183,8 @@ def _solve_rows(problem: Problem, goal: Goal, answers: Answers, work: Work, firs
             face.weights[0], size = 1.0, 1
 
         noise = _NOISE * (1 + math.sqrt(squared_length))
-        bound, status, factored, enough = answers.lower_bound[row], RUNNING, np.int64(0), math.inf
+        bound, status, enough = answers.lower_bound[row], RUNNING, math.inf
+        factored = int(np.int64(0))  # A literal 0 would have `_factor_in` compiled twice.
         for step in range(problem.patience):
             if not _factor_in(gram, products, face, shortlist, factored, size, column):
                 break
