@@ -1,8 +1,5 @@
 """ArchetypalAnalysis beside SPAMS and the archetypes package, all on 2 threads."""
 
-import os
-import sys
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -10,22 +7,8 @@ from sklearn.datasets import load_digits
 from threadpoolctl import threadpool_limits
 
 from benchmarks import workloads
-from benchmarks.measure import duration, header, row, run_tables, timed
+from benchmarks.measure import duration, header, row, run_tables, silenced, timed
 from skcara import ArchetypalAnalysis, project
-
-
-@contextmanager
-def silenced():
-    """Drop what a peer prints, from compiled code too."""
-    stdout = os.dup(1)
-    with open(os.devnull, "w") as sink:
-        os.dup2(sink.fileno(), 1)
-    try:
-        yield
-    finally:
-        sys.stdout.flush()
-        os.dup2(stdout, 1)
-        os.close(stdout)
 
 
 def ours(X, count, seed):

@@ -1,8 +1,11 @@
 """Timing and printing."""
 
 import argparse
+import os
 import platform
+import sys
 import time
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
@@ -33,6 +36,21 @@ def errors(W, X, V, p):
     """
     W = np.maximum(W.toarray() if hasattr(W, "toarray") else W, 0)
     return np.linalg.norm(W / W.sum(axis=1, keepdims=True) @ V - X, p, axis=1)
+
+
+@contextmanager
+def silenced():
+    """Drop what a peer prints, from compiled code too."""
+    sys.stdout.flush()
+    stdout = os.dup(1)
+    with open(os.devnull, "w") as sink:
+        os.dup2(sink.fileno(), 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(stdout, 1)
+        os.close(stdout)
 
 
 def duration(seconds):

@@ -9,13 +9,16 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measure import best_time, timed
 
+# With more atoms than this, a peer is not asked to form their Gram matrix.
+MAX_GRAM_ATOMS = 10_000
+
 
 def spams(X, V, n_threads):
     """Run decompSimplex in the faster of its two modes."""
     import spams
 
     X, V = np.asfortranarray(X.T), np.asfortranarray(V.T)
-    modes = (False, True) if V.shape[1] < 10_000 else (False,)  # True forms the Gram matrix.
+    modes = (False, True) if V.shape[1] <= MAX_GRAM_ATOMS else (False,)
     seconds, W = min(
         (
             best_time(
@@ -45,7 +48,7 @@ def archetypes_package(X, V):
     """Run the `transform` of the archetypes package's AA, with V put in as its archetypes."""
     from archetypes import AA
 
-    model = AA(n_archetypes=2, max_iter=1).fit(V)
+    model = AA(n_archetypes=2, max_iter=1).fit(V[:4])
     model.set_params(n_archetypes=len(V), max_iter=AA(2).max_iter)
     model.archetypes_ = V
     return timed(lambda: model.transform(X))

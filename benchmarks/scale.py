@@ -83,26 +83,26 @@ def threads():
 
 
 def start_up():
-    header("a new process", "time")
+    header("a new process", "whole process", "first `fit` and `transform`")
     first_call = (
-        "import numpy as np, skcara; V = np.random.rand(100, 20); "
-        "skcara.SparseProjector(p={}).fit(V).transform(np.random.rand(10, 20))"
+        "import time, numpy as np, skcara; V = np.random.rand(110, 20); start = time.time(); "
+        "skcara.SparseProjector(p={}).fit(V[10:]).transform(V[:10]); print(time.time() - start)"
     )
     with tempfile.TemporaryDirectory() as cache:
 
         def run(code, folder):
             environment = {**os.environ, "NUMBA_CACHE_DIR": os.path.join(cache, str(folder))}
             command = [sys.executable, "-c", code]
-            return timed(partial(subprocess.check_call, command, env=environment))[0]
+            seconds, printed = timed(partial(subprocess.check_output, command, env=environment))
+            return [seconds, *map(float, printed.split())]
 
         for p in (2, 1, 3):
-            seconds = run(first_call.format(p), p)
-            row(f"import and first `transform`, p = {p}, cold cache", duration(seconds))
+            row(f"p = {p}, cold cache", *map(duration, run(first_call.format(p), p)))
         for name, code in (
-            ("import and first `transform`, p = 2, warm cache", first_call.format(2)),
+            ("p = 2, warm cache", first_call.format(2)),
             ("`import sklearn.decomposition`", "import sklearn.decomposition"),
         ):
-            row(name, duration(min(run(code, 2) for _ in range(5))))
+            row(name, *map(duration, min(run(code, 2) for _ in range(5))))
 
 
 def interrupts():

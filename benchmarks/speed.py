@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import peers, workloads
-from benchmarks.measure import best_time, describe_machine, duration, errors, header, row
+from benchmarks.measure import best_time, describe_machine, duration, errors, header, row, silenced
 from skcara import SparseProjector, project
 
 EUCLIDEAN = {
@@ -79,7 +79,10 @@ def against_nnls(_):
         seconds, W = ours(X, V, eps=0)
         cells, sample = [duration(seconds / len(X))], X[: max(4, 200_000 // len(V) // 5)]
         for peer in (peers.nnls, peers.archetypes_package):
-            with threadpool_limits(1):
+            if peer is peers.archetypes_package and len(V) > peers.MAX_GRAM_ATOMS:
+                cells += [f"needs {8 * len(V) ** 2 / 1e9:.0f} GB", ""]
+                continue
+            with threadpool_limits(1), silenced():
                 peer_seconds, peer_W = peer(sample, V)
             cells += [duration(peer_seconds / len(sample)), excess(W, peer_W, X, V, 2)]
         row(name, *cells)
