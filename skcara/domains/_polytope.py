@@ -193,7 +193,9 @@ def _modest_units(constraints: _Constraints, centre: Floats, sides: Floats) -> F
 def _bounding_box(frame: _Frame) -> tuple[Floats, Floats]:
     """Return the least and greatest value of each feature of y."""
     n_features = len(frame.units)
-    if frame.solve(np.zeros(n_features)).status == _INFEASIBLE:
+    # Older versions of HiGHS give up on a false constraint with no terms, such as 0 <= -1.
+    false = ~frame.A.any(axis=1) & np.where(frame.is_equality, frame.b != 0, frame.b < 0)
+    if false.any() or frame.solve(np.zeros(n_features)).status == _INFEASIBLE:
         raise ValueError("The polytope is empty: no point meets all of its constraints.")
     box = np.empty((2, n_features))
     for feature, axis in enumerate(np.eye(n_features)):

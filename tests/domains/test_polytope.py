@@ -88,6 +88,7 @@ def test_a_single_point_is_a_polytope():
         (([[1, 0], [-1, 0]], [0, -1]), "is empty"),
         (([[1], [-1], [0]], [1, 1, -1]), "is empty"),
         (([[1], [-1]], [1, 1], [[1]], [2]), "is empty"),
+        (([[1], [-1]], [1, 1], [[0]], [2]), "is empty"),
         (([[1, 1]], [1]), "unbounded: feature 0 has no lower limit"),
         (([[1, 0], [-1, 0], [0, -1]], [1, 1, 0]), "unbounded: feature 1 has no upper limit"),
         (([[1, 0], [-1, 0]], [1, 1]), "unbounded: feature 1"),
