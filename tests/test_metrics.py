@@ -105,7 +105,8 @@ def test_bad_parameter_is_refused_before_any_search(make, message):
 def test_scorers_work_with_metadata_routing(X):
     expected = cross_val_score(SparseProjector(), X, scoring=ErrorScorer(), cv=2)
     with config_context(enable_metadata_routing=True):
-        routed = cross_val_score(SparseProjector(), X, scoring=ErrorScorer(), cv=2)
+        # With routing on, scikit-learn 1.6.0 fails on its own default of params=None.
+        routed = cross_val_score(SparseProjector(), X, scoring=ErrorScorer(), cv=2, params={})
     assert_allclose(routed, expected, equal_nan=False)
 
 
