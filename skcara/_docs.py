@@ -100,11 +100,11 @@ _SHARED = {
     "features_seen": """
         n_features_in_ : int
             The number of features seen in `fit`.
-        feature_names_in_ : ndarray of shape (n_features_in_,)
+        feature_names_in_ : ndarray of shape (n_features,)
             Their names, if `fit` was given a frame whose columns are all named by strings.
     """,
     "fitted": """
-        atoms_ : ndarray or sparse matrix of shape (n_atoms_, n_features_in_)
+        atoms_ : ndarray or sparse matrix of shape (n_atoms, n_features)
             A read-only copy of the atoms.
         n_atoms_ : int
             The number of atoms.

@@ -50,7 +50,7 @@ class ArchetypalAnalysis(ConvexCoder):
 
     Attributes
     ----------
-    archetypes_ : ndarray of shape (n_archetypes, n_features_in_)
+    archetypes_ : ndarray of shape (n_archetypes, n_features)
         The archetypes, read-only.
     archetype_weights_ : sparse matrix of shape (n_archetypes, n_samples)
         The convex weights of the training rows behind each archetype.
