@@ -1,7 +1,8 @@
 """How many atoms each solver needs, and how many `refine` saves. One thread."""
 
+from collections import defaultdict
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
@@ -91,14 +92,16 @@ def path():
 
 def solvers():
     norms, (X, V) = (1, 1.5, 2, 3, np.inf), workloads.digits()
-    header("digits, eps = 5%: atoms, time a target", *(f"p = {p:g}" for p in norms))
-    for solver in ("fcfw", "afw", "pfw", "fw", "nep", "hcgs"):
-        cells = []
-        for p in norms:
-            run = partial(project, X[:128], V, p=p, solver=solver, eps=0.05, relative=True)
-            seconds, result = best_time(run, seconds=0.3, least=2)
-            cells.append(f"{result.cardinality.mean():.1f}, {duration(seconds / 128)}")
-        row(f"`{solver}`", *cells)
+    atoms, times = defaultdict(list), defaultdict(list)
+    for solver, p in product(("fcfw", "afw", "pfw", "fw", "nep", "hcgs"), norms):
+        run = partial(project, X[:128], V, p=p, solver=solver, eps=0.05, relative=True)
+        seconds, result = best_time(run, seconds=0.3, least=2)
+        atoms[solver].append(f"{result.cardinality.mean():.1f}")
+        times[solver].append(duration(seconds / 128))
+    for title, table in (("mean atoms", atoms), ("time a target", times)):
+        header(title, *(f"p = {p:g}" for p in norms))
+        for solver, cells in table.items():
+            row(f"`{solver}`", *cells)
 
 
 if __name__ == "__main__":

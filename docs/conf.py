@@ -1,5 +1,7 @@
 """Build the site with: sphinx-build -W docs docs/_build"""
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import skcara
 
 project = "skcara"
@@ -23,6 +25,6 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "FileSizeSortKey",
+    "within_subsection_order": ExplicitOrder(["quickstart.py", "*"]),
     "download_all_examples": False,
 }
