@@ -1,7 +1,7 @@
 """Exact searches over a dictionary, from float32 products.
 
 Rounded scores only rule atoms out, with a margin for their rounding. Any atom that they cannot
-rule out is measured again in float64, so the answer is that of a float64 search.
+rule out is measured again in float64, so the answer is as good as a float64 search's.
 """
 
 from typing import NamedTuple
@@ -17,6 +17,9 @@ from skcara._typing import Array, Floats, Ints
 # A shortlist holds the best atom of each residue class modulo this number. That is nearly as good
 # as the best atoms overall, and takes one vectorised pass instead of a heap.
 LANES = 64
+# A later atom must win by this much, in the frame. Otherwise rounding would settle exact ties, as
+# integer data have, and the choice would depend on the data's units.
+_TIE = 1e-14
 
 
 class Search(NamedTuple):
@@ -61,7 +64,7 @@ def offer_scores(search: Search, atoms: Atoms, first: int, tile: Array) -> None:
             for i in range(start, stop):
                 if scores[i] <= ceiling:
                     exact = atom_dot(atoms, first + i, search.vectors[row])
-                    if exact < least:
+                    if exact < least - _TIE * length:
                         search.best[row], least = first + i, exact
                         ceiling = np.float32(least / length + search.margin)
         search.least[row] = least
@@ -98,7 +101,7 @@ def offer_distances(
             for i in range(start, stop):
                 if scores[i] <= ceiling:
                     exact = distance(atoms, first + i, search.vectors[row], p, scratch)
-                    if exact < least:
+                    if exact * (1 + _TIE) < least:
                         search.best[row], least = first + i, exact
                         ceiling = np.float32(((stretch * least) ** 2 - length**2) / scale + slack)
         search.least[row] = least

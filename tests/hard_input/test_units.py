@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from sklearn.datasets import load_digits
 
 from skcara import SparseProjector, Status, approximate, project
 from tests.hard_input.problems import (
@@ -44,6 +45,14 @@ def test_sparse_atoms_are_as_indifferent_to_units(rng, method):
 @pytest.mark.parametrize("shape", [(40, 10), (200, 10), (4200, 128)], ids=str)
 def test_larger_dictionaries_are_as_indifferent_to_units(rng, shape):
     assert_same_in_any_units(2 * rng.normal(size=(2, shape[1])), rng.normal(size=shape), {"p": 2})
+
+
+@pytest.mark.parametrize("p", [1, np.inf])
+@pytest.mark.parametrize("scale", [1e-100, np.pi, 1e100])
+def test_ties_between_atoms_of_integers_fall_the_same_way_in_any_units(p, scale):
+    V, X = np.split(load_digits().data[:1128], [1000])
+    expected = project(X, V, p=p).weights
+    assert_allclose(dense(project(X * scale, V * scale, p=p).weights), dense(expected), atol=1e-9)
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
