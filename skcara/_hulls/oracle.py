@@ -32,6 +32,12 @@ class OracleHull:
         directions = np.random.RandomState(0).standard_normal((_N_PROBES, n_features))
         self._probes = Dictionary(self._ask("oracle", np.vstack([directions, -directions])))
         self.frame = self._probes.frame
+        lowest, highest = np.split(self._probes.rows, 2)
+        if (np.einsum("ij,ij->i", directions, lowest - highest) > 0).all():
+            raise ValueError(
+                f"{self._name}.oracle must minimise the product with each direction, but it "
+                "maximises it. Negate the directions in it."
+            )
         self._has_nearest = self._offers("nearest_vertex", self.frame.origin[None].copy())
         self._forget_vertices()
 
