@@ -17,10 +17,12 @@ from skcara._typing import Matrix
 from skcara._validation import (
     NON_NEGATIVE,
     check_matrix,
+    check_same_atoms,
     check_same_features,
     check_weights,
     feature_labels,
     one_of,
+    row_labels,
 )
 
 
@@ -219,6 +221,7 @@ def _run(
     warm = sparse.issparse(init) or np.ndim(init) > 0
     options = Options(init="nearest" if warm else init, **choices)
     check_same_features(feature_labels(X), feature_labels(V))
+    check_same_atoms(init, "init", row_labels(V))
     X = check_matrix(X, "X", finite=False, single_row=True)
     hull = _hull(V, X.shape[1], options)
     start = _warm_start(init, hull, X.shape[0], options) if warm else None

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation import check_matrix, check_weights
+from skcara._validation import check_matrix, check_same_atoms, check_weights, row_labels
 
 _ROUNDING = float(np.finfo(np.float64).eps)
 
@@ -44,6 +44,7 @@ def reduce_support(W: Matrix, V: Matrix) -> Matrix:
     >>> np.allclose(weights @ V, V.mean(axis=0))
     True
     """
+    check_same_atoms(W, "W", row_labels(V))
     V = check_matrix(V, "V")
     weights = check_weights(W, "W", V.shape[0])
     rows = [

@@ -1,6 +1,6 @@
 """Checks on the user's arrays and numbers, with errors that name the cause."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -66,6 +66,11 @@ def check_matrix(
             f"{name} has masked entries. Drop their rows or columns, or fill them in "
             "with .filled(value)."
         )
+    if callable(getattr(matrix, "oracle", None)):
+        raise ValueError(
+            f"{name} must be a matrix, not a domain such as {type(matrix).__name__}. Only the "
+            "functions approximate, project and sparsity_path take a domain, as their V."
+        )
     if np.ma.isMaskedArray(matrix):
         matrix = matrix.data
     if single_row and np.ndim(matrix) == 1:
@@ -101,20 +106,44 @@ def feature_labels(matrix: Matrix) -> list[Any] | None:
     return list(matrix.index) if hasattr(matrix, "iloc") else None
 
 
+def row_labels(matrix: Matrix) -> Iterable[Any] | None:
+    """Return the index of a pandas frame."""
+    return matrix.index if hasattr(matrix, "iloc") else None
+
+
 def check_same_features(of_targets: list[Any] | None, of_atoms: list[Any] | None) -> None:
-    """Refuse labels which show that the columns of targets and atoms do not correspond.
+    """Refuse labels which show that the columns of targets and atoms do not correspond."""
+    if mismatch := _first_mismatch(of_targets, of_atoms):
+        at, in_targets, in_atoms = mismatch
+        raise ValueError(
+            f"The atoms' features differ from X's: column {at} is {in_atoms!r} in the atoms "
+            f"and {in_targets!r} in X. Give both the same columns in the same order."
+        )
+
+
+def check_same_atoms(weights: Matrix, name: str, atom_labels: Iterable[Any] | None) -> None:
+    """Refuse labels which show that the columns of weights are not these atoms, in this order."""
+    labels = feature_labels(weights)
+    if labels is None or atom_labels is None:
+        return
+    if mismatch := _first_mismatch(labels, list(atom_labels)):
+        at, column, atom = mismatch
+        raise ValueError(
+            f"Column {at} of {name} is {column!r}, but atom {at} is {atom!r}. Give {name} the "
+            "atoms' labels, in their order."
+        )
+
+
+def _first_mismatch(a: list[Any] | None, b: list[Any] | None) -> tuple[int, Any, Any] | None:
+    """Return the first position at which two lists of labels disagree, and both labels there.
 
     Labels that are not all strings may be mere positions, so only a new order counts against them.
     """
-    if of_targets is None or of_atoms is None or len(of_targets) != len(of_atoms):
-        return
-    named = all(isinstance(label, str) for label in of_targets + of_atoms)
-    if of_targets != of_atoms and (named or set(of_targets) == set(of_atoms)):
-        at = next(at for at, label in enumerate(of_targets) if label != of_atoms[at])
-        raise ValueError(
-            f"The atoms' features differ from X's: column {at} is {of_atoms[at]!r} in the atoms "
-            f"and {of_targets[at]!r} in X. Give both the same columns in the same order."
-        )
+    if a is None or b is None or len(a) != len(b) or a == b:
+        return None
+    if not all(isinstance(label, str) for label in a + b) and set(a) != set(b):
+        return None
+    return next((at, *pair) for at, pair in enumerate(zip(a, b, strict=True)) if pair[0] != pair[1])
 
 
 def check_weights(weights: Matrix, name: str, n_atoms: int) -> sparse.csr_matrix:

@@ -20,7 +20,13 @@ from skcara._memory import block_budget, require_memory, working_memory
 from skcara._options import Options
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation import FLAG, check_matrix, check_same_features, feature_labels
+from skcara._validation import (
+    FLAG,
+    check_matrix,
+    check_same_atoms,
+    check_same_features,
+    feature_labels,
+)
 
 
 class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -66,6 +72,11 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
             The weights times the atoms, which is sparse only if both are.
         """
         check_is_fitted(self)
+        if hasattr(W, "columns"):
+            names = self.get_feature_names_out()
+            # The user may have renamed atoms that were only numbered.
+            if hasattr(self, "_atom_labels") or set(names) == set(W.columns):
+                check_same_atoms(W, "W", names)
         W = check_matrix(W, "W")
         if W.shape[1] != self._n_features_out:
             raise ValueError(

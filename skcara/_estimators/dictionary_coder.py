@@ -12,7 +12,7 @@ from skcara._estimators.base import ConvexCoder
 from skcara._hulls.storage import require_room
 from skcara._options import EPS, Options
 from skcara._typing import Array, Matrix
-from skcara._validation import FLAG, check_matrix, check_same_features, feature_labels
+from skcara._validation import FLAG, check_matrix, check_same_features, feature_labels, row_labels
 
 _ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
 
@@ -139,7 +139,7 @@ class DictionaryCoder(ConvexCoder):
             atoms = self._check_atoms(source)
         self._set_atoms(_private_copy(atoms))
         check_init(self._dictionary, options)
-        if (labels := _string_labels(getattr(source, "index", None))) is not None:
+        if (labels := _string_labels(row_labels(source))) is not None:
             self._atom_labels = labels
         self.n_atoms_ = atoms.shape[0]
         self.eps_ = options.tolerance(self.eps, self.relative, self._dictionary.radius(options.p))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
 
-from skcara import Status, approximate, project
+from skcara import SparseProjector, Status, approximate, bounds, project
 from skcara.domains import BirkhoffPolytope, Box, LpBall, NuclearBall, Polytope, Simplex
 
 SOLVERS = ["fcfw", "fw", "afw", "pfw", "nep", "hcgs"]
@@ -134,11 +134,18 @@ def test_a_solver_names_the_operation_that_it_misses(domain, solver, missing):
         (lambda directions: np.sign(directions[:, :2]), "shape"),
         (lambda directions: np.where(directions < 0, np.inf, 0), "finite|infinity"),
         (lambda directions: np.full(directions.shape, np.nan), "finite|NaN"),
+        (lambda directions: np.eye(3)[directions.argmax(axis=1)], "maximises"),
     ],
 )
 def test_a_faulty_oracle_gets_a_clear_error(oracle, message):
     with pytest.raises(ValueError, match=f"oracle.*({message})"):
         project(np.ones(3), SimpleNamespace(oracle=oracle))
+
+
+def test_what_takes_only_atoms_says_where_a_domain_goes():
+    for call in (SparseProjector().fit, lambda V: bounds.max_cardinality(V, eps=0.1)):
+        with pytest.raises(ValueError, match="not a domain such as Simplex"):
+            call(Simplex(4))
 
 
 def test_targets_of_another_width_are_refused():

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from skcara import SparseConvexApproximator, SparseProjector, _memory, project
+from skcara import SparseConvexApproximator, SparseProjector, _memory, project, reduce_support
 from tests.judges import SOLVERS, dense
 
 ATOMS = np.array([[0.0, 0, 8], [8, 0, 0], [0, 8, 0], [8, 8, 8]])
@@ -146,6 +146,39 @@ def test_a_series_is_one_target_whose_index_must_match():
 def test_columns_that_are_only_numbered_go_by_position():
     weights = by_function(pd.DataFrame(TARGETS), in_pandas(ATOMS))
     assert_allclose(dense(weights), WEIGHTS, atol=1e-9)
+
+
+STATES = ["Utah", "Ohio", "Iowa", "Maine"]
+LABELLED = pd.DataFrame(ATOMS, index=STATES)
+
+
+@pytest.mark.parametrize(
+    "point_of",
+    [
+        lambda W: SparseProjector().fit(LABELLED).inverse_transform(W),
+        lambda W: reduce_support(W, LABELLED) @ ATOMS,
+        lambda W: project(TARGETS, LABELLED, eps=0, init=W).reconstruct(),
+    ],
+    ids=["inverse_transform", "reduce_support", "init"],
+)
+@every_frame
+def test_labelled_weights_must_follow_the_atoms(point_of, frame):
+    W = frame(WEIGHTS, STATES)
+    assert_allclose(point_of(W), TARGETS, atol=1e-9)
+    with pytest.raises(ValueError, match="is 'Maine', but atom 0 is 'Utah'"):
+        point_of(W[STATES[::-1]])
+
+
+def test_a_sorted_series_of_weights_is_refused():
+    with pytest.raises(ValueError, match="in their order"):
+        reduce_support(pd.Series(WEIGHTS[2]).sort_values(), pd.DataFrame(ATOMS))
+
+
+def test_numbered_atoms_may_be_renamed_but_not_reordered():
+    coder = SparseProjector().fit(ATOMS)
+    assert_allclose(coder.inverse_transform(in_pandas(WEIGHTS, STATES)), TARGETS)
+    with pytest.raises(ValueError, match="in their order"):
+        coder.inverse_transform(in_pandas(WEIGHTS, coder.get_feature_names_out()[::-1]))
 
 
 def with_last_column(frame, value):
