@@ -27,7 +27,7 @@ _FIRST_ORDER: dict[str, type[Rule]] = {
     "hcgs": first_order.HybridSmoothing,
 }
 
-# First-order rules need about (diameter / eps)² steps, which this covers at the default eps.
+# First-order rules need about (diameter / eps)² steps, which this mostly covers at the default eps.
 _FIRST_ORDER_STEPS = 100_000
 # Larger than any count, and still an int64.
 _NO_LIMIT = 2**62
