@@ -113,6 +113,37 @@ _SHARED = {
         atoms_estimator_ : estimator
             The fitted clone of `atoms`, if that is an estimator.
     """,
+    # The arguments and results of `skcara.bounds`.
+    "smooth_p": """
+        p : float, default=2
+            The norm of the error, with 2 ≤ p < ∞.
+    """,
+    "nonsmooth_parameters": """
+        diameter : float
+            The set's diameter in **ℓ2**, whatever `p` is.
+        p : float
+            The norm of the error, with 1 ≤ p < 2 or p = ∞.
+        eps : float
+            The accuracy.
+        n_features : int, default=None
+            The dimension. It is needed only for p < 2.
+    """,
+    "diameter": """
+        diameter : float
+            The set's ℓp diameter.
+    """,
+    "distance": """
+        distance : float
+            The ℓp distance from the target to the set, or a positive lower bound on it.
+    """,
+    "accuracy": """
+        eps : float
+            The accuracy.
+    """,
+    "upper_bound": """
+        cardinality : int
+            An upper bound.
+    """,
 }
 
 

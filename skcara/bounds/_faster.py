@@ -2,10 +2,8 @@
 
 import math
 
-from skcara._validation import (
-    Constraint,
-    is_real,
-)
+from skcara._docs import documented
+from skcara._validation import Constraint, is_real
 from skcara.bounds._terms import cardinality_after, checked, in_units_of_eps, smoothness_of
 
 _FROM_TWO = Constraint(lambda q: is_real(q) and 2 <= q < math.inf, "finite and at least 2")
@@ -15,6 +13,7 @@ _ABOVE_TWO = Constraint(
 )
 
 
+@documented
 def interior(diameter: float, *, margin: float, p: float = 2, eps: float) -> int:
     """Atoms that suffice for a target in the interior: of the order of ``log(1 / eps)``.
 
@@ -22,20 +21,16 @@ def interior(diameter: float, *, margin: float, p: float = 2, eps: float) -> int
 
     Parameters
     ----------
-    diameter : float
-        The set's ℓp diameter.
+    {diameter}
     margin : float
         The radius of an ℓp ball about the target that, within the set's affine hull, lies in
         the set. It is at most half the diameter.
-    p : float, default=2
-        The norm of the error, with 2 ≤ p < ∞.
-    eps : float
-        The accuracy.
+    {smooth_p}
+    {accuracy}
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------
@@ -53,6 +48,7 @@ def interior(diameter: float, *, margin: float, p: float = 2, eps: float) -> int
     return _linear_rate(size, smoothness, gain=(margin / float(diameter)) ** 2 / smoothness)
 
 
+@documented
 def strongly_convex(diameter: float, *, alpha: float, p: float = 2, eps: float) -> int:
     """Atoms that suffice on a strongly convex set: of the order of ``1 / eps``.
 
@@ -60,21 +56,17 @@ def strongly_convex(diameter: float, *, alpha: float, p: float = 2, eps: float) 
 
     Parameters
     ----------
-    diameter : float
-        The set's ℓp diameter.
+    {diameter}
     alpha : float
         The set holds the ℓp ball of radius ``t (1 - t) alpha ‖x - y‖²`` about
         ``(1 - t) x + t y``, for all of its points x and y. An ℓ2 ball of radius r has
         ``alpha = 1 / (2 r)`` for p = 2.
-    p : float, default=2
-        The norm of the error, with 2 ≤ p < ∞.
-    eps : float
-        The accuracy.
+    {smooth_p}
+    {accuracy}
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------
@@ -88,6 +80,7 @@ def strongly_convex(diameter: float, *, alpha: float, p: float = 2, eps: float) 
     return cardinality_after(max(from_start, from_curvature) - 2)
 
 
+@documented
 def uniformly_convex(diameter: float, *, alpha: float, q: float, p: float = 2, eps: float) -> int:
     """Atoms that suffice on a uniformly convex set: of the order of ``eps ** (2 / q - 2)``.
 
@@ -95,21 +88,17 @@ def uniformly_convex(diameter: float, *, alpha: float, q: float, p: float = 2, e
 
     Parameters
     ----------
-    diameter : float
-        The set's ℓp diameter.
+    {diameter}
     alpha, q : float
         The set holds the ℓp ball of radius ``t (1 - t) alpha ‖x - y‖ ** q`` about
         ``(1 - t) x + t y``, for all of its points x and y, with q ≥ 2. The unit ℓq ball has
         ``alpha = 2 ** (1 - q) / q`` for p = q.
-    p : float, default=2
-        The norm of the error, with 2 ≤ p < ∞.
-    eps : float
-        The accuracy.
+    {smooth_p}
+    {accuracy}
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------
@@ -124,6 +113,7 @@ def uniformly_convex(diameter: float, *, alpha: float, q: float, p: float = 2, e
     return _power_rate(size, smoothness, power, flatness)
 
 
+@documented
 def strongly_convex_projection(
     diameter: float, *, alpha: float, distance: float, p: float = 2, eps: float
 ) -> int:
@@ -134,21 +124,16 @@ def strongly_convex_projection(
 
     Parameters
     ----------
-    diameter : float
-        The set's ℓp diameter.
+    {diameter}
     alpha : float
         The set's strong convexity, as in `strongly_convex`.
-    distance : float
-        The ℓp distance from the target to the set, or a positive lower bound on it.
-    p : float, default=2
-        The norm of the error, with 2 ≤ p < ∞.
-    eps : float
-        The accuracy.
+    {distance}
+    {smooth_p}
+    {accuracy}
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------
@@ -161,6 +146,7 @@ def strongly_convex_projection(
     return _linear_rate(size, smoothness, gain=min(gain, 0.5))
 
 
+@documented
 def uniformly_convex_projection(
     diameter: float, *, alpha: float, q: float, distance: float, p: float = 2, eps: float
 ) -> int:
@@ -171,21 +157,16 @@ def uniformly_convex_projection(
 
     Parameters
     ----------
-    diameter : float
-        The set's ℓp diameter.
+    {diameter}
     alpha, q : float
         The set's uniform convexity, as in `uniformly_convex`, with q > 2.
-    distance : float
-        The ℓp distance from the target to the set, or a positive lower bound on it.
-    p : float, default=2
-        The norm of the error, with 2 ≤ p < ∞.
-    eps : float
-        The accuracy.
+    {distance}
+    {smooth_p}
+    {accuracy}
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------

@@ -2,7 +2,9 @@
 
 import math
 
+from skcara._docs import documented
 from skcara._hulls import Dictionary
+from skcara._objectives import lipschitz_constant
 from skcara._typing import Matrix
 from skcara._validation import (
     COUNT,
@@ -24,6 +26,7 @@ _POWER_OF_TWO = Constraint(lambda n: COUNT.holds(n) and n & (n - 1) == 0, "a pow
 _ROUNDING = 1e-12
 
 
+@documented
 def max_cardinality(V: Matrix, *, p: float = 2, eps: float, relative: bool = False) -> int:
     """At most how many atoms a target in the hull of `V` needs, to be within `eps` in ℓp.
 
@@ -44,8 +47,7 @@ def max_cardinality(V: Matrix, *, p: float = 2, eps: float, relative: bool = Fal
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------
@@ -71,6 +73,7 @@ def max_cardinality(V: Matrix, *, p: float = 2, eps: float, relative: bool = Fal
     return min(exact, nonsmooth(diameter, p=p, eps=eps, n_features=atoms.n_features))
 
 
+@documented
 def general(diameter: float, *, p: float = 2, eps: float) -> int:
     """Atoms that suffice on any compact convex set: about ``4 (p - 1) diameter² / eps²``.
 
@@ -80,17 +83,13 @@ def general(diameter: float, *, p: float = 2, eps: float) -> int:
 
     Parameters
     ----------
-    diameter : float
-        The set's ℓp diameter.
-    p : float, default=2
-        The norm of the error, with 2 ≤ p < ∞.
-    eps : float
-        The accuracy.
+    {diameter}
+    {smooth_p}
+    {accuracy}
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------
@@ -101,6 +100,7 @@ def general(diameter: float, *, p: float = 2, eps: float) -> int:
     return cardinality_after(4 * smoothness_of(p) * in_units_of_eps(diameter, eps) ** 2 - 2)
 
 
+@documented
 def nep(support_diameter: float, start_diameter: float, *, p: float = 2, eps: float) -> int:
     """Atoms that suffice when the answer lies among atoms that are close together.
 
@@ -113,15 +113,12 @@ def nep(support_diameter: float, start_diameter: float, *, p: float = 2, eps: fl
         The ℓ2 diameter of some vertices whose hull holds the target, or its projection.
     start_diameter : float
         The ℓ2 diameter of the vertices that are no farther in ℓp from the target than the start.
-    p : float, default=2
-        The norm of the error, with 2 ≤ p < ∞.
-    eps : float
-        The accuracy.
+    {smooth_p}
+    {accuracy}
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------
@@ -136,6 +133,7 @@ def nep(support_diameter: float, start_diameter: float, *, p: float = 2, eps: fl
     return general(diameter, p=p, eps=eps)
 
 
+@documented
 def nonsmooth(diameter: float, *, p: float, eps: float, n_features: int | None = None) -> int:
     """Atoms that suffice for p < 2 or p = ∞: about ``4 G² diameter² / eps²``.
 
@@ -144,19 +142,11 @@ def nonsmooth(diameter: float, *, p: float, eps: float, n_features: int | None =
 
     Parameters
     ----------
-    diameter : float
-        The set's diameter in **ℓ2**, whatever `p` is.
-    p : float
-        The norm of the error, with 1 ≤ p < 2 or p = ∞.
-    eps : float
-        The accuracy.
-    n_features : int, default=None
-        The dimension. It is needed only for p < 2.
+    {nonsmooth_parameters}
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------
@@ -169,6 +159,7 @@ def nonsmooth(diameter: float, *, p: float, eps: float, n_features: int | None =
     return cardinality_after(math.floor(steps))
 
 
+@documented
 def hcgs(diameter: float, *, p: float, eps: float, n_features: int | None = None) -> int:
     """Atoms that suffice for ``solver="hcgs"``: about four times `nonsmooth`.
 
@@ -177,19 +168,11 @@ def hcgs(diameter: float, *, p: float, eps: float, n_features: int | None = None
 
     Parameters
     ----------
-    diameter : float
-        The set's diameter in **ℓ2**, whatever `p` is.
-    p : float
-        The norm of the error, with 1 ≤ p < 2 or p = ∞.
-    eps : float
-        The accuracy.
-    n_features : int, default=None
-        The dimension. It is needed only for p < 2.
+    {nonsmooth_parameters}
 
     Returns
     -------
-    cardinality : int
-        An upper bound.
+    {upper_bound}
 
     Examples
     --------
@@ -238,4 +221,4 @@ def _lipschitz(p: float, n_features: int | None) -> float:
         return 1
     if n_features is None:
         raise ValueError(f"The bound for p={p!r} depends on the dimension. Pass n_features.")
-    return checked("n_features", n_features, COUNT) ** (1 / p - 1 / 2)
+    return lipschitz_constant(p, int(checked("n_features", n_features, COUNT)))
