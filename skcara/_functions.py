@@ -21,6 +21,7 @@ from skcara._validation import (
     check_same_features,
     check_weights,
     feature_labels,
+    is_domain,
     one_of,
     row_labels,
 )
@@ -233,7 +234,7 @@ def _run(
 def _hull(V: Any, n_features: int, options: Options) -> Hull:
     if isinstance(V, type):
         raise ValueError(f"V is the class {V.__name__}. Pass an instance: {V.__name__}(...).")
-    if callable(getattr(V, "oracle", None)):
+    if is_domain(V):
         hull = OracleHull(V, n_features)
         hull.check_supports(options.solver)
         return hull

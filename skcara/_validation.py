@@ -53,6 +53,10 @@ FLAG = Constraint(lambda flag: isinstance(flag, (bool, np.bool_)), "True or Fals
 _ROW_SUM_SLACK = 1e-3
 
 
+def is_domain(value: Any) -> bool:
+    return callable(getattr(value, "oracle", None))
+
+
 def check_matrix(
     matrix: Matrix, name: str, *, finite: bool = True, single_row: bool = False
 ) -> Matrix:
@@ -66,7 +70,7 @@ def check_matrix(
             f"{name} has masked entries. Drop their rows or columns, or fill them in "
             "with .filled(value)."
         )
-    if callable(getattr(matrix, "oracle", None)):
+    if is_domain(matrix):
         raise ValueError(
             f"{name} must be a matrix, not a domain such as {type(matrix).__name__}. Only the "
             "functions approximate, project and sparsity_path take a domain, as their V."
@@ -101,7 +105,7 @@ def check_finite(matrix: Matrix, name: str) -> None:
 
 def feature_labels(matrix: Matrix) -> list[Any] | None:
     """Return the labels of a frame's columns, or of a series that stands for one row."""
-    if hasattr(matrix, "columns") and hasattr(matrix, "dtypes"):
+    if _is_frame(matrix):
         return list(matrix.columns)
     return list(matrix.index) if hasattr(matrix, "iloc") else None
 
@@ -169,6 +173,10 @@ def check_weights(weights: Matrix, name: str, n_atoms: int) -> sparse.csr_matrix
     return weights
 
 
+def _is_frame(matrix: Matrix) -> bool:
+    return hasattr(matrix, "columns") and hasattr(matrix, "dtypes")
+
+
 def _is_plain(matrix: Matrix) -> bool:
     return (
         type(matrix) in (np.ndarray, np.memmap)
@@ -180,7 +188,7 @@ def _is_plain(matrix: Matrix) -> bool:
 
 def _refuse_other_columns(frame: Matrix, name: str) -> None:
     """Name a frame's columns of text, and of dates, which polars would turn into numbers."""
-    if not (hasattr(frame, "columns") and hasattr(frame, "dtypes")):
+    if not _is_frame(frame):
         return
     text, times = [], []
     for position, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):

@@ -203,7 +203,7 @@ def _private_copy(atoms: Matrix) -> Matrix:
 
 def _string_labels(labels: Any) -> Array | None:
     """Return a frame's labels if they can name columns: all strings, and all different."""
-    if labels is None or callable(labels):  # A list has a method called index.
+    if labels is None:
         return None
     if all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels):
         return np.array(list(labels), dtype=object)

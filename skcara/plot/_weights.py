@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation import COUNT, check_matrix, check_weights
+from skcara._validation import COUNT, check_matrix, check_weights, feature_labels
 from skcara.plot._canvas import axes
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ def _named_weights(W: Matrix, names: Any) -> tuple[sparse.csr_matrix, list[str]]
     matrix = check_matrix(W, "W", single_row=True)
     n_atoms = matrix.shape[1]
     if names is None:
-        names = getattr(W, "columns", W.index if hasattr(W, "iloc") else range(n_atoms))
+        names = feature_labels(W) or range(n_atoms)
     if len(names) != n_atoms:
         raise ValueError(f"There are {len(names)} names, but W has {n_atoms} atoms.")
     return check_weights(matrix, "W", n_atoms), [str(name) for name in names]
