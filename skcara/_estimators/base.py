@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcara._blocks import Targets
@@ -34,8 +33,6 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
 
     sparse_output: bool
     _atoms_attribute: str
-    # scikit-learn would take an argument that is not named X for metadata to route.
-    __metadata_request__inverse_transform: ClassVar = {"W": UNUSED}
 
     def _options(self, **extra: bool) -> Options:
         raise NotImplementedError
