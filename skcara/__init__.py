@@ -5,8 +5,8 @@ from skcara._estimators.approximator import SparseConvexApproximator
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._estimators.projector import SparseProjector
 from skcara._functions import approximate, project, sparsity_path
-from skcara._reduce import reduce_support
 from skcara._result import Decomposition, Status
+from skcara._sparsify.reduce import reduce_support
 
 __version__ = "0.1.0"
 

@@ -6,25 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcara._blocks import Targets
-from skcara._decompose import decompose
-from skcara._docs import documented
+from skcara._engine.blocks import Targets
+from skcara._engine.decompose import decompose
 from skcara._hulls import Dictionary, Hull, OracleHull
-from skcara._options import Options
-from skcara._reduce import reduce_row
+from skcara._input.arrays import check_matrix, check_weights, is_domain
+from skcara._input.constraints import NON_NEGATIVE, one_of
+from skcara._input.docs import documented
+from skcara._input.labels import check_same_atoms, check_same_features, feature_labels, row_labels
+from skcara._input.options import Options
 from skcara._result import Decomposition
+from skcara._sparsify.reduce import reduce_row
 from skcara._typing import Matrix
-from skcara._validation import (
-    NON_NEGATIVE,
-    check_matrix,
-    check_same_atoms,
-    check_same_features,
-    check_weights,
-    feature_labels,
-    is_domain,
-    one_of,
-    row_labels,
-)
 
 
 @documented

@@ -15,11 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from skcara._estimators.base import errors
+from skcara._engine.errors import errors
+from skcara._input.arrays import check_matrix
+from skcara._input.constraints import EXPONENT, NON_NEGATIVE
 from skcara._result import Decomposition
 from skcara._search import mean_scores
 from skcara._typing import Matrix
-from skcara._validation import EXPONENT, NON_NEGATIVE, check_matrix
 
 __all__ = ["CardinalityScorer", "CostScorer", "ErrorScorer", "SparsestWithin"]
 

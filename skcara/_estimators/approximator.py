@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from skcara._docs import documented
 from skcara._estimators.dictionary_coder import DictionaryCoder
-from skcara._options import Options
+from skcara._input.docs import documented
+from skcara._input.options import Options
 
 
 @documented

@@ -7,13 +7,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
-from skcara._archetypes import STARTS, Alternation, Model
-from skcara._docs import documented
+from skcara._archetypes.alternation import STARTS, Alternation, Model
 from skcara._estimators.base import ConvexCoder
-from skcara._options import Options
+from skcara._input.constraints import COUNT, FLAG, NON_NEGATIVE, one_of
+from skcara._input.docs import documented
+from skcara._input.options import Options
+from skcara._machine.workers import progress_bar, single_threaded_blas
 from skcara._typing import Matrix
-from skcara._validation import COUNT, FLAG, NON_NEGATIVE, one_of
-from skcara._workers import progress_bar, single_threaded_blas
 
 # The loss falls unevenly, so `tol` is held against its mean fall over this many iterations.
 _WINDOW = 3

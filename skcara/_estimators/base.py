@@ -10,22 +10,18 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcara._blocks import Targets
-from skcara._decompose import decompose
-from skcara._docs import documented
+from skcara._engine.blocks import Targets
+from skcara._engine.decompose import decompose
+from skcara._engine.errors import errors
 from skcara._hulls import Dictionary
-from skcara._hulls.frame import as_floats
-from skcara._memory import block_budget, require_memory, working_memory
-from skcara._options import Options
+from skcara._input.arrays import check_matrix
+from skcara._input.constraints import FLAG
+from skcara._input.docs import documented
+from skcara._input.labels import check_same_atoms, check_same_features, feature_labels
+from skcara._input.options import Options
+from skcara._machine.memory import require_memory
 from skcara._result import Decomposition
-from skcara._typing import Array, Floats, Matrix
-from skcara._validation import (
-    FLAG,
-    check_matrix,
-    check_same_atoms,
-    check_same_features,
-    feature_labels,
-)
+from skcara._typing import Floats, Matrix
 
 
 class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -232,15 +228,3 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
                 f"Dense weights for {n_targets:,} targets and {self._n_features_out:,} atoms",
                 "Set sparse_output=True.",
             )
-
-
-def errors(result: Decomposition, X: Matrix, p: float) -> Array:
-    """Return the ℓp errors of a decomposition of X, for any p, a block of rows at a time."""
-    out = np.empty(X.shape[0])
-    size = max(1, block_budget(working_memory()) // (32 * X.shape[1]))
-    for start in range(0, len(out), size):
-        rows = slice(start, start + size)
-        residuals = np.abs(as_floats(result.weights[rows] @ result.atoms) - as_floats(X[rows]))
-        largest = residuals.max(axis=1, initial=np.finfo(float).tiny, keepdims=True)
-        out[rows] = largest[:, 0] * np.linalg.norm(residuals / largest, p, axis=1)
-    return out

@@ -6,13 +6,15 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import clone
 
-from skcara._blocks import Targets
-from skcara._decompose import check_init
+from skcara._engine.blocks import Targets
+from skcara._engine.decompose import check_init
 from skcara._estimators.base import ConvexCoder
 from skcara._hulls.storage import require_room
-from skcara._options import EPS, Options
+from skcara._input.arrays import check_matrix
+from skcara._input.constraints import FLAG
+from skcara._input.labels import check_same_features, feature_labels, row_labels
+from skcara._input.options import EPS, Options
 from skcara._typing import Array, Matrix
-from skcara._validation import FLAG, check_matrix, check_same_features, feature_labels, row_labels
 
 _ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
 

@@ -1,7 +1,7 @@
 """The estimator for targets that may lie anywhere."""
 
-from skcara._docs import documented
 from skcara._estimators.dictionary_coder import DictionaryCoder
+from skcara._input.docs import documented
 
 
 @documented

@@ -4,14 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from skcara._input.arrays import as_floats, check_finite
 from skcara._kernels.atoms import Atoms, add_atom
 from skcara._kernels.jit import inline, kernel
 from skcara._kernels.vectors import set_scaled
 from skcara._objectives import norm
 from skcara._typing import Floats, Matrix
-from skcara._validation import check_finite
 
 # The squared length of a target in the frame must leave room for sums and products of its kind.
 FARTHEST_SQUARED = 1e280
@@ -35,14 +34,6 @@ class Frame(NamedTuple):
         if not _enter_rows(self, rows, out):
             refuse(rows, name)
         return out
-
-
-def as_floats(rows: Matrix) -> Floats:
-    """Return a dense, C-ordered, read-only float64 view or copy: the one type that kernels take."""
-    rows = rows.toarray() if sparse.issparse(rows) else rows
-    view = np.require(rows, np.float64, ["C", "A", "E"]).view()
-    view.flags.writeable = False
-    return view
 
 
 def refuse(rows: Floats, name: str) -> None:

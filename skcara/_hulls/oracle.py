@@ -7,10 +7,10 @@ import numpy as np
 
 from skcara._hulls.base import Pricing
 from skcara._hulls.dictionary import Dictionary
+from skcara._input.constraints import NON_NEGATIVE
 from skcara._kernels.atoms import DenseAtoms
-from skcara._memory import require_memory
+from skcara._machine.memory import require_memory
 from skcara._typing import Floats, Ints
-from skcara._validation import NON_NEGATIVE
 
 # The vertices in this many fixed directions, and their opposites, place and size the frame.
 _N_PROBES = 8

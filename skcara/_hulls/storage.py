@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._hulls.frame import Frame, as_floats, enter_row, unit_near
+from skcara._hulls.frame import Frame, enter_row, unit_near
+from skcara._input.arrays import as_floats, check_finite
 from skcara._kernels.jit import kernel
 from skcara._kernels.vectors import largest_magnitude
-from skcara._memory import require_memory
+from skcara._machine.memory import require_memory
 from skcara._typing import Floats, Matrix
-from skcara._validation import check_finite
 
 # About how many dense vectors of features the frame and one target in the loop hold between them.
 _WORKING_VECTORS = 20

@@ -82,9 +82,9 @@ def _source_digest() -> str:
     """
     digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
     package = Path(__file__).parents[1]
-    for folder in ("_kernels", "_objectives", "_hulls", "_solvers"):
-        for path in sorted((package / folder).glob("*.py")):
-            digest.update(path.read_bytes())
+    for path in sorted(package.rglob("*.py")):
+        if b"skcara._kernels.jit" in (source := path.read_bytes()):
+            digest.update(source)
     return digest.hexdigest()[:12]
 
 

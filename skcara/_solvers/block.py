@@ -5,7 +5,7 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 
 from skcara._hulls import Hull
-from skcara._options import Options
+from skcara._input.options import Options
 from skcara._solvers.answers import Answers
 from skcara._typing import Floats, Ints
 

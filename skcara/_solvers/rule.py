@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Hull
-from skcara._options import Options
+from skcara._input.options import Options
 from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
 

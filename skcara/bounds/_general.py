@@ -2,19 +2,12 @@
 
 import math
 
-from skcara._docs import documented
 from skcara._hulls import Dictionary
+from skcara._input.arrays import check_matrix
+from skcara._input.constraints import COUNT, EXPONENT, FLAG, NON_NEGATIVE, Constraint, is_real
+from skcara._input.docs import documented
 from skcara._objectives import lipschitz_constant
 from skcara._typing import Matrix
-from skcara._validation import (
-    COUNT,
-    EXPONENT,
-    FLAG,
-    NON_NEGATIVE,
-    Constraint,
-    check_matrix,
-    is_real,
-)
 from skcara.bounds._terms import SMOOTH, cardinality_after, checked, in_units_of_eps, smoothness_of
 
 _NONSMOOTH = Constraint(

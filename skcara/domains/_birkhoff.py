@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from skcara._input.constraints import COUNT, EXPONENT
 from skcara._typing import Floats
-from skcara._validation import COUNT, EXPONENT
 from skcara.domains._rows import check_rows, unit_directions
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcara._input.constraints import EXPONENT
 from skcara._typing import Floats
-from skcara._validation import EXPONENT
 from skcara.domains._rows import check_rows, lp_norm, without_negative_zeros
 
 

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from skcara._input.constraints import EXPONENT
 from skcara._typing import Floats, Ints
-from skcara._validation import EXPONENT
 from skcara.domains._rows import check_rows, unit_directions
 
 _Edge: TypeAlias = tuple[Hashable, Hashable]

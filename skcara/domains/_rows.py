@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skcara._input.arrays import check_finite
 from skcara._typing import Floats
-from skcara._validation import check_finite
 
 
 def check_rows(rows: ArrayLike, name: str, n_features: int) -> Floats:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-from skcara._validation import is_real
+from skcara._input.constraints import is_real
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

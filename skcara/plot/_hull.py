@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from skcara._hulls.frame import as_floats
+from skcara._input.arrays import as_floats, check_matrix
 from skcara._result import Decomposition
 from skcara._typing import Floats, Matrix
-from skcara._validation import check_matrix
 from skcara.plot._canvas import axes, legend_beside
 
 if TYPE_CHECKING:

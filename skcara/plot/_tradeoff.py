@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from skcara._input.constraints import EXPONENT, FLAG
 from skcara._result import Decomposition
 from skcara._typing import Floats, Matrix
-from skcara._validation import EXPONENT, FLAG
 from skcara.bounds import max_cardinality
 from skcara.plot._canvas import axes, legend_beside, written
 

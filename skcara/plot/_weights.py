@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from skcara._input.arrays import check_matrix, check_weights
+from skcara._input.constraints import COUNT
+from skcara._input.labels import feature_labels
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation import COUNT, check_matrix, check_weights, feature_labels
 from skcara.plot._canvas import axes
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from sklearn import config_context
 from benchmarks import peers
 from skcara import Status, approximate, project
 from skcara._hulls import Dictionary
-from skcara._memory import working_memory
-from skcara._solvers import gram
+from skcara._machine.memory import working_memory
+from skcara._solvers.euclidean import gram
 from tests.judges import assert_proved, lp, radius
 from tests.solvers.problems import assert_solved, random_problem
 

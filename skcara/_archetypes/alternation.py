@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._blocks import Targets, solve
+from skcara._engine.blocks import Targets, solve
 from skcara._hulls import Dictionary
-from skcara._hulls.frame import as_floats
-from skcara._options import Options
+from skcara._input.arrays import as_floats
+from skcara._input.options import Options
 from skcara._result import Decomposition
 from skcara._typing import Floats, Matrix
 

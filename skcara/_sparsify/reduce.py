@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import linalg, sparse
 
+from skcara._input.arrays import check_matrix, check_weights
+from skcara._input.labels import check_same_atoms, row_labels
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation import check_matrix, check_same_atoms, check_weights, row_labels
 
 _ROUNDING = float(np.finfo(np.float64).eps)
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from skcara._validation import (
+from skcara._input.constraints import (
     COUNT,
     EXPONENT,
     FLAG,

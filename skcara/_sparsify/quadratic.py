@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls import Hull
-from skcara._memory import require_factors
-from skcara._solvers.exchange import Tableau
+from skcara._machine.memory import require_factors
+from skcara._sparsify.exchange import Tableau
 from skcara._typing import Floats, Ints
 
 # A move costs the square of the pool's size.

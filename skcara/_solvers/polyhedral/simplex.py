@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Hull
+from skcara._input.options import Options
 from skcara._kernels.atoms import Atoms, add_combination, atom_entry, set_residual, support_dots
 from skcara._kernels.jit import inline, kernel, routine
 from skcara._kernels.vectors import (
@@ -23,11 +24,10 @@ from skcara._kernels.vectors import (
     set_scaled,
     total,
 )
-from skcara._memory import require_factors
+from skcara._machine.memory import require_factors
 from skcara._objectives import conjugate, norm, normalise
-from skcara._options import Options
 from skcara._solvers.answers import widened
-from skcara._solvers.basis import (
+from skcara._solvers.polyhedral.basis import (
     HELD,
     UNIT_SUM,
     ZERO_HEIGHT,
@@ -37,8 +37,8 @@ from skcara._solvers.basis import (
     replace_constraint,
     reset,
 )
+from skcara._solvers.polyhedral.search import first_to_reach_height, last_kink
 from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
-from skcara._solvers.simplex_search import first_to_reach_height, last_kink
 from skcara._solvers.stopping import ROUNDING, Goal
 from skcara._typing import Floats, Ints
 

@@ -18,16 +18,7 @@ from skcara._kernels.prefetch import prefetch
 from skcara._kernels.vectors import add_scaled, dot, set_scaled
 from skcara._solvers.answers import Answers, keep, recall
 from skcara._solvers.block import Block
-from skcara._solvers.face import (
-    NO_WEIGHT,
-    Face,
-    affine_minimizer,
-    drop_atom,
-    extend_factor,
-    ratio_test,
-    solve_lower,
-)
-from skcara._solvers.gram_pricing import (
+from skcara._solvers.euclidean.pricing import (
     LANES,
     MAX_ATOMS_PRICED,
     Shortlist,
@@ -37,15 +28,17 @@ from skcara._solvers.gram_pricing import (
     refill_shortlist,
     steepest,
 )
-from skcara._solvers.history import EVENT_WIDTH
-from skcara._solvers.stopping import (
-    MAX_ATOMS,
-    MAX_STEPS,
-    RUNNING,
-    Goal,
-    last_verdict,
-    verdict,
+from skcara._solvers.face import (
+    NO_WEIGHT,
+    Face,
+    affine_minimizer,
+    drop_atom,
+    extend_factor,
+    ratio_test,
+    solve_lower,
 )
+from skcara._solvers.history import EVENT_WIDTH
+from skcara._solvers.stopping import MAX_ATOMS, MAX_STEPS, RUNNING, Goal, last_verdict, verdict
 from skcara._typing import Floats, Ints
 
 # The largest support held here. It bounds the time between two chances to interrupt.

@@ -12,10 +12,10 @@ import numpy as np
 
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
-from skcara._solvers.exchange import Proposals, search
-from skcara._solvers.quadratic import Quadratic, fit_quadratic
 from skcara._solvers.rule import Iterates, Rule
 from skcara._solvers.stopping import CONVERGED, MAX_ATOMS, MAX_STEPS, OUTSIDE, Goal, allowed_error
+from skcara._sparsify.exchange import Proposals, search
+from skcara._sparsify.quadratic import Quadratic, fit_quadratic
 from skcara._typing import Floats, Ints
 
 # For p ≠ 2 the model holds only nearby. So a search that has stopped improving is shaken: it takes

@@ -12,15 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Hull
+from skcara._input.options import Options
 from skcara._kernels.atoms import Atoms, add_combination, atom_dot, set_residual, support_dots
 from skcara._kernels.jit import inline, kernel
 from skcara._kernels.powers import power
 from skcara._kernels.vectors import add_scaled, dot, fill, position, set_scaled, total
-from skcara._memory import require_factors
+from skcara._machine.memory import require_factors
 from skcara._objectives import SquaredNorm, conjugate, gradient, norm, normalise
-from skcara._options import Options
 from skcara._solvers.answers import widened
-from skcara._solvers.detour import DIRECT, JAMMED, Detour, begin_step, end_step, may_jam
 from skcara._solvers.face import (
     NO_WEIGHT,
     Face,
@@ -29,8 +28,9 @@ from skcara._solvers.face import (
     ratio_test,
     solve_lower,
 )
-from skcara._solvers.metric_factor import LASTING_PIVOT, PASSING_PIVOT, Scratch, factor_in
 from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
+from skcara._solvers.smooth.detour import DIRECT, JAMMED, Detour, begin_step, end_step, may_jam
+from skcara._solvers.smooth.metric_factor import LASTING_PIVOT, PASSING_PIVOT, Scratch, factor_in
 from skcara._solvers.steps import Line, line_search
 from skcara._solvers.stopping import EXACT, ROUNDING, SHARP, Goal
 from skcara._typing import Floats, Ints

@@ -7,9 +7,11 @@ from scipy import sparse
 from sklearn import get_config
 
 from skcara._hulls import Dictionary, Hull, OracleHull
-from skcara._options import Options
+from skcara._input.options import Options
 from skcara._result import Decomposition
-from skcara._solvers import Answers, Block, histories
+from skcara._solvers.answers import Answers
+from skcara._solvers.block import Block
+from skcara._solvers.history import histories
 from skcara._typing import Array
 
 

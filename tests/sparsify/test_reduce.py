@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skcara import reduce_support
-from skcara._reduce import reduce_row
+from skcara._sparsify.reduce import reduce_row
 
 
 @pytest.fixture

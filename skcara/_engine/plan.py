@@ -7,17 +7,18 @@ import numpy as np
 
 from skcara._hulls import Dictionary, Hull
 from skcara._hulls.dictionary import TILE
-from skcara._memory import block_budget
-from skcara._options import Options
-from skcara._solvers import first_order, gram
+from skcara._input.options import Options
+from skcara._machine.memory import block_budget
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
+from skcara._solvers.euclidean import gram
+from skcara._solvers.first_order import rules as first_order
 from skcara._solvers.loop import Loop
-from skcara._solvers.newton import Newton
-from skcara._solvers.refine import refine
+from skcara._solvers.polyhedral.simplex import POLYHEDRAL, Simplex
 from skcara._solvers.rule import Rule
-from skcara._solvers.simplex import POLYHEDRAL, Simplex
+from skcara._solvers.smooth.newton import Newton
 from skcara._solvers.stopping import CONVERGED, EXACT, RUNNING, SHARP, Goal
+from skcara._sparsify.refine import refine
 
 _FIRST_ORDER: dict[str, type[Rule]] = {
     "fw": first_order.FrankWolfe,

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from skcara._blocks import Targets, solve
+from skcara._engine.blocks import Targets, solve
 from skcara._hulls import Dictionary, Hull
-from skcara._options import Options
+from skcara._input.options import Options
 from skcara._result import Decomposition, Status
 
 
@@ -84,7 +84,7 @@ def _report(result: Decomposition, options: Options, eps: float) -> None:
 
 def _warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into the package."""
-    package, level, frame = Path(__file__).parent, 1, inspect.currentframe()
+    package, level, frame = Path(__file__).parents[1], 1, inspect.currentframe()
     while frame is not None and (
         package in Path(frame.f_code.co_filename).parents
         or frame.f_globals.get("__name__") == "sklearn.utils._set_output"

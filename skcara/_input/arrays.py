@@ -1,53 +1,13 @@
-"""Checks on the user's arrays and numbers, with errors that name the cause."""
+"""Checks on the user's arrays, with errors that name the cause."""
 
-from collections.abc import Callable, Iterable
-from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from skcara._typing import Matrix
-
-
-class Constraint(NamedTuple):
-    """What a parameter may be: a test, and the words that finish "must be ..."."""
-
-    holds: Callable[[Any], bool]
-    description: str
-
-    def check(self, name: str, value: Any) -> None:
-        if not self.holds(value):
-            raise ValueError(f"{name} must be {self.description}; got {name}={value!r}.")
-
-
-def is_real(value: Any) -> bool:
-    return isinstance(value, (float, int, Real)) and not isinstance(value, bool)
-
-
-def is_integer(value: Any) -> bool:
-    return isinstance(value, (int, Integral)) and not isinstance(value, bool)
-
-
-def one_of(*choices: str) -> Constraint:
-    return Constraint(
-        lambda value: isinstance(value, str) and value in choices,
-        "one of " + ", ".join(map(repr, choices)),
-    )
-
-
-def optional(constraint: Constraint) -> Constraint:
-    return Constraint(
-        lambda value: value is None or constraint.holds(value), f"None or {constraint.description}"
-    )
-
-
-EXPONENT = Constraint(lambda p: is_real(p) and p >= 1, "a number from 1 to np.inf")
-COUNT = Constraint(lambda n: is_integer(n) and n >= 1, "an integer of at least 1")
-POSITIVE = Constraint(lambda x: is_real(x) and 0 < x < np.inf, "a finite number above 0")
-NON_NEGATIVE = Constraint(lambda x: is_real(x) and 0 <= x < np.inf, "a finite number of at least 0")
-FLAG = Constraint(lambda flag: isinstance(flag, (bool, np.bool_)), "True or False")
+from skcara._input.labels import is_frame
+from skcara._typing import Floats, Matrix
 
 # Weights rounded to float32, or printed to a few places, should still count as convex.
 _ROW_SUM_SLACK = 1e-3
@@ -92,6 +52,14 @@ def check_matrix(
     return matrix
 
 
+def as_floats(rows: Matrix) -> Floats:
+    """Return a dense, C-ordered, read-only float64 view or copy: the one type that kernels take."""
+    rows = rows.toarray() if sparse.issparse(rows) else rows
+    view = np.require(rows, np.float64, ["C", "A", "E"]).view()
+    view.flags.writeable = False
+    return view
+
+
 def check_finite(matrix: Matrix, name: str) -> None:
     values = matrix.data if sparse.issparse(matrix) else matrix
     # The extremes show any NaN or infinity, and need no array of flags.
@@ -101,53 +69,6 @@ def check_finite(matrix: Matrix, name: str) -> None:
             f"Input {name} contains {found}. Drop those rows, or fill them in, for example "
             "with sklearn.impute.SimpleImputer."
         )
-
-
-def feature_labels(matrix: Matrix) -> list[Any] | None:
-    """Return the labels of a frame's columns, or of a series that stands for one row."""
-    if _is_frame(matrix):
-        return list(matrix.columns)
-    return list(matrix.index) if hasattr(matrix, "iloc") else None
-
-
-def row_labels(matrix: Matrix) -> Iterable[Any] | None:
-    """Return the index of a pandas frame."""
-    return matrix.index if hasattr(matrix, "iloc") else None
-
-
-def check_same_features(of_targets: list[Any] | None, of_atoms: list[Any] | None) -> None:
-    """Refuse labels which show that the columns of targets and atoms do not correspond."""
-    if mismatch := _first_mismatch(of_targets, of_atoms):
-        at, in_targets, in_atoms = mismatch
-        raise ValueError(
-            f"The atoms' features differ from X's: column {at} is {in_atoms!r} in the atoms "
-            f"and {in_targets!r} in X. Give both the same columns in the same order."
-        )
-
-
-def check_same_atoms(weights: Matrix, name: str, atom_labels: Iterable[Any] | None) -> None:
-    """Refuse labels which show that the columns of weights are not these atoms, in this order."""
-    labels = feature_labels(weights)
-    if labels is None or atom_labels is None:
-        return
-    if mismatch := _first_mismatch(labels, list(atom_labels)):
-        at, column, atom = mismatch
-        raise ValueError(
-            f"Column {at} of {name} is {column!r}, but atom {at} is {atom!r}. Give {name} the "
-            "atoms' labels, in their order."
-        )
-
-
-def _first_mismatch(a: list[Any] | None, b: list[Any] | None) -> tuple[int, Any, Any] | None:
-    """Return the first position at which two lists of labels disagree, and both labels there.
-
-    Labels that are not all strings may be mere positions, so only a new order counts against them.
-    """
-    if a is None or b is None or len(a) != len(b) or a == b:
-        return None
-    if not all(isinstance(label, str) for label in a + b) and set(a) != set(b):
-        return None
-    return next((at, *pair) for at, pair in enumerate(zip(a, b, strict=True)) if pair[0] != pair[1])
 
 
 def check_weights(weights: Matrix, name: str, n_atoms: int) -> sparse.csr_matrix:
@@ -173,10 +94,6 @@ def check_weights(weights: Matrix, name: str, n_atoms: int) -> sparse.csr_matrix
     return weights
 
 
-def _is_frame(matrix: Matrix) -> bool:
-    return hasattr(matrix, "columns") and hasattr(matrix, "dtypes")
-
-
 def _is_plain(matrix: Matrix) -> bool:
     return (
         type(matrix) in (np.ndarray, np.memmap)
@@ -188,7 +105,7 @@ def _is_plain(matrix: Matrix) -> bool:
 
 def _refuse_other_columns(frame: Matrix, name: str) -> None:
     """Name a frame's columns of text, and of dates, which polars would turn into numbers."""
-    if not _is_frame(frame):
+    if not is_frame(frame):
         return
     text, times = [], []
     for position, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):

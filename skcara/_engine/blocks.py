@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._assembly import Assembly, Piece
+from skcara._engine.assembly import Assembly, Piece
+from skcara._engine.plan import Plan
 from skcara._hulls import Hull
-from skcara._hulls.frame import as_floats
-from skcara._memory import require_memory, working_memory
-from skcara._options import Options
+from skcara._input.arrays import as_floats
+from skcara._input.options import Options
+from skcara._machine.memory import require_memory, working_memory
+from skcara._machine.workers import progress_bar, run_tasks, single_threaded_blas
 from skcara._result import Decomposition
-from skcara._solvers import Answers, Block, Plan
+from skcara._solvers.answers import Answers
+from skcara._solvers.block import Block
 from skcara._typing import Ints, Matrix
-from skcara._workers import progress_bar, run_tasks, single_threaded_blas
 
 # A short job is still cut into this many blocks, to give workers a share each. The number is
 # fixed because the blocks, and so the rounding, must not depend on n_jobs.

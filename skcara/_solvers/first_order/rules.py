@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Hull
+from skcara._input.options import Options
 from skcara._kernels.atoms import Atoms, add_atom, add_combination, atom_dot, support_dots
 from skcara._kernels.jit import inline, kernel, routine
 from skcara._kernels.vectors import add_scaled, dot, fill, position, set_scaled, total
@@ -23,7 +24,6 @@ from skcara._objectives import (
     lipschitz_constant,
     norm,
 )
-from skcara._options import Options
 from skcara._solvers.rule import NO_ATOM, Iterates, Rule
 from skcara._solvers.steps import CLOSED_LOOP, OPEN_LOOP, STEP_CODES, Line, line_search, open_loop
 from skcara._solvers.stopping import Goal

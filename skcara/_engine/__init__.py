@@ -1,0 +1,1 @@
+"""A call becomes blocks, and blocks become a result."""

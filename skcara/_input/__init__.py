@@ -1,0 +1,1 @@
+"""What users pass in: arrays, labels and options, checked once at the door."""

@@ -1,0 +1,1 @@
+"""Wolfe's method on the Gram matrix, for p = 2."""

@@ -1,0 +1,1 @@
+"""The simplex method, for p = 1 and p = ∞."""

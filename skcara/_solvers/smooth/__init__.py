@@ -1,0 +1,1 @@
+"""Newton's method, for 1 < p < ∞."""

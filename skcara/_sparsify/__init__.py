@@ -1,0 +1,1 @@
+"""Fewer atoms for the same promise."""
