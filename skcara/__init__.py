@@ -5,6 +5,7 @@ from skcara._estimators.approximator import SparseConvexApproximator
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._estimators.projector import SparseProjector
 from skcara._functions import approximate, project, sparsity_path
+from skcara._input.warning import InputWarning
 from skcara._result import Decomposition, Status
 from skcara._sparsify.reduce import reduce_support
 
@@ -13,6 +14,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ArchetypalAnalysis",
     "Decomposition",
+    "InputWarning",
     "SparseConvexApproximator",
     "SparseProjector",
     "Status",
@@ -30,6 +32,7 @@ __all__ = [
 for _public in (
     ArchetypalAnalysis,
     Decomposition,
+    InputWarning,
     SparseConvexApproximator,
     SparseProjector,
     Status,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,12 +24,15 @@ class Status(IntEnum):
         The next step needed more than `max_atoms` atoms.
     MAX_STEPS
         The steps ran out, or rounding stopped all progress, before the guarantee was proved.
+    NO_DATA
+        The target has no feature, or no allowed atom. Its weights are empty and its error is NaN.
     """
 
     CONVERGED = 0
     OUTSIDE = 1
     MAX_ATOMS = 2
     MAX_STEPS = 3
+    NO_DATA = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,6 +61,12 @@ class Decomposition:
     history : list of ndarray or None
         With ``history=True``, a structured array for each target. Entry t has the fields
         ``"error"``, ``"lower_bound"`` and ``"cardinality"`` of the iterate after t steps.
+    scale : ndarray of shape (n_targets,) or None
+        With ``fit_scale=True``, the factor c ≥ 0 by which each combination is multiplied.
+    minimal : ndarray of shape (n_targets,) or None
+        With `refine`, whether each target's support is proved to be the best possible.
+    atom_names, target_names : array-like or None
+        The row labels of the atoms and of the targets, if they had any.
 
     Examples
     --------
@@ -77,11 +87,19 @@ class Decomposition:
     status: Array
     dual: Floats | None = None
     history: list[Array] | None = None
+    scale: Floats | None = None
+    minimal: Array | None = None
+    atom_names: Any = None
+    target_names: Any = None
 
     def reconstruct(self) -> Matrix:
-        """Return ``weights @ atoms``, which is sparse if the atoms are."""
+        """Return ``weights @ atoms``, times `scale` if any. It is sparse if the atoms are."""
         atoms = self.atoms if sparse.issparse(self.atoms) else np.asarray(self.atoms, np.float64)
-        return self.weights @ atoms
+        if self.scale is None:
+            return self.weights @ atoms
+        weights = self.weights.astype(np.float64)
+        weights.data *= np.repeat(self.scale, np.diff(weights.indptr))
+        return weights @ atoms
 
     def __repr__(self) -> str:
         n_targets, n_atoms = self.weights.shape
@@ -89,8 +107,9 @@ class Decomposition:
         parts = [
             f"{n_targets} target{'s' * (n_targets != 1)}",
             f"{n_atoms} atom{'s' * (n_atoms != 1)}",
-            f"mean cardinality {self.cardinality.mean():.4g}",
-            f"max error {self.error.max():.3g}",
-            *(f"{counts[status]} {status.name}" for status in Status if counts[status]),
         ]
+        if (solved := self.status != Status.NO_DATA).any():
+            parts.append(f"mean cardinality {self.cardinality[solved].mean():.4g}")
+            parts.append(f"max error {self.error[solved].max():.3g}")
+        parts += [f"{counts[status]} {status.name}" for status in Status if counts[status]]
         return f"Decomposition({', '.join(parts)})"

@@ -1,9 +1,6 @@
 """The one door to the solvers, for functions and estimators alike: starts in, warnings out."""
 
-import inspect
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skcara._engine.blocks import Targets, solve
 from skcara._hulls import Dictionary, Hull
 from skcara._input.options import Options
+from skcara._input.warning import warn
 from skcara._result import Decomposition, Status
 
 
@@ -61,7 +59,7 @@ def _report(result: Decomposition, options: Options, eps: float) -> None:
         )
         if options.on_outside == "raise":
             raise ValueError(message)
-        _warn(message, UserWarning)
+        warn(message, UserWarning)
     if counts[Status.MAX_STEPS]:
         unfinished = result.status == Status.MAX_STEPS
         gap = (result.error - result.lower_bound)[unfinished].max()
@@ -74,20 +72,9 @@ def _report(result: Decomposition, options: Options, eps: float) -> None:
                 "Either max_steps ran out, or float64 cannot resolve this eps on these data. "
                 "Raise eps, or bring the features to similar scales."
             )
-        _warn(
+        warn(
             f"{counts[Status.MAX_STEPS]} of {n_targets} targets stopped before the guarantee for "
             f"eps={eps:.3g} was proved. Their weights are the best found, with errors at most "
             f"{gap:.3g} above the least possible. {remedy}",
             ConvergenceWarning,
         )
-
-
-def _warn(message: str, category: type[Warning]) -> None:
-    """Warn at the line that called into the package."""
-    package, level, frame = Path(__file__).parents[1], 1, inspect.currentframe()
-    while frame is not None and (
-        package in Path(frame.f_code.co_filename).parents
-        or frame.f_globals.get("__name__") == "sklearn.utils._set_output"
-    ):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)

@@ -46,7 +46,14 @@ _CONSTRAINTS = {
     ),
     "max_atoms": optional(COUNT),
     "max_steps": optional(COUNT),
-    "refine": FLAG,
+    "refine": Constraint(
+        lambda refine: refine == "exact" if isinstance(refine, str) else FLAG.holds(refine),
+        "True, False or 'exact'",
+    ),
+    "nan_policy": one_of("raise", "omit"),
+    "fit_scale": FLAG,
+    "ties": one_of("any", "nearest"),
+    "relative": FLAG,
     "must_reach": FLAG,
     "on_outside": one_of("warn", "ignore", "raise"),
     "certificate": FLAG,
@@ -61,6 +68,7 @@ class Options:
     """Everything about a solve but its arrays and its tolerance.
 
     `must_reach` selects the approximator's guarantee, error ≤ eps, over the projector's.
+    `relative` says that the tolerances were given as shares of the radius.
     `float32` rounds the finished weights.
     """
 
@@ -70,7 +78,11 @@ class Options:
     init: str | int = "nearest"
     max_atoms: int | None = None
     max_steps: int | None = None
-    refine: bool = False
+    refine: bool | str = False
+    nan_policy: str = "raise"
+    fit_scale: bool = False
+    ties: str = "any"
+    relative: bool = False
     must_reach: bool = False
     on_outside: str = "warn"
     certificate: bool = False
@@ -90,6 +102,8 @@ class Options:
                 f"step={self.step!r} has no meaning for solver={self.solver!r}, which takes "
                 f"{one_of('auto', *steps).description}."
             )
+        if self.refine == "exact" and self.p != 2:
+            raise ValueError(f"refine='exact' needs p=2; got p={self.p:g}. Use refine=True.")
         object.__setattr__(self, "p", float(self.p))
 
     @property

@@ -7,7 +7,7 @@ from skcara._kernels.jit import inline
 from skcara._result import Status
 
 RUNNING = -1
-CONVERGED, OUTSIDE, MAX_ATOMS, MAX_STEPS = (int(status) for status in Status)
+CONVERGED, OUTSIDE, MAX_ATOMS, MAX_STEPS, NO_DATA = (int(status) for status in Status)
 
 # At eps = 0, an error this close to its bound, as a share of radius + error, counts as exact.
 EXACT = 1e-6
