@@ -1,13 +1,12 @@
 """Bounds of the order 1 / eps², which need no assumption, and the lower bound that meets them."""
 
 import math
+import sys
+import warnings
 
-from skcara._hulls import Dictionary
-from skcara._input.arrays import check_matrix
-from skcara._input.constraints import COUNT, EXPONENT, FLAG, NON_NEGATIVE, Constraint, is_real
+from skcara._input.constraints import COUNT, NON_NEGATIVE, POSITIVE, Constraint, is_real, optional
 from skcara._input.docs import documented
 from skcara._objectives import lipschitz_constant
-from skcara._typing import Matrix
 from skcara.bounds._terms import SMOOTH, cardinality_after, checked, in_units_of_eps, smoothness_of
 
 _NONSMOOTH = Constraint(
@@ -17,53 +16,6 @@ _NONSMOOTH = Constraint(
 _POWER_OF_TWO = Constraint(lambda n: COUNT.holds(n) and n & (n - 1) == 0, "a power of 2")
 # A lower bound that is an integer must not be rounded up to the next by an error in its last bits.
 _ROUNDING = 1e-12
-
-
-@documented
-def max_cardinality(V: Matrix, *, p: float = 2, eps: float, relative: bool = False) -> int:
-    """At most how many atoms a target in the hull of `V` needs, to be within `eps` in ℓp.
-
-    It is the least of `general` (or `nonsmooth`, for p < 2 and p = ∞), Carathéodory's
-    ``n_features + 1``, and ``n_atoms``. It holds for the worst target; most need far fewer.
-
-    Parameters
-    ----------
-    V : {array-like, sparse matrix} of shape (n_atoms, n_features)
-        The atoms. On a large dictionary, twice the radius stands in for the diameter, so the cost
-        stays linear in its size.
-    p : float, default=2
-        The norm of the error, from 1 to ``np.inf``.
-    eps : float
-        The accuracy, which may be 0.
-    relative : bool, default=False
-        Whether `eps` is a fraction of the greatest ℓp distance from the atoms' mean to an atom.
-
-    Returns
-    -------
-    {upper_bound}
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from skcara import bounds
-    >>> bounds.max_cardinality(np.eye(300), eps=0.3)
-    88
-    """
-    p, eps = checked("p", p, EXPONENT), checked("eps", eps, NON_NEGATIVE)
-    FLAG.check("relative", relative)
-    atoms = Dictionary(check_matrix(V, "V"))
-    if relative:
-        eps *= atoms.radius(p)
-    exact = min(atoms.n_atoms, atoms.n_features + 1)
-    diameter = atoms.diameter(p if SMOOTH.holds(p) else 2)
-    if diameter == 0:
-        return 1
-    # At so fine an accuracy the theorems are of no help, and their numbers may overflow.
-    if eps <= diameter / exact:
-        return exact
-    if SMOOTH.holds(p):
-        return min(exact, general(diameter, p=p, eps=eps))
-    return min(exact, nonsmooth(diameter, p=p, eps=eps, n_features=atoms.n_features))
 
 
 @documented
@@ -94,20 +46,33 @@ def general(diameter: float, *, p: float = 2, eps: float) -> int:
 
 
 @documented
-def nep(support_diameter: float, start_diameter: float, *, p: float = 2, eps: float) -> int:
+def nep(
+    support_diameter: float,
+    start_diameter: float = 0,
+    *,
+    p: float = 2,
+    eps: float,
+    reach: float | None = None,
+) -> int:
     """Atoms that suffice when the answer lies among atoms that are close together.
 
-    From Theorem 4.9, for ``solver="nep"`` with open-loop steps. It is `general` with
-    ``support_diameter² + start_diameter²`` in place of the squared diameter.
+    For ``solver="nep"`` with open-loop steps from one atom. For p = 2 it is Theorem 4.9: `general`
+    with ``support_diameter² + start_diameter²`` in place of the squared diameter. For p > 2 the
+    theorem fails as printed, and `reach` must take the place of `start_diameter`.
 
     Parameters
     ----------
     support_diameter : float
         The ℓ2 diameter of some vertices whose hull holds the target, or its projection.
-    start_diameter : float
-        The ℓ2 diameter of the vertices that are no farther in ℓp from the target than the start.
+    start_diameter : float, default=0
+        The theorem's D₀: the ℓ2 diameter of the vertices that are no farther from the target than
+        the start. It counts only for p = 2, where the bound holds even with 0.
     {smooth_p}
     {accuracy}
+    reach : float, default=None
+        For p > 2, the greatest ℓ2 distance from the target, or its projection, to an iterate. The
+        set's ℓ2 diameter always serves. Without it no bound exists, so the result is
+        ``sys.maxsize``, with a warning.
 
     Returns
     -------
@@ -116,14 +81,26 @@ def nep(support_diameter: float, start_diameter: float, *, p: float = 2, eps: fl
     Examples
     --------
     >>> from skcara import bounds
-    >>> bounds.nep(0.5, 0, eps=0.25)
+    >>> bounds.nep(0.5, eps=0.25)
     15
+    >>> bounds.nep(0.5, p=3, eps=0.25, reach=1)
+    160
     """
-    diameter = math.hypot(
-        checked("support_diameter", support_diameter, NON_NEGATIVE),
-        checked("start_diameter", start_diameter, NON_NEGATIVE),
-    )
-    return general(diameter, p=p, eps=eps)
+    support = checked("support_diameter", support_diameter, NON_NEGATIVE)
+    away = checked("start_diameter", start_diameter, NON_NEGATIVE)
+    optional(NON_NEGATIVE).check("reach", reach)
+    POSITIVE.check("eps", eps)
+    if checked("p", p, SMOOTH) > 2:
+        if reach is None:
+            warnings.warn(
+                f"For p={p!r} these two diameters give no bound, so the result is sys.maxsize. "
+                "Pass reach, the greatest ℓ2 distance from the answer to an iterate; the set's ℓ2 "
+                "diameter always serves.",
+                stacklevel=2,
+            )
+            return sys.maxsize
+        away = float(reach)
+    return general(math.hypot(support, away), p=p, eps=eps)
 
 
 @documented

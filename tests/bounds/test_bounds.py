@@ -1,6 +1,6 @@
 """The bounds against their theorems as printed, and against measured cardinalities."""
 
-from math import floor, inf, sqrt
+from math import ceil, floor, inf, log, sqrt
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ class TestSmoothRates:
         assert_first_to_reach(bound, lambda t: 2 * (p - 1) * D**2 / (t + 2), eps**2 / 2)
 
     def test_nep(self, p, D, eps):
-        bound = bounds.nep(D, 0.9, p=p, eps=eps)
+        bound = bounds.nep(D, 0.9, eps=eps) if p == 2 else bounds.nep(D, p=p, eps=eps, reach=0.9)
         assert_first_to_reach(bound, lambda t: 2 * (p - 1) * (D**2 + 0.81) / (t + 2), eps**2 / 2)
 
     def test_interior(self, p, D, eps):
@@ -125,6 +125,10 @@ def test_narrow_numpy_scalars_do_not_overflow():
         (lambda: bounds.uniformly_convex_projection(1, alpha=1, q=2, distance=1, eps=1), "above 2"),
         (lambda: bounds.nonsmooth(1, p=2, eps=1), "see bounds.general"),
         (lambda: bounds.hcgs(1, p=1, eps=1), "Pass n_features"),
+        (lambda: bounds.nep(1, p=3, eps=1, reach=-1), "reach must be"),
+        (lambda: bounds.sampling(1, p=1, eps=1), "see bounds.nonsmooth"),
+        (lambda: bounds.sampling(1, p=inf, eps=1), "Pass n_features"),
+        (lambda: bounds.sampling(9, p=1.0001, eps=1), "so near 1"),
         (lambda: bounds.hadamard_lower(12, eps=1), "power of 2"),
         (lambda: bounds.max_cardinality([[np.nan]], eps=1), "V contains NaN"),
         (lambda: bounds.max_cardinality([[1]], p=0.5, eps=1), "p must be"),
@@ -140,8 +144,25 @@ def test_max_cardinality_is_the_theorem_on_the_atoms_diameter(atoms_as):
     V = atoms_as(np.eye(200))
     assert bounds.max_cardinality(V, eps=0.3) == bounds.general(sqrt(2), eps=0.3) < 200
     assert bounds.max_cardinality(V, p=3, eps=0.3) == bounds.general(2 ** (1 / 3), p=3, eps=0.3)
-    assert bounds.max_cardinality(V, p=inf, eps=0.3) == floor(4 * 2 / 0.3**2) + 1
-    assert bounds.max_cardinality(V, p=1.8, eps=0.3) == floor(8 * 200 ** (1 / 9) / 0.3**2) + 1
+    assert bounds.max_cardinality(V, p=inf, eps=0.3) == floor(log(400) / (2 * 0.3**2)) + 1
+    assert bounds.max_cardinality(V, p=1.8, eps=0.3) == ceil((2 ** (1 / 1.8) / 0.3) ** 2.25)
+    assert bounds.max_cardinality(V, p=1.0001, eps=0.3) == 200
+
+
+def test_max_cardinality_of_many_binary_atoms_is_hoeffdings(rng):
+    V = rng.integers(2, size=(3000, 2000), dtype=bool)
+    assert bounds.max_cardinality(V, p=inf, eps=0.25) == 67
+
+
+@pytest.mark.parametrize("p", [1.2, 1.5, 1.9, inf])
+def test_the_mean_of_so_many_samples_is_within_eps(rng, p):
+    V = rng.integers(2, size=(300, 100)) if p == inf else np.eye(300)
+    diameter = pdist(V, "minkowski", p=p).max()
+    eps = diameter * (0.2 if p == inf else 0.5)
+    count = bounds.sampling(diameter, p=p, eps=eps, n_features=100)
+    means = V[rng.integers(300, size=(20, count))].mean(axis=1)
+    errors = np.linalg.norm(means - V.mean(axis=0), p, axis=1)
+    assert eps / 3 < errors.min() <= eps
 
 
 def test_max_cardinality_in_relative_terms_ignores_the_units():
@@ -199,6 +220,20 @@ class TestMeasuredCardinality:
         bound = bounds.nep(pdist(V[:200]).max(), 0, eps=eps)
         assert result.error[0] <= eps
         assert result.cardinality[0] <= bound < 200 < bounds.general(pdist(V).max(), eps=eps)
+
+    def test_nep_above_p_2_needs_the_reach_of_the_iterates(self):
+        """An arc of atoms lies near the target in ℓ8 but far in ℓ2, and holds the oracle."""
+        p, n, m, eps = 8, 1000, 600, 0.7
+        flat, (axis, spike) = np.r_[0, 0, np.full(n, n ** (-1 / p))], np.eye(2, n + 2)
+        kept = 1 - np.linspace(0.001, 0.4, m)[:, None]
+        arc = kept * flat + (-1) ** np.arange(m)[:, None] * (1 - kept**p) ** (1 / p) * spike
+        V = np.vstack([0.999 * flat, axis, -axis, arc])
+        used = approximate(np.zeros(n + 2), V, p=p, eps=eps, solver="nep").cardinality[0]
+        as_printed = bounds.general(2, p=p, eps=eps)
+        reach = np.linalg.norm(V, axis=1).max()
+        assert as_printed < used <= bounds.nep(2, p=p, eps=eps, reach=reach)
+        with pytest.warns(UserWarning, match="Pass reach"):
+            assert used <= bounds.nep(2, 0, p=p, eps=eps)
 
     def test_interior(self):
         ball, eps = LpBall(20, 3), 1e-6
