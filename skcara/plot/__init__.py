@@ -6,7 +6,8 @@ outside the axes, so make a figure of your own with ``layout="constrained"``.
 
 from skcara.plot._heatmap import heatmap
 from skcara.plot._hull import hull
+from skcara.plot._simplex import simplex
 from skcara.plot._tradeoff import tradeoff
-from skcara.plot._weights import simplex, weights
+from skcara.plot._weights import weights
 
 __all__ = ["heatmap", "hull", "simplex", "tradeoff", "weights"]

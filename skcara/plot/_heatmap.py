@@ -11,6 +11,7 @@ from skcara._input.constraints import is_real
 from skcara._search import mean_scores
 from skcara._typing import Floats
 from skcara.plot._canvas import axes, written
+from skcara.plot._labels import AS_TEXT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,10 +77,11 @@ def heatmap(
 
     ax = axes(ax)
     image = ax.imshow(table, origin="lower", aspect="auto")
-    ax.set_xticks(range(len(columns)), [written(value) for value in columns])
-    ax.set_yticks(range(len(rows)), [written(value) for value in rows])
-    ax.set(xlabel=x, ylabel=y)
-    ax.figure.colorbar(image, ax=ax, label=_caption(score, candidates, {across, up}))
+    ax.set_xticks(range(len(columns)), [written(value) for value in columns], **AS_TEXT)
+    ax.set_yticks(range(len(rows)), [written(value) for value in rows], **AS_TEXT)
+    ax.set_xlabel(x, **AS_TEXT)
+    ax.set_ylabel(y, **AS_TEXT)
+    ax.figure.colorbar(image, ax=ax).set_label(_caption(score, candidates, {across, up}), **AS_TEXT)
     _write_scores(ax, image, table)
     _frame_best(ax, table)
     return image

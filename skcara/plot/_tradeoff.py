@@ -6,21 +6,26 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
+from skcara._hulls import Dictionary
+from skcara._input.arrays import as_floats
 from skcara._input.constraints import EXPONENT, FLAG
-from skcara._result import Decomposition
-from skcara._typing import Floats, Matrix
-from skcara.bounds import max_cardinality
-from skcara.plot._canvas import axes, legend_beside, written
+from skcara._result import Decomposition, Status
+from skcara._typing import Floats, Ints, Matrix
+from skcara.bounds._dictionary import max_cardinalities
+from skcara.plot._canvas import axes, legend, written
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-# Each point of the bound takes a pass over the atoms. This many make a smooth curve.
+# This many points make the bound a smooth curve.
 _BOUND_POINTS = 24
 # With more points than this, their markers merge into a thick line.
 _MOST_MARKERS = 40
+# A distance to the hull under this share of the errors is rounding.
+_NEGLIGIBLE = 1e-9
 
 
 def tradeoff(
@@ -31,11 +36,11 @@ def tradeoff(
     label: str = "measured",
     ax: Axes | None = None,
 ) -> list[Line2D]:
-    """Draw accuracy against cardinality, both as means over the targets, beside the bound.
+    """Draw error against cardinality, both as means over the targets, beside the bound.
 
-    Accuracy is what `eps` limits. For a target in the hull that is its error. For one at a distance
-    ``dist``, it is ``sqrt(error**2 - dist**2)`` if 2 ≤ p < ∞ and otherwise ``error - dist``, with
-    the best lower bound in `path` standing for ``dist``.
+    The error drawn is what `eps` limits. For a target at a distance ``dist`` from the hull, that is
+    the excess: ``sqrt(error**2 - dist**2)`` if 2 ≤ p < ∞ and otherwise ``error - dist``, with the
+    best lower bound in `path` standing for ``dist``. Targets with no data are left out.
 
     Parameters
     ----------
@@ -46,7 +51,9 @@ def tradeoff(
         The norm that the results were computed in.
     bound : bool, default=True
         Whether to draw `skcara.bounds.max_cardinality` for the results' atoms. For a domain those
-        are only the vertices that were found.
+        are only the vertices that were found. The axes fit the curve, so a bound that lies beyond
+        them shows only in the legend. There is none under ``fit_scale``, and it knows nothing of
+        ``feature_weights``.
     label : str, default="measured"
         The curve's name in the legend, to tell apart several on the same axes.
     ax : matplotlib.axes.Axes, default=None
@@ -68,23 +75,30 @@ def tradeoff(
     """
     EXPONENT.check("p", p)
     FLAG.check("bound", bound)
+    results = [path] if isinstance(path, Decomposition) else path
+    _check_path(results)
+    solved = np.flatnonzero(results[0].status != Status.NO_DATA)
+    if not len(solved):
+        raise ValueError("No target in path has any data, so there is no curve to draw.")
+    finest = min(results, key=lambda result: result.error[solved].sum())
+    distance = np.max([result.lower_bound[solved] for result in results], axis=0)
     if isinstance(path, Decomposition):
-        atoms, (cardinality, accuracy) = path.atoms, _along_history(path, p)
+        cardinality, accuracy = _along_history(path, solved, distance, p)
     else:
-        _check_path(path)
-        atoms = min(path, key=lambda result: result.error.sum()).atoms
-        cardinality, accuracy = _along_path(path, p)
+        cardinality, accuracy = _along_path(path, solved, distance, p)
 
     ax = axes(ax)
     marker = "o" if len(accuracy) <= _MOST_MARKERS else ""
     lines = ax.plot(cardinality, accuracy, marker=marker, markersize=4, label=label)
     if accuracy.any():  # Exact answers alone have no place on a log scale, and need no bound.
         ax.set_yscale("log")
-        if bound:
-            lines += ax.plot(*_bound(atoms, p, accuracy), "--", color="0.4", label="upper bound")
-    ax.set(xlabel="atoms per target", ylabel=f"accuracy in $\\ell_{{{written(p)}}}$")
+        if bound and finest.scale is None:
+            lines.append(_draw_bound(ax, finest.atoms, p, accuracy))
+    is_outside = distance.mean() > _NEGLIGIBLE * accuracy.max()
+    ax.set_xlabel("atoms per target")
+    ax.set_ylabel(f"{'excess error' if is_outside else 'error'} in $\\ell_{{{written(p)}}}$")
     ax.set_xlim(left=0, auto=None)
-    legend_beside(ax)
+    legend(ax, *ax.get_legend_handles_labels())
     return lines
 
 
@@ -97,29 +111,33 @@ def _check_path(path: Sequence[Decomposition]) -> None:
         )
 
 
-def _along_path(path: Sequence[Decomposition], p: float) -> tuple[Floats, Floats]:
+def _along_path(
+    path: Sequence[Decomposition], solved: Ints, distance: Floats, p: float
+) -> tuple[Floats, Floats]:
     """Return the mean cardinality and accuracy of each result, the least accurate first."""
-    distance = np.max([result.lower_bound for result in path], axis=0)
-    cardinality = np.array([result.cardinality.mean() for result in path])
-    accuracy = np.array([_accuracy(result.error, distance, p).mean() for result in path])
+    cardinality = np.array([result.cardinality[solved].mean() for result in path])
+    accuracy = np.array([_accuracy(result.error[solved], distance, p).mean() for result in path])
     order = np.argsort(-accuracy, kind="stable")
     return cardinality[order], accuracy[order]
 
 
-def _along_history(result: Decomposition, p: float) -> tuple[Floats, Floats]:
+def _along_history(
+    result: Decomposition, solved: Ints, distance: Floats, p: float
+) -> tuple[Floats, Floats]:
     """Return the mean cardinality and accuracy at each step. Finished targets stay put."""
     if result.history is None:
         raise ValueError(
             "One Decomposition makes a curve only with history=True. For several tolerances, "
             "pass the list that sparsity_path returns."
         )
-    length = max(map(len, result.history))
+    histories = [result.history[target] for target in solved]
+    length = max(map(len, histories))
     cardinality, accuracy = np.zeros((2, length))
-    for history, distance in zip(result.history, result.lower_bound, strict=True):
+    for history, dist in zip(histories, distance, strict=True):
         padded = history[np.minimum(np.arange(length), len(history) - 1)]
         cardinality += padded["cardinality"]
-        accuracy += _accuracy(padded["error"], distance, p)
-    return cardinality / len(result.history), accuracy / len(result.history)
+        accuracy += _accuracy(padded["error"], dist, p)
+    return cardinality / len(histories), accuracy / len(histories)
 
 
 def _accuracy(error: Floats, distance: Floats, p: float) -> Floats:
@@ -128,12 +146,19 @@ def _accuracy(error: Floats, distance: Floats, p: float) -> Floats:
     return np.sqrt(excess) * np.sqrt(error + distance) if 2 <= p < np.inf else excess
 
 
-def _bound(atoms: Matrix, p: float, accuracy: Floats) -> tuple[list[int], Floats]:
-    """Return how many atoms suffice, over the range of a curve's accuracies."""
+def _draw_bound(ax: Axes, atoms: Matrix, p: float, accuracy: Floats) -> Line2D:
+    """Draw how many atoms suffice, over the range of a curve's accuracies."""
+    from matplotlib.lines import Line2D
+
+    atoms = atoms.tocsr() if sparse.issparse(atoms) else np.asarray(atoms)
+    if (is_dead := np.isnan(as_floats(atoms[:1])[0])).any():
+        atoms = atoms[:, ~is_dead]
     tolerances = np.geomspace(accuracy.max(), accuracy[accuracy > 0].min(), _BOUND_POINTS)
-    exact, counts = max_cardinality(atoms, p=p, eps=0), []
-    for eps in tolerances:
-        counts.append(max_cardinality(atoms, p=p, eps=eps))
-        if counts[-1] == exact:  # No finer accuracy takes more.
-            break
-    return counts + [exact] * (len(tolerances) - len(counts)), tolerances
+    counts = max_cardinalities(Dictionary(atoms), p, tolerances)
+    label = "upper bound"
+    if counts[0] > ax.get_xlim()[1]:
+        span = " to ".join(f"{count:,}" for count in sorted({counts[0], counts[-1]}))
+        label += f",\noff the scale at\n{span} atoms"
+    line = Line2D(counts, tolerances, linestyle="--", color="0.4", label=label)
+    ax.add_artist(line)  # Unlike ax.plot, this does not stretch the axes.
+    return line

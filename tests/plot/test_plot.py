@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,12 +11,13 @@ import polars as pl
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.model_selection import GridSearchCV, ParameterGrid
 from sklearn.pipeline import Pipeline
 
-from skcara import SparseProjector, bounds, plot, project, sparsity_path
+from skcara import SparseProjector, Status, bounds, plot, project, sparsity_path
 
 SQUARE = np.array([[0, 0], [2, 0], [1, 1], [2, 2], [0, 2]], float)  # With its centre.
 STATES = ["Utah", "Ohio", "Nevada"]
@@ -41,6 +43,14 @@ def texts(labels):
 def searched(grid, score):
     candidates = list(ParameterGrid(grid))
     return {"params": candidates, "mean_test_score": [score(**chosen) for chosen in candidates]}
+
+
+def without_data(result, row):
+    """The same result, had this target been all gaps."""
+    kept = np.arange(len(result.error)) != row
+    weights = sparse.csr_matrix(result.weights.toarray() * kept[:, None])
+    error, status = np.where(kept, result.error, np.nan), np.where(kept, 0, Status.NO_DATA)
+    return replace(result, weights=weights, error=error, lower_bound=error * 0, status=status)
 
 
 def assert_legend_is_clear(ax):
@@ -94,6 +104,23 @@ def test_tradeoff_keeps_a_later_and_longer_curve_in_view(ax, path):
     assert ax.get_xlim()[1] > curve.get_xdata().max()
 
 
+def test_tradeoff_fits_its_axes_to_the_curve_and_names_a_bound_beyond_them(ax):
+    V = np.eye(100)
+    curve, _ = plot.tradeoff(sparsity_path(V[:4].mean(axis=0), V, eps=[0.6, 0.3]), p=2, ax=ax)
+    ax.figure.canvas.draw()
+    assert ax.get_xlim()[1] < 1.1 * curve.get_xdata().max()
+    assert texts(ax.get_legend().get_texts())[1].endswith("to 95 atoms")  # 8 / (1 / 12) − 1
+    assert ax.get_ylabel().startswith("error")
+
+
+@pytest.mark.parametrize("as_path", [list, lambda results: results[0]])
+def test_tradeoff_leaves_out_targets_with_no_data(ax, as_path):
+    both = project([[9, 9, 9, 9], [0.25] * 4], np.eye(4), eps=0.3, history=True)
+    alone = project([0.25] * 4, np.eye(4), eps=0.3, history=True)
+    curve, _ = plot.tradeoff(as_path([without_data(both, 0)]), p=2, ax=ax)
+    assert_allclose(curve.get_xydata(), plot.tradeoff(as_path([alone]), p=2, ax=ax)[0].get_xydata())
+
+
 def test_tradeoff_averages_histories_of_different_lengths(ax):
     result = project([[1, 0, 0, 0], [0.25] * 4], np.eye(4), eps=0.3, history=True)
     curve, _ = plot.tradeoff(result, p=2, ax=ax)
@@ -107,6 +134,7 @@ def test_tradeoff_discounts_the_distance_to_the_hull(ax, p, accuracy, norm):
     curve, _ = plot.tradeoff(result, p=p, ax=ax)
     assert_allclose(curve.get_ydata()[0], accuracy)
     assert norm in ax.get_ylabel()
+    assert ax.get_ylabel().startswith("excess error")
     ax.figure.canvas.draw()
 
 
@@ -132,6 +160,50 @@ def test_weights_names_the_support_from_the_heaviest_down(ax, W, names, expected
     assert [bar.get_width() for bar in bars] == [0.75, 0.25]
     assert texts(ax.get_yticklabels()) == expected
     assert bars[0].get_window_extent().y0 > bars[1].get_window_extent().y1
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (np.array([32, 17, 19]), ["19", "32"]),
+        (pd.MultiIndex.from_tuples([("US", 1), ("US", 2), ("MX", 1)]), ["MX, 1", "US, 1"]),
+        (pd.date_range("2020-01-01", periods=3), ["2020-01-03", "2020-01-01"]),
+        ([f"archetypalanalysis{i}" for i in range(3)], ["archetype 2", "archetype 0"]),
+    ],
+)
+def test_a_result_names_its_atoms_and_targets(ax, names, expected):
+    result = project([[0, 1, 0], [0.25, 0, 0.75]], np.eye(3), eps=0)
+    result = replace(result, atom_names=names, target_names=pd.Index([1, 0]))
+    plot.weights(result, target=0, ax=ax)
+    assert (ax.get_title(), texts(ax.get_yticklabels())) == ("0", expected)
+    plot.simplex(result, ax=ax)
+    assert texts(ax.texts)[-1] == expected[0]
+
+
+def test_a_target_with_no_data_has_no_bars_and_no_point(ax):
+    result = without_data(project(np.eye(3), np.eye(3)), 1)
+    assert len(plot.weights(result, target=1, ax=ax)) == 0
+    assert texts(ax.texts) == ["no data"]
+    points = plot.simplex(result.weights.toarray(), c=[5, 6, 7], ax=ax)
+    assert points.get_offsets().mask.any(axis=1).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("label", ["a_$_b_$", "$10-$20", "_hidden"])
+def test_labels_stay_text(label):
+    frame = pd.DataFrame(np.eye(2), [label, "other"], [label, "other"])
+    named = replace(project(frame, frame), atom_names=frame.index, target_names=frame.index)
+    search = searched({label: [label], "p": [2]}, lambda **_: 0)
+    for draw in (
+        lambda ax: plot.weights(frame, target=label, ax=ax),
+        lambda ax: plot.simplex(frame, groups=frame.index, ax=ax),
+        lambda ax: plot.simplex(frame, c=frame[label], ax=ax),
+        lambda ax: plot.hull(frame, named, ax=ax),
+        lambda ax: plot.heatmap(search, x=label, ax=ax),
+    ):
+        draw(ax := Figure().subplots())
+        found = [text for text in ax.figure.findobj(Text) if text.get_text() == label]
+        assert len(found) >= 2
+        assert not any(text.get_parse_math() for text in found)
 
 
 def test_weights_sums_the_atoms_that_do_not_fit(ax):
@@ -167,6 +239,74 @@ def test_simplex_colours_each_group_as_its_legend_says(ax, n_groups):
     assert len(set(colors)) == n_groups
     assert_allclose(points.get_facecolors()[:, :3], [by_name[group] for group in groups])
     assert_legend_is_clear(ax)
+
+
+def group_of_each_point(points):
+    legend = points.axes.get_legend()
+    colors = [handle.get_color()[:3] for handle in legend.legend_handles]
+    names = dict(zip(colors, texts(legend.get_texts()), strict=True))
+    return [names[tuple(color[:3])] for color in points.get_facecolors()]
+
+
+@pytest.mark.parametrize(
+    ("rows", "index", "expected"),
+    [
+        (STATES, STATES[::-1], "cba"),
+        ([0, 1, 2], [2, 0, 1], "bca"),
+        (["Ohio", "Utah", "Ohio"], STATES, "bab"),
+        (["Ohio"] * 3, ["Ohio"] * 3, "abc"),
+        ([0, 1, 2], [70, 2, 31], "abc"),
+        (STATES, [0, 1, 2], "abc"),
+    ],
+)
+def test_simplex_matches_a_series_by_its_index(ax, rows, index, expected):
+    W, groups = pd.DataFrame(np.eye(3), rows), pd.Series(list("abc"), index)
+    assert group_of_each_point(plot.simplex(W, groups=groups, ax=ax)) == list(expected)
+    points = plot.simplex(W, c=groups.map(ord).rename("code"), ax=ax)
+    assert points.get_array().tolist() == list(map(ord, expected))
+    assert points.colorbar.ax.get_xlabel() == "code"
+
+
+def test_simplex_says_when_a_series_has_other_labels(ax):
+    W = pd.DataFrame(np.eye(3), STATES)
+    with pytest.warns(UserWarning, match="lacks the label 'Nevada'"):
+        plot.simplex(W, groups=pd.Series([1, 2, 3], ["Ohio", "Utah", "Iowa"]), ax=ax)
+    with pytest.raises(ValueError, match="lacks the label 'Nevada'"):
+        plot.simplex(W, groups=pd.Series([1, 2], ["Ohio", "Utah"]), ax=ax)
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        ["b", None, "a"],
+        ["b", np.nan, "a"],
+        pd.Series(["b", pd.NA, "a"], dtype="string"),
+        pd.Categorical(["b", None, "a"]),
+        pl.Series(["b", None, "a"]),
+        np.ma.masked_equal(["b", "?", "a"], "?"),
+    ],
+)
+def test_simplex_shows_a_missing_group(ax, groups):
+    points = plot.simplex(np.eye(3), groups=groups, ax=ax)
+    assert group_of_each_point(points) == ["b", "missing", "a"]
+    assert points.colorbar is None
+
+
+@pytest.mark.parametrize(("unit", "aspect"), [(1, 1), (1e3, "auto"), (1e18, "auto")])
+def test_hull_has_equal_axes_only_for_features_of_like_size(ax, unit, aspect):
+    V = SQUARE * [1, unit]
+    drawn = plot.hull(V[:1], project(V[:1], V), ax=ax)
+    assert ax.get_aspect() == aspect
+    assert len(set(map(tuple, drawn["hull"].get_xy()))) == 4
+
+
+def test_hull_shows_gaps_and_scale(ax):
+    result = without_data(project([[1, 1], [0, 0], [2, 1]], SQUARE, eps=0), 1)
+    result = replace(result, scale=np.array([3, np.nan, 1]))
+    drawn = plot.hull([[3, 3], [np.nan, np.nan], [2, np.nan]], result, ax=ax)
+    assert_allclose(drawn["approximations"].get_offsets().compressed(), [3, 3, 2, 1])
+    assert_allclose(drawn["scaling"].get_segments()[0], [[1, 1], [3, 3]])
+    assert_allclose(drawn["incomplete"].get_segments(), [[[2, 0], [2, 3]]])
 
 
 @pytest.mark.parametrize("container", [np.array, sparse.csr_array])
@@ -235,6 +375,8 @@ def test_heatmap_leaves_failed_and_unsearched_cells_blank(ax):
         (lambda: plot.tradeoff([project(SQUARE[:n], SQUARE) for n in (1, 2)], p=2), "share"),
         (lambda: plot.weights(np.eye(3)), "3 targets. Pass one row"),
         (lambda: plot.weights([0.5, 0.5], names=STATES), "3 names, but W has 2 atoms"),
+        (lambda: plot.weights(np.eye(3), target="Iowa"), "not the name or position"),
+        (lambda: plot.weights(pd.DataFrame(np.eye(2), ["a", "a"]), target="a"), "all named"),
         (lambda: plot.weights([2, -1]), "negative"),
         (lambda: plot.weights([1], max_bars=0), "got max_bars=0"),
         (lambda: plot.simplex([[1, 1, 1]]), "must sum to 1"),
