@@ -1,14 +1,15 @@
-"""How kernels are compiled and cached.
+"""How kernels are compiled.
 
 Kernels run without Numba's reference counting, which costs more than a small step does. So they
 never allocate: the caller passes in every array, scratch space included.
+
+The cache and the shortcut rest on Numba's private parts. Either may fail, and cost only time.
 """
 
+import contextlib
 import functools
 import gc
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
@@ -27,87 +28,60 @@ _SHARED = {
 }
 
 
-class _Uncollected(Compiler):
-    """Pause the garbage collector, which would spend a tenth of the time on live objects."""
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """Set aside NUMBA_DISABLE_JIT, and the garbage collector, which would take a tenth of the time.
 
+    Users set that variable to debug their own code. Kernels have no meaning as plain Python.
+    """
+    disabled, collecting = numba.config.DISABLE_JIT, gc.isenabled()
+    numba.config.DISABLE_JIT = False
+    gc.disable()
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = disabled
+        if collecting:
+            gc.enable()
+
+
+class _KernelCompiler(Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        enabled = gc.isenabled()
-        gc.disable()
-        try:
+        with _compiling():
             return super().compile_extra(function)
-        finally:
-            if enabled:
-                gc.enable()
 
 
-class _FinishedByCaller(Compiler):
-    """Leave a routine's optimisation and machine code to the kernel that it ends up in.
+_OUTER = {**_SHARED, "nogil": True, "pipeline_class": _KernelCompiler}
+_INNER = {**_SHARED, "no_cpython_wrapper": True}
+with contextlib.suppress(Exception):
+    from skcara._kernels.shortcut import FinishedByCaller
 
-    Numba would do both for the routine alone, and again inside each caller on the way up, which
-    doubles the time of a first call. A Numba without these hooks only compiles more slowly.
-    """
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        library = self.state.library = self.state.targetctx.codegen().create_library("routine")
-        hooks = "_optimize_final_module", "_get_module_for_linking", "_final_module"
-        if all(hasattr(library, hook) for hook in hooks):
-            library._optimize_final_module = functools.partial(_emit_nothing, library)
+    _INNER["pipeline_class"] = FinishedByCaller
 
 
-def _emit_nothing(library: Any) -> None:
-    """Have Numba make the copy that callers link, and then mark the original as not needed.
-
-    Its unoptimised code must not be emitted, or kernels would call that in place of their own.
-    """
-    library._finalized = True
-    copy = library._get_module_for_linking()
-    if copy is library._final_module or copy is not library._get_module_for_linking():
-        type(library)._optimize_final_module(library)
-        return
-    for function in library._final_module.functions:
-        if not function.is_declaration:
-            function.linkage = "available_externally"
-
-
-_OUTER = {**_SHARED, "nogil": True, "pipeline_class": _Uncollected}
-_INNER = {**_SHARED, "no_cpython_wrapper": True, "pipeline_class": _FinishedByCaller}
-
-
-def _source_digest() -> str:
-    """Fingerprint all compiled source.
-
-    Numba checks only a kernel's own file before it trusts its cache, and would keep running the
-    old code of a routine that an upgrade changed in another file.
-    """
-    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
-    package = Path(__file__).parents[1]
-    for path in sorted(package.rglob("*.py")):
-        if b"skcara._kernels.jit" in (source := path.read_bytes()):
-            digest.update(source)
-    return digest.hexdigest()[:12]
-
-
-_DIGEST = _source_digest()
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
+    with _compiling():
+        return numba.njit(**options)(function)
 
 
 def kernel(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    function.__qualname__ += f"_{_DIGEST}"  # Cache files take their name from this.
-    try:
-        return numba.njit(cache=True, **_OUTER)(function)
-    except RuntimeError:  # No cache folder is writable.
-        return numba.njit(**_OUTER)(function)
+    compiled = _jit(function, **_OUTER)
+    with contextlib.suppress(Exception):
+        from skcara._kernels.cache import KernelCache
+
+        compiled._cache = KernelCache(compiled)
+    return compiled
 
 
 def routine(function: F) -> F:
     """Compile a function that only kernels call."""
-    return numba.njit(**_INNER)(function)
+    return _jit(function, **_INNER)
 
 
 def inline(function: F) -> F:
     """Compile a function that is too small to be worth a call."""
-    return numba.njit(forceinline=True, **_INNER)(function)
+    return _jit(function, forceinline=True, **_INNER)
 
 
 def seam(declaration: Callable[..., Any]) -> Any:
@@ -123,5 +97,7 @@ def seam(declaration: Callable[..., Any]) -> Any:
     def choose(first: Any, *_: Any) -> Any:
         return bodies[first.instance_class]
 
-    declaration.register = lambda kind: functools.partial(bodies.setdefault, kind)  # type: ignore[attr-defined]
+    vars(declaration).update(
+        bodies=bodies, register=lambda kind: functools.partial(bodies.setdefault, kind)
+    )
     return declaration
