@@ -12,8 +12,10 @@ from skcara._engine.plan import Plan
 from skcara._hulls import Hull
 from skcara._input.arrays import as_floats
 from skcara._input.options import Options
+from skcara._machine.blas import single_threaded_blas
 from skcara._machine.memory import require_memory, working_memory
-from skcara._machine.workers import progress_bar, run_tasks, single_threaded_blas
+from skcara._machine.progress import progress_bar
+from skcara._machine.tasks import run_tasks
 from skcara._result import Decomposition
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block

@@ -12,7 +12,8 @@ from skcara._estimators.base import ConvexCoder
 from skcara._input.constraints import COUNT, FLAG, NON_NEGATIVE, one_of
 from skcara._input.docs import documented
 from skcara._input.options import Options
-from skcara._machine.workers import progress_bar, single_threaded_blas
+from skcara._machine.blas import single_threaded_blas
+from skcara._machine.progress import progress_bar
 from skcara._typing import Matrix
 
 # The loss falls unevenly, so `tol` is held against its mean fall over this many iterations.

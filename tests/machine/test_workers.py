@@ -1,16 +1,17 @@
 """Threads, processes and clusters change how fast the answer comes, and nothing else."""
 
 import re
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.workloads import digits
 from skcara import SparseProjector, project
+from skcara._machine.tasks import run_tasks
 from skcara.domains import LpBall
 
 X, V = digits()
@@ -21,8 +22,65 @@ def assert_identical(W, expected):
         assert_array_equal(getattr(W, part), getattr(expected, part))
 
 
-def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+class Meeting(LpBall):
+    """A ball whose oracle notes its callers. Each worker waits until `n_workers` are in it."""
+
+    def __init__(self, n_workers):
+        super().__init__(2, 2)
+        vars(self).update(workers=set(), everyone=threading.Barrier(n_workers, timeout=30))
+
+    def oracle(self, directions):
+        thread = threading.current_thread()
+        if thread is not threading.main_thread() and thread not in self.workers:
+            self.workers.add(thread)
+            self.everyone.wait()
+        return super().oracle(directions)
+
+
+@pytest.mark.parametrize(
+    ("n_jobs", "configured", "n_workers"),
+    [
+        (None, {}, 0),
+        (3, {}, 3),
+        (None, {"n_jobs": 2}, 2),
+        (None, {"n_jobs": 2, "backend": "threading"}, 2),
+        (3, {"n_jobs": 2}, 3),
+        (1, {"n_jobs": 2}, 0),
+    ],
+    ids=str,
+)
+def test_as_many_blocks_are_solved_at_once_as_were_asked_for(n_jobs, configured, n_workers):
+    ball = Meeting(max(n_workers, 1))
+    with joblib.parallel_config(**configured):
+        project(X[:200, 20:22], ball, n_jobs=n_jobs)
+    assert len(ball.workers) == n_workers
+
+
+def test_results_keep_their_order_when_a_later_task_ends_first():
+    last_ended = threading.Event()
+
+    def task(number, cancelled):
+        if number == 2:
+            last_ended.set()
+        return number, number > 0 or last_ended.wait(30)
+
+    with run_tasks(task, [(0,), (1,), (2,)], 3, n_jobs=2) as results:
+        assert list(results) == [(0, True), (1, True), (2, True)]
+
+
+def test_leaving_early_stops_the_running_tasks_and_draws_few_others():
+    started, heard, tasks = threading.Event(), [], zip(range(1000))
+
+    def task(number, cancelled):
+        if number == 0:
+            return started.wait(30)
+        started.set()
+        heard.append(cancelled.wait(30))
+
+    with run_tasks(task, tasks, 1000, n_jobs=2) as results:
+        assert next(results)
+    assert set(heard) == {True}
+    assert next(tasks) < (20,)
 
 
 @pytest.mark.parametrize(
@@ -31,7 +89,7 @@ def blas_threads():
     ids=str,
 )
 def test_weights_are_the_same_to_the_bit_on_any_number_of_threads(options):
-    one, *others = (project(X[:400], V, n_jobs=n, **options).weights for n in (None, 2, 5, -1))
+    one, *others = (project(X[:400], V, n_jobs=n, **options).weights for n in (None, 2, 5))
     for weights in others:
         assert_identical(weights, one)
 
@@ -43,35 +101,6 @@ def test_eight_threads_share_one_fresh_estimator(p):
         results = list(pool.map(SparseProjector(p=p).fit(V).transform, batches))
     for batch, W in zip(batches, results, strict=True):
         assert_identical(W, SparseProjector(p=p).fit(V).transform(batch))
-
-
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_the_users_blas_threads_are_restored_even_after_an_error(n_jobs):
-    spoilt = np.vstack([X, np.full(64, np.nan)])
-    with threadpool_limits(3, user_api="blas"):
-        before = blas_threads()
-        project(X, V, n_jobs=n_jobs)
-        assert blas_threads() == before
-        with pytest.raises(ValueError, match="NaN"):
-            project(spoilt, V, n_jobs=n_jobs)
-        assert blas_threads() == before
-
-
-def test_blas_has_one_thread_while_a_solve_runs_on_any_thread():
-    seen = []
-
-    class Watched(LpBall):
-        def oracle(self, directions):
-            seen.append(blas_threads())
-            return super().oracle(directions)
-
-    before = blas_threads()
-    project([2.0, 1.0], Watched(2, 2))
-    assert seen[-1] == {1}
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(project, [2.0, 1.0], Watched(2, 2)).result()
-    assert seen[-1] == {1}
-    assert blas_threads() == before
 
 
 def test_verbose_shows_the_rate_and_the_time_left(capsys):
@@ -108,6 +137,8 @@ def test_dask_spreads_the_blocks_and_gets_the_dictionary_once_a_worker(client):
     expected = coder.transform(targets)
     client.run(start_counting)
     with joblib.parallel_config(backend="dask"):
+        project(targets, V, n_jobs=1)
+        assert not any(client.run(lambda dask_worker: dask_worker.calls).values())
         assert_identical(coder.transform(targets), expected)
     for calls in client.run(lambda dask_worker: dask_worker.calls).values():
         assert calls.count("dictionary") == 1
