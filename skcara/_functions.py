@@ -246,8 +246,7 @@ def _hull(V: Any, n_features: int, options: Options) -> Hull:
 
 def _warm_start(init: Matrix, hull: Hull, n_targets: int, options: Options) -> sparse.csr_matrix:
     """Return `init` with few enough atoms in each row for the solver to start from."""
-    if not isinstance(hull, Dictionary):
-        raise ValueError("A domain has no list of atoms for init to weight. Use init='nearest'.")
+    hull = hull.listed("init")
     start = check_weights(init, "init", hull.n_atoms)
     if start.shape[0] != n_targets:
         raise ValueError(f"init has {start.shape[0]} rows, but X has {n_targets}.")

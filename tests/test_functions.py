@@ -156,7 +156,7 @@ class TestRefusals:
 
     @pytest.mark.parametrize("init", [0, UNIFORM], ids=["index", "weights"])
     def test_start_on_a_domain(self, function, init):
-        with pytest.raises(ValueError, match="A domain has no list of atoms for init"):
+        with pytest.raises(ValueError, match="init needs a list of atoms"):
             function(X, Simplex(3), init=init)
 
 

@@ -6,13 +6,15 @@ import numpy as np
 from scipy import sparse
 from sklearn import get_config
 
-from skcara._hulls import Dictionary, Hull, OracleHull
+from skcara._hulls import Hull
 from skcara._input.options import Options
-from skcara._result import Decomposition
+from skcara._result import Decomposition, Status
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
-from skcara._solvers.history import histories
-from skcara._typing import Array
+from skcara._solvers.history import NO_STEPS, histories
+from skcara._typing import Array, Floats
+
+_WITHOUT_DATA = {"error": np.nan, "lower_bound": np.nan, "scale": np.nan, "status": Status.NO_DATA}
 
 
 class Piece(NamedTuple):
@@ -23,13 +25,11 @@ class Piece(NamedTuple):
     history: list[Array]
 
     @classmethod
-    def of(cls, block: Block, answers: Answers) -> "Piece":
-        unit, options = block.hull.frame.unit, block.options
+    def of(cls, block: Block, answers: Answers, factors: Floats | float = 1.0) -> "Piece":
+        """`factors` multiply the lengths, for targets that were shrunk."""
+        unit, options = block.unit * factors, block.options
         data, indices = answers.packed()
-        vertices = []
-        if isinstance(block.hull, OracleHull):
-            used, indices = np.unique(indices, return_inverse=True)
-            vertices = block.hull.vertices(used)
+        indices, vertices = block.hull.export(indices)
         arrays = {
             "data": data.astype(np.float32) if options.float32 else data,
             "indices": indices,
@@ -40,9 +40,41 @@ class Piece(NamedTuple):
             "status": answers.status.copy(),
         }
         if options.certificate:
-            arrays["dual"] = answers.dual.copy()
+            arrays["dual"] = _in_data_units(answers.dual, block)
         history = histories(block.events, len(answers.size), unit) if options.history else []
         return cls(arrays, vertices, history)
+
+    @classmethod
+    def empty(cls, options: Options, n_features: int) -> "Piece":
+        """Return the piece of no targets."""
+        kinds: dict[str, Any] = {
+            "data": np.float32 if options.float32 else float,
+            "indices": np.int32,
+        }
+        kinds |= {"error": float, "lower_bound": float, "cardinality": np.int64}
+        kinds |= {"n_steps": np.int64, "status": np.int8}
+        kinds |= {"scale": float} if options.fit_scale else {}
+        kinds |= {"minimal": bool} if options.refine else {}
+        kinds |= {"dual": np.dtype((float, n_features))} if options.certificate else {}
+        return cls({name: np.empty(0, kind) for name, kind in kinds.items()}, [], [])
+
+    def among(self, has_data: Array) -> "Piece":
+        """Return the piece of all targets, given that this one has those with data."""
+        arrays = {name: self.arrays[name] for name in ("data", "indices")}
+        for name in self.arrays.keys() - arrays.keys():
+            part = self.arrays[name]
+            shape = len(has_data), *part.shape[1:]
+            arrays[name] = np.full(shape, _WITHOUT_DATA.get(name, 0), part.dtype)
+            arrays[name][has_data] = part
+        known = iter(self.history)
+        history = [next(known, NO_STEPS) if present else NO_STEPS for present in has_data]
+        return Piece(arrays, self.vertices, history)
+
+
+def _in_data_units(dual: Floats, block: Block) -> Floats:
+    """Return the vectors that give the same bounds with the user's own atoms and targets."""
+    frame = block.hull.frame
+    return block.terms.apply(dual) * frame.stretch * np.reshape(block.unit / frame.unit, (-1, 1))
 
 
 class Assembly:
@@ -63,15 +95,13 @@ class Assembly:
                 self.columns[name].append(part)
             else:
                 self.columns[name] = _Column(part, self.n_blocks)
-        self.history += piece.history
+        if self.options.history:
+            self.history += piece.history
 
     def finish(self) -> Decomposition:
         arrays = {name: column.finish() for name, column in self.columns.items()}
         data, indices, sizes = arrays.pop("data"), arrays.pop("indices"), arrays["cardinality"]
-        if isinstance(self.hull, Dictionary):
-            atoms = self.hull.source
-        else:
-            atoms = np.frombuffer(bytearray().join(self.vertices)).reshape(len(self.vertices), -1)
+        atoms = self.hull.result_atoms(list(self.vertices))
         indptr = np.zeros(len(sizes) + 1, np.int32 if len(indices) < 2**31 else np.int64)
         np.cumsum(sizes, out=indptr[1:])
         weights = _csr_type()((data, indices, indptr), (len(sizes), atoms.shape[0]))

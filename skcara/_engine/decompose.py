@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from skcara._engine.blocks import Targets, solve
-from skcara._hulls import Dictionary, Hull
+from skcara._hulls import Hull
 from skcara._input.options import Options
 from skcara._input.warning import warn
 from skcara._result import Decomposition, Status
@@ -30,21 +30,14 @@ def decompose(
 def check_init(hull: Hull, options: Options) -> None:
     if isinstance(options.init, str):
         return
-    if not isinstance(hull, Dictionary):
-        raise ValueError("A domain has no list of atoms for init to index. Use init='nearest'.")
-    if options.init >= hull.n_atoms:
-        raise ValueError(f"init={options.init} is out of range for {hull.n_atoms} atoms.")
+    if options.init >= (n_atoms := hull.listed("init").n_atoms):
+        raise ValueError(f"init={options.init} is out of range for {n_atoms} atoms.")
 
 
 def _start_at(atom: int, hull: Hull, targets: Targets) -> sparse.csr_matrix:
-    """Put all weight on one atom. A target that may not use it is left to find its nearest."""
-    allowed = np.ones(targets.X.shape[0], bool)
-    if targets.excluded is not None:
-        allowed = targets.excluded != atom
-    indptr = np.append(0, np.cumsum(allowed))
-    return sparse.csr_matrix(
-        (np.ones(indptr[-1]), np.full(indptr[-1], atom), indptr), (len(allowed), atom + 1)
-    )
+    count = targets.X.shape[0]
+    entries = np.ones(count), np.full(count, atom), np.arange(count + 1)
+    return sparse.csr_matrix(entries, (count, hull.listed("init").n_atoms))
 
 
 def _report(result: Decomposition, options: Options, eps: float) -> None:

@@ -19,6 +19,7 @@ from skcara._solvers.rule import Rule
 from skcara._solvers.smooth.newton import Newton
 from skcara._solvers.stopping import CONVERGED, EXACT, RUNNING, SHARP, Goal
 from skcara._sparsify.refine import refine
+from skcara._sparsify.ties import move_to_nearest
 
 _FIRST_ORDER: dict[str, type[Rule]] = {
     "fw": first_order.FrankWolfe,
@@ -50,42 +51,50 @@ class Plan:
         self, hull: Hull, options: Options, tolerances: Sequence[float], memory: int
     ) -> None:
         self.options, self.memory, self.budget = options, memory, block_budget(memory)
-        radius = hull.radius(options.p)
+        self.tolerances = tolerances
+        radius = self.radius = hull.radius(options.p)
         self.rule = _choose_rule(options, radius)
-        self.on_gram = (
-            self.rule is Newton
-            and options.p == 2
-            and isinstance(hull, Dictionary)
-            and gram.suits(hull, memory)
-        )
+        dictionary = hull.listed("A plan") if hull.is_listed else None
         self.goals = [self._goal(hull, eps, radius) for eps in tolerances]
-        self.loop_rows = self._loop_rows(hull)
-        self.block_rows = self.loop_rows
-        if self.on_gram and isinstance(hull, Dictionary):
-            self.block_rows = self._gram_rows(hull)
+        self.block_rows = self.loop_rows = self._loop_rows(hull, dictionary)
+        self.on_gram = False
+        if self.rule is Newton and options.p == 2 and dictionary and gram.suits(dictionary, memory):
+            self.on_gram, self.block_rows = True, self._gram_rows(dictionary)
         self.least_rows = self._least_rows(hull)
+
+    def moved_to(self, hull: Hull) -> "Plan":
+        """Return the plan for the same atoms in another norm, in which the radius differs."""
+        radius = hull.radius(self.options.p)
+        share = radius / self.radius if self.options.relative and radius * self.radius else 1.0
+        return Plan(hull, self.options, [share * eps for eps in self.tolerances], self.memory)
 
     def solve(self, block: Block) -> Iterator[Answers]:
         """Yield the answers for each goal. Each stage carries on from the one before."""
         exact = None
         for goal in self._advance(block):
             if not self.options.refine:
-                yield block.answers
+                yield self._settle_ties(block, block.answers, goal)
                 continue
             answers = block.answers.copy()
             # The true distance is the bound that leaves a projection the most room.
             reached = goal.must_reach and (answers.status == CONVERGED).all()
-            if isinstance(block.hull, Dictionary) and not reached:
+            if block.hull.is_listed and not reached:
                 exact = exact or self._exact(block)
                 answers.adopt_bounds(exact)
             refine(block, answers, goal, _corrective_rule(self.options.p))
-            yield answers
+            yield self._settle_ties(block, answers, goal)
+
+    def _settle_ties(self, block: Block, answers: Answers, goal: Goal) -> Answers:
+        """Only an exact answer has a point to keep. Among refined ones, sparsity comes first."""
+        options = self.options
+        if options.ties == "nearest" and goal.eps == 0 and options.max_atoms is None:
+            answers, tied = move_to_nearest(block, answers, shorter=bool(options.refine))
+            block.tied = tied if len(tied) else None
+        return answers
 
     def _advance(self, block: Block) -> Iterator[Goal]:
         """Bring the block's answers to each goal in turn, and yield the goal."""
-        problem = loop = None
-        if self.on_gram and isinstance(block.hull, Dictionary):
-            problem = gram.pose(block, block.hull)
+        problem, loop = gram.pose(block) if self.on_gram else None, None
         for goal in self.goals:
             block.answers.status[:] = RUNNING
             if problem is not None:
@@ -101,7 +110,7 @@ class Plan:
     def _exact(self, block: Block) -> Answers:
         """Carry a copy of the block on to the exact projection."""
         options = replace(self.options, solver="fcfw", step="auto", max_atoms=None, max_steps=None)
-        options = replace(options, history=False, refine=False)
+        options = replace(options, history=False, refine=False, ties="any")
         answers = block.answers.copy()
         answers.n_steps[:] = 0
         plan = Plan(block.hull, options, [0.0], self.memory)
@@ -116,19 +125,20 @@ class Plan:
             radius=radius / hull.frame.unit,
             must_reach=bool(options.must_reach),
             squared=options.smooth,
-            precision=SHARP if corrective and isinstance(hull, Dictionary) else EXACT,
+            precision=SHARP if corrective and hull.is_listed else EXACT,
             max_atoms=int(min(options.max_atoms or _NO_LIMIT, _NO_LIMIT)),
             max_steps=int(min(options.max_steps or default_steps, _NO_LIMIT)),
         )
 
-    def _loop_rows(self, hull: Hull) -> int:
+    def _loop_rows(self, hull: Hull, dictionary: Dictionary | None) -> int:
         """Return how many targets fit the budget, should each need the largest support."""
         largest = min(hull.largest_face, self.goals[0].max_atoms) + 1
         row_bytes = 8 * (10 * hull.n_features + self.rule.corrective * largest**2)
         most = _DOMAIN_ROWS
-        if isinstance(hull, Dictionary):
-            most = _LOOP_ROWS if hull.n_atoms * hull.n_features > 2**12 else 4 * _LOOP_ROWS
-            row_bytes += 8 * (hull.n_atoms if hull.is_sparse else min(hull.n_atoms, TILE))
+        if dictionary is not None:
+            n_atoms = dictionary.n_atoms
+            most = _LOOP_ROWS if n_atoms * hull.n_features > 2**12 else 4 * _LOOP_ROWS
+            row_bytes += 8 * (n_atoms if dictionary.is_sparse else min(n_atoms, TILE))
         return max(1, min(most, self.budget // row_bytes))
 
     def _gram_rows(self, dictionary: Dictionary) -> int:

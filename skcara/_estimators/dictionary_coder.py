@@ -92,8 +92,7 @@ class DictionaryCoder(ConvexCoder):
             The weights, as from `transform`.
         """
         rows = self.fit(X, y)._check_targets(X)
-        excluded = np.arange(rows.shape[0], dtype=np.int64) if self.leave_one_out else None
-        return self._weights(Targets(rows, excluded=excluded))
+        return self._weights(Targets(rows, leave_one_out=self.leave_one_out))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the name of each column of the weights.

@@ -1,10 +1,14 @@
 """What the solvers ask of a convex set."""
 
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from skcara._hulls.frame import Frame
-from skcara._kernels.atoms import Atoms
-from skcara._typing import Floats, Ints, Matrix
+from skcara._hulls.terms import Terms
+from skcara._kernels.atoms import StoredAtoms
+from skcara._typing import Array, Floats, Ints, Matrix
+
+if TYPE_CHECKING:
+    from skcara._hulls.dictionary import Dictionary
 
 
 class Pricing(NamedTuple):
@@ -19,34 +23,47 @@ class Pricing(NamedTuple):
 
 
 class Hull(Protocol):
-    """A convex set. Its methods work in `frame`, but `radius` and `diameter` are in data units.
+    """A convex set. Its methods work in `frame`, but lengths come back in data units.
 
-    `excluded` names, for each row, an atom that may not be chosen, or is -1.
+    Feature weights that all targets share are part of the frame, and so of every length.
     """
 
     frame: Frame
     n_features: int
+    is_listed: bool  # Whether all atoms are known beforehand.
 
     @property
-    def atoms(self) -> Atoms:
+    def atoms(self) -> StoredAtoms:
         """The atoms that the indices returned so far refer to."""
 
     @property
     def largest_face(self) -> int:
         """The most atoms that can be affinely independent."""
 
+    def listed(self, option: str) -> "Dictionary":
+        """Return the hull as a list of atoms, or refuse the option that needs one."""
+
     def known_atoms(self) -> tuple[Matrix, Floats]:
         """Return the same atoms as a matrix, and their squared lengths."""
 
     def radius(self, p: float) -> float: ...
+
+    def radii(self, stretch: Floats, p: float) -> Floats:
+        """Return the radius once the features are multiplied by each row of `stretch`."""
 
     def diameter(self, p: float) -> float: ...
 
     def for_block(self) -> "Hull":
         """Return the same set, in a form that one thread may use while others run."""
 
-    def lowest(self, directions: Floats, excluded: Ints) -> Pricing:
-        """Call the linear oracle."""
+    def lowest(self, directions: Floats, terms: Terms) -> Pricing:
+        """Call the linear oracle, for one target in each row."""
 
-    def nearest(self, points: Floats, p: float, excluded: Ints) -> Ints:
+    def nearest(self, points: Floats, p: float, terms: Terms) -> Ints:
         """Return the nearest atom to each point, or the best start that the set can offer."""
+
+    def export(self, indices: Array) -> tuple[Array, list[bytes]]:
+        """Return a block's indices with the vertices that they refer to, if only it knows them."""
+
+    def result_atoms(self, vertices: list[bytes]) -> Matrix:
+        """Return the atoms of a result, given the vertices that all blocks exported."""

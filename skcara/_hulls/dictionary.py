@@ -9,16 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls.base import Pricing
-from skcara._hulls.frame import farthest
-from skcara._hulls.pricing import LANES, Search, offer_distances, offer_scores
-from skcara._hulls.storage import dense_in_frame, require_room, sparse_in_frame, sparse_radius
-from skcara._kernels.atoms import Atoms, DenseAtoms, SparseAtoms
+from skcara._hulls.frame import farthest, stretch_of
+from skcara._hulls.pricing import SHORTLIST, Search, lowest_listed, offer_distances, offer_scores
+from skcara._hulls.radii import sparse_radius, stretched_radii
+from skcara._hulls.storage import dense_in_frame, require_room, sparse_in_frame
+from skcara._hulls.terms import Terms
+from skcara._kernels.atoms import DenseAtoms, SparseAtoms, StoredAtoms
 from skcara._typing import Array, Floats, Ints, Matrix
 
 T = TypeVar("T")
 
 # Scores are made for this many atoms at a time, so that they are scanned while still in cache.
-TILE = 16 * LANES
+TILE = 16 * SHORTLIST
 
 # A matrix product starts by copying the atoms. For this few rows, a product for each is faster.
 _FEW_ROWS = 6
@@ -31,17 +33,25 @@ _DIAMETER_WORK = 2**27
 
 
 class Dictionary:
-    """Atoms, moved into a frame around their mean. It never changes, so threads may share it."""
+    """Atoms, moved into a frame around their mean. It never changes, so threads may share it.
 
-    def __init__(self, V: Matrix, allow_gram: bool = True) -> None:
+    `feature_weights` weigh the features in the ℓp norm. One of weight 0 may be NaN.
+    """
+
+    is_listed = True
+
+    def __init__(
+        self, V: Matrix, allow_gram: bool = True, feature_weights: Matrix = None, p: float = 2.0
+    ) -> None:
         self.source, self.allow_gram = V, allow_gram
+        self.feature_weights, self.p = feature_weights, p
         self.n_atoms, self.n_features = V.shape
         self.is_sparse = sparse.issparse(V)
         require_room(V)
-        self.frame, self.rows, self.mean, self.squared_norms = (
-            sparse_in_frame(V) if self.is_sparse else dense_in_frame(V)
-        )
-        self.atoms: Atoms = (
+        stretch = None if feature_weights is None else stretch_of(feature_weights, p)
+        in_frame = sparse_in_frame if self.is_sparse else dense_in_frame
+        self.frame, self.rows, self.mean, self.squared_norms = in_frame(V, stretch)
+        self.atoms: StoredAtoms = (
             SparseAtoms(
                 self.rows.data,
                 self.rows.indices.astype(np.int64),
@@ -51,13 +61,16 @@ class Dictionary:
             else DenseAtoms(self.rows)
         )
         self.largest_face = min(self.n_atoms, self.n_features + 1)
-        self.is_large = self.n_atoms * self.n_features >= _LARGE and self.n_atoms >= 16 * LANES
+        self.is_large = self.n_atoms * self.n_features >= _LARGE and self.n_atoms >= 16 * SHORTLIST
         self._longest = math.sqrt(self.squared_norms.max())
+        terms = int(np.diff(self.rows.indptr).max()) if self.is_sparse else self.n_features
+        # Twice the worst rounding of a float32 product of a unit vector with an atom.
+        self._margin = (terms + 4) * 2.0**-23 * self._longest
         self._derived: dict[Any, Any] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Dictionary, (self.source, self.allow_gram)
+        return Dictionary, (self.source, self.allow_gram, self.feature_weights, self.p)
 
     def __sizeof__(self) -> int:
         """Report the atoms' size, by which Dask decides to send them to each worker only once."""
@@ -66,22 +79,44 @@ class Dictionary:
     def for_block(self) -> "Dictionary":
         return self
 
+    def listed(self, option: str) -> "Dictionary":
+        return self
+
+    def export(self, indices: Array) -> tuple[Array, list[bytes]]:
+        return indices, []
+
+    def result_atoms(self, vertices: list[bytes]) -> Matrix:
+        return self.source
+
+    def without(self, gaps: Array) -> "Dictionary":
+        """Return the same atoms in a norm that skips these features. The last one is kept."""
+        with self._lock:
+            known, dictionary = self._derived.get("without", (None, self))
+            if known != gaps.tobytes():
+                weights = ~gaps * (1.0 if self.feature_weights is None else self.feature_weights)
+                dictionary = Dictionary(self.source, self.allow_gram, weights, self.p)
+                self._derived["without"] = gaps.tobytes(), dictionary
+        return dictionary
+
     def known_atoms(self) -> tuple[Matrix, Floats]:
         return self.rows, self.squared_norms
 
     def radius(self, p: float) -> float:
         """Return the greatest ℓp distance from the mean to an atom."""
-        return self.frame.unit * self._derive(("radius", p), lambda: self._radius(float(p)))
+        return self.frame.unit * self.derive(("radius", p), lambda: self._radius(float(p)))
+
+    def radii(self, stretch: Floats, p: float) -> Floats:
+        return self.frame.unit * stretched_radii(self.rows, self.mean, stretch, p)
 
     def diameter(self, p: float) -> float:
         """Return the ℓp diameter or, for a large dictionary, twice the radius, which bounds it."""
         if self.n_atoms**2 * self.n_features > _DIAMETER_WORK:
             return 2 * self.radius(p)
-        return self.frame.unit * self._derive(("diameter", p), lambda: self._diameter(float(p)))
+        return self.frame.unit * self.derive(("diameter", p), lambda: self._diameter(float(p)))
 
     def gram(self) -> Floats:
         """Return the products of all pairs of atoms."""
-        return self._derive("gram", self._gram)
+        return self.derive("gram", self._gram)
 
     def dense_rows(self, atoms: Ints) -> Floats:
         return self.rows[atoms].toarray() if self.is_sparse else self.rows[atoms]
@@ -92,28 +127,40 @@ class Dictionary:
             return np.ascontiguousarray((self.rows @ points.T).T)
         return points @ self.rows.T
 
-    def lowest(self, directions: Floats, excluded: Ints) -> Pricing:
-        search = self._search(directions, excluded, LANES if self.is_large else 0)
-        for first, scores in self._tiles(search):
-            offer_scores(search, self.atoms, first, scores)
+    def lowest(self, directions: Floats, terms: Terms) -> Pricing:
+        search = self._search(directions, terms, SHORTLIST * (self.is_large and not terms.only))
+        if terms.only:
+            lowest_listed(search, self.atoms, np.empty(self.n_atoms))
+        else:
+            for first, scores in self._tiles(search):
+                offer_scores(search, self.atoms, first, scores)
         return Pricing(search.best, search.shortlist.astype(np.int64))
 
-    def nearest(self, points: Floats, p: float, excluded: Ints) -> Ints:
-        search = self._search(points, excluded, 0)
+    def nearest(self, points: Floats, p: float, terms: Terms) -> Ints:
+        search = self._search(points, terms, 0)
         scratch = np.empty(self.n_features)
         for first, scores in self._tiles(search):
-            offer_distances(search, self.atoms, first, scores, self.squared_norms, p, scratch)
+            norms = self.squared_lengths(slice(first, first + scores.shape[1]), terms)
+            offer_distances(search, self.atoms, first, scores, norms, p, scratch)
         return search.best
 
-    def _search(self, vectors: Floats, excluded: Ints, width: int) -> Search:
-        count = len(vectors)
+    def squared_lengths(self, atoms: slice, terms: Terms) -> Floats:
+        """Return the squared ℓ2 lengths of these atoms: one row, or one for each target."""
+        if not terms.stretched:
+            return self.squared_norms[None, atoms]
+        if self.is_sparse:
+            return np.ascontiguousarray((self.rows[atoms].power(2) @ terms.stretch.T**2).T)
+        return terms.stretch**2 @ self.rows[atoms].T ** 2
+
+    def _search(self, vectors: Floats, terms: Terms, width: int) -> Search:
+        count, pulled = len(vectors), terms.apply(vectors)
         return Search(
             vectors=vectors,
-            lengths=np.sqrt(np.einsum("ij,ij->i", vectors, vectors)) + 1e-150,
-            excluded=excluded,
-            # Twice the worst rounding of a float32 product of a unit vector with an atom.
-            margin=(self.n_features + 4) * 2.0**-23 * self._longest,
-            best=(excluded == 0).astype(np.int64),
+            pulled=pulled,
+            lengths=np.sqrt(np.einsum("ij,ij->i", pulled, pulled)) + 1e-150,
+            terms=terms,
+            margin=self._margin,
+            best=np.zeros(count, np.int64),
             least=np.full(count, np.inf),
             shortlist=np.full((count, width), -1, np.int32),
             shortlist_scores=np.full((count, width), np.inf, np.float32),
@@ -121,8 +168,8 @@ class Dictionary:
 
     def _tiles(self, search: Search) -> Iterator[tuple[int, Array]]:
         """Yield float32 products of the search's vectors, at unit length, with runs of atoms."""
-        units = (search.vectors / search.lengths[:, None]).astype(np.float32)
-        rounded = self._derive("float32", lambda: self.rows.astype(np.float32))
+        units = (search.pulled / search.lengths[:, None]).astype(np.float32)
+        rounded = self.derive("float32", lambda: self.rows.astype(np.float32))
         if self.is_sparse:
             yield 0, np.ascontiguousarray((rounded @ units.T).T)
             return
@@ -131,7 +178,7 @@ class Dictionary:
             few = len(units) <= _FEW_ROWS
             yield first, (tile @ units[:, :, None])[:, :, 0] if few else units @ tile.T
 
-    def _derive(self, key: Any, compute: Callable[[], T]) -> T:
+    def derive(self, key: Any, compute: Callable[[], T]) -> T:
         """Compute something once, when it is first needed, however many threads ask."""
         if key not in self._derived:
             with self._lock:

@@ -17,9 +17,13 @@ FARTHEST_SQUARED = 1e280
 
 
 class Frame(NamedTuple):
-    """Coordinates (x − origin) · scale. `scale` is a power of two, so scaling is exact."""
+    """Coordinates (x − origin) · factors, in which the norm is the plain ℓp norm times `scale`.
+
+    `scale` is a power of two, so scaling is exact. It is every factor, unless features are weighed.
+    """
 
     origin: Floats
+    factors: Floats
     scale: float
 
     @property
@@ -27,13 +31,24 @@ class Frame(NamedTuple):
         """The length in the data's units of a length of 1 in the frame."""
         return 1 / self.scale
 
-    def enter(self, rows: Matrix, name: str = "X") -> Floats:
-        """Return `rows` in this frame, as a new array. They must be finite."""
+    @property
+    def stretch(self) -> Floats:
+        """What the norm multiplies each feature by."""
+        return self.factors / self.scale
+
+    def enter(self, rows: Matrix, name: str = "X", gaps: bool = False) -> Floats:
+        """Return `rows` in this frame, as a new array. With `gaps`, NaN goes to the origin."""
         rows = as_floats(rows)
         out = np.empty(rows.shape)
-        if not _enter_rows(self, rows, out):
-            refuse(rows, name)
+        if not _enter_rows(self, rows, gaps, out):
+            refuse(np.nan_to_num(rows) if gaps else rows, name)
         return out
+
+
+def stretch_of(feature_weights: Matrix, p: float) -> Floats:
+    """Return the factors d with ‖d r‖p = (Σ feature_weights |r|^p)^(1/p)."""
+    weights = as_floats(feature_weights)
+    return np.where(weights > 0, weights ** (1 / p), 0.0)
 
 
 def refuse(rows: Floats, name: str) -> None:
@@ -53,20 +68,22 @@ def unit_near(length: float) -> float:
 
 
 @inline
-def enter_row(frame: Frame, row: Floats, out: Floats) -> float:
+def enter_row(frame: Frame, row: Floats, gaps: bool, out: Floats) -> float:
     """Write one row in the frame, and return its squared length there."""
-    scale, squared = frame.scale, 0.0
+    origin, factors, squared = frame.origin, frame.factors, 0.0
     for i in range(len(row)):
-        out[i] = (row[i] - frame.origin[i]) * scale
-        squared += out[i] * out[i]
+        entry = (row[i] - origin[i]) * factors[i]
+        entry = 0.0 if gaps & (entry != entry) else entry
+        out[i] = entry
+        squared += entry * entry
     return squared
 
 
 @kernel
-def _enter_rows(frame: Frame, rows: Floats, out: Floats) -> bool:
+def _enter_rows(frame: Frame, rows: Floats, gaps: bool, out: Floats) -> bool:
     representable = True
     for i in range(len(rows)):
-        representable &= enter_row(frame, rows[i], out[i]) < FARTHEST_SQUARED
+        representable &= enter_row(frame, rows[i], gaps, out[i]) < FARTHEST_SQUARED
     return representable
 
 

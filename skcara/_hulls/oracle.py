@@ -1,16 +1,18 @@
 """The hull of a domain, which is known only through its oracle."""
 
 import copy
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from skcara._hulls.base import Pricing
 from skcara._hulls.dictionary import Dictionary
+from skcara._hulls.frame import stretch_of
+from skcara._hulls.terms import Terms
 from skcara._input.constraints import NON_NEGATIVE
 from skcara._kernels.atoms import DenseAtoms
 from skcara._machine.memory import require_memory
-from skcara._typing import Floats, Ints
+from skcara._typing import Array, Floats, Ints, Matrix
 
 # The vertices in this many fixed directions, and their opposites, place and size the frame.
 _N_PROBES = 8
@@ -19,7 +21,11 @@ _N_PROBES = 8
 class OracleHull:
     """A domain and the vertices that it has returned so far, numbered as they first appeared."""
 
-    def __init__(self, domain: Any, n_features: int) -> None:
+    is_listed = False
+
+    def __init__(
+        self, domain: Any, n_features: int, feature_weights: Matrix = None, p: float = 2.0
+    ) -> None:
         expected = getattr(domain, "n_features", n_features)
         self.domain, self.n_features = domain, n_features
         self._name = type(domain).__name__
@@ -30,15 +36,20 @@ class OracleHull:
             )
         self.largest_face = n_features + 1
         directions = np.random.RandomState(0).standard_normal((_N_PROBES, n_features))
-        self._probes = Dictionary(self._ask("oracle", np.vstack([directions, -directions])))
-        self.frame = self._probes.frame
+        both_ways = np.vstack([directions, -directions])
+        self._probes = self._plain_probes = Dictionary(self._ask("oracle", both_ways))
         lowest, highest = np.split(self._probes.rows, 2)
         if (np.einsum("ij,ij->i", directions, lowest - highest) > 0).all():
             raise ValueError(
                 f"{self._name}.oracle must minimise the product with each direction, but it "
                 "maximises it. Negate the directions in it."
             )
-        self._has_nearest = self._offers("nearest_vertex", self.frame.origin[None].copy())
+        self._has_nearest = self._offers("nearest_vertex", self._probes.frame.origin[None].copy())
+        self._stretch = None if feature_weights is None else stretch_of(feature_weights, p)
+        if self._stretch is not None:
+            vertices = self._ask("oracle", both_ways * self._stretch)
+            self._probes = Dictionary(vertices, feature_weights=feature_weights, p=p)
+        self.frame = self._probes.frame
         self._forget_vertices()
 
     @property
@@ -50,6 +61,20 @@ class OracleHull:
         hull._forget_vertices()
         return hull
 
+    def listed(self, option: str) -> NoReturn:
+        raise ValueError(
+            f"{option} needs a list of atoms, which a domain such as {self._name} does not have. "
+            "Leave it at its default, or pass the vertices as a matrix."
+        )
+
+    def export(self, indices: Array) -> tuple[Array, list[bytes]]:
+        used, indices = np.unique(indices, return_inverse=True)
+        known = list(self._numbers)
+        return indices, [known[atom] for atom in used]
+
+    def result_atoms(self, vertices: list[bytes]) -> Floats:
+        return np.frombuffer(bytearray().join(vertices)).reshape(len(vertices), self.n_features)
+
     def known_atoms(self) -> tuple[Floats, Floats]:
         rows = self._rows[: len(self._numbers)]
         return rows, np.einsum("ij,ij->i", rows, rows)
@@ -58,10 +83,18 @@ class OracleHull:
         """Return half the diameter or, where there is none, the radius of the probed vertices."""
         return self.diameter(p) / 2 if self._offers("diameter", p) else self._probes.radius(p)
 
+    def radii(self, stretch: Floats, p: float) -> Floats:
+        """Return the radius times what each stretch does to that of the probed vertices."""
+        shares = self._probes.radii(stretch, p) / (self._probes.radius(p) or 1.0)
+        return self.radius(p) * np.where(shares > 0, shares, stretch.max(axis=1))
+
     def diameter(self, p: float) -> float:
+        """Return the domain's, times what feature weights do to the probed vertices' radius."""
         diameter = self.domain.diameter(p)
         NON_NEGATIVE.check(f"{self._name}.diameter({p:g})", diameter)
-        return float(diameter)
+        if self._stretch is None:
+            return float(diameter)
+        return float(diameter) * self._probes.radius(p) / (self._plain_probes.radius(p) or 1.0)
 
     def check_supports(self, solver: str) -> None:
         """Refuse a solver that needs an operation which the domain lacks."""
@@ -76,20 +109,17 @@ class OracleHull:
             "offer. The solvers 'fcfw', 'fw', 'afw' and 'pfw' need only its oracle."
         )
 
-    def lowest(self, directions: Floats, excluded: Ints) -> Pricing:
-        best = self._number(self._ask("oracle", directions.copy()))
+    def lowest(self, directions: Floats, terms: Terms) -> Pricing:
+        pulled = terms.apply(directions) * (1.0 if self._stretch is None else self._stretch)
+        best = self._number(self._ask("oracle", pulled))
         return Pricing(best, np.empty((len(best), 0), np.int64))
 
-    def nearest(self, points: Floats, p: float, excluded: Ints) -> Ints:
-        if not self._has_nearest:
-            return self.lowest(-points, excluded).best
+    def nearest(self, points: Floats, p: float, terms: Terms) -> Ints:
+        # A domain knows its nearest vertex only in the plain norm. The best aligned stands in.
+        if not self._has_nearest or terms.stretched or self._stretch is not None:
+            return self.lowest(-points, terms).best
         points = self.frame.origin + self.frame.unit * points
         return self._number(self._ask("nearest_vertex", points))
-
-    def vertices(self, atoms: Ints) -> list[bytes]:
-        """Return the bytes of these vertices as the domain gave them."""
-        known = list(self._numbers)
-        return [known[atom] for atom in atoms]
 
     def _forget_vertices(self) -> None:
         self._numbers: dict[bytes, int] = {}

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls.frame import Frame, enter_row, unit_near
+from skcara._hulls.radii import sparse_radius
 from skcara._input.arrays import as_floats, check_finite
 from skcara._kernels.jit import kernel
 from skcara._kernels.vectors import largest_magnitude
@@ -41,31 +42,38 @@ def require_room(V: Matrix) -> None:
     )
 
 
-def dense_in_frame(V: Matrix) -> FramedAtoms:
-    """Centre and scale the atoms, which must be finite."""
+def dense_in_frame(V: Matrix, stretch: Floats | None) -> FramedAtoms:
+    """Centre, stretch and scale the atoms."""
     V = as_floats(V)
     n_atoms, n_features = V.shape
+    if stretch is None:
+        stretch = np.ones(n_features)
+    elif not stretch.all():
+        V = as_floats(_without_skipped(V, stretch))
     offset = np.zeros(n_features)
-    spread = _offset_from_first(V, offset, np.empty(n_features))
+    spread = _offset_from_first(V, stretch, offset, np.empty(n_features))
     if not math.isfinite(spread):
         check_finite(V, "V")
     # Atoms that are all equal have no size of their own, so their position lends one.
-    frame = Frame(V[0] + offset, 1 / unit_near(spread or np.abs(V[0]).max()))
+    scale = 1 / unit_near(spread or np.abs(V[0] * stretch).max())
+    frame = Frame(V[0] + offset, scale * stretch, scale)
     rows, squared_norms = np.empty(V.shape), np.empty(n_atoms)
     _enter_atoms(frame, V, rows, squared_norms)
     return FramedAtoms(frame, rows, np.zeros(n_features), squared_norms)
 
 
-def sparse_in_frame(V: Matrix) -> FramedAtoms:
+def sparse_in_frame(V: Matrix, stretch: Floats | None) -> FramedAtoms:
     """Scale the atoms, and centre the features that are stored for every atom.
 
     Centring any other feature would fill it in, and is not needed: it has a zero, so its mean is
     no larger than its spread.
     """
-    check_finite(V, "V")
     rows = sparse.csr_matrix(V, dtype=np.float64, copy=True)
     rows.sum_duplicates()
     n_atoms, n_features = rows.shape
+    if stretch is not None:
+        rows.data = _without_skipped(rows.data, stretch[rows.indices])
+    check_finite(rows, "V")
     full = np.bincount(rows.indices, minlength=n_features) == n_atoms
     first = rows[0].toarray().ravel() * full
     rows.data -= first[rows.indices]
@@ -73,30 +81,24 @@ def sparse_in_frame(V: Matrix) -> FramedAtoms:
     origin = first + mean * full
     rows.data -= (origin - first)[rows.indices]
     mean[full] = 0.0
-    unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first).max())
+    if stretch is None:
+        stretch = np.ones(n_features)
+    else:
+        rows.data *= stretch[rows.indices]
+        mean *= stretch
+    unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first * stretch).max())
     rows.data /= unit
     squared_norms = np.asarray(rows.multiply(rows).sum(axis=1)).ravel()
-    return FramedAtoms(Frame(origin, 1 / unit), rows, mean / unit, squared_norms)
+    return FramedAtoms(Frame(origin, stretch / unit, 1 / unit), rows, mean / unit, squared_norms)
 
 
-def sparse_radius(rows: Matrix, mean: Floats, p: float) -> float:
-    """Return the greatest ℓp distance from `mean` to a row, in time linear in the entries."""
-    deviations = np.abs(rows.data - mean[rows.indices])
-    has_zero = np.bincount(rows.indices, minlength=len(mean)) < rows.shape[0]
-    background = np.abs(mean) * has_zero
-    largest = max(deviations.max(initial=0.0), background.max())
-    if p == math.inf or largest == 0:
-        return float(largest)
-    # A row's sum of powers is that of an empty row, corrected at each stored entry.
-    background = (background / largest) ** p
-    corrections = (deviations / largest) ** p - background[rows.indices]
-    owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    sums = background.sum() + np.bincount(owners, corrections, rows.shape[0])
-    return float(largest * sums.max() ** (1 / p))
+def _without_skipped(values: Floats, stretch: Floats) -> Floats:
+    """Zero the features that the norm skips, but leave any infinity there to be refused."""
+    return np.where((stretch == 0) & ~np.isinf(values), 0.0, values)
 
 
 @kernel
-def _offset_from_first(V: Floats, offset: Floats, scratch: Floats) -> float:
+def _offset_from_first(V: Floats, stretch: Floats, offset: Floats, scratch: Floats) -> float:
     """Add the mean of V − V[0] to `offset`, and return the greatest ℓ2 distance from V[0].
 
     Differences keep the digits that a large shift would cost, and are zero for equal atoms.
@@ -106,6 +108,7 @@ def _offset_from_first(V: Floats, offset: Floats, scratch: Floats) -> float:
         for i in range(len(offset)):
             scratch[i] = V[atom, i] - V[0, i]
             offset[i] += share * scratch[i]
+            scratch[i] *= stretch[i]
         largest = largest_magnitude(scratch)
         if not math.isfinite(largest):
             return math.inf
@@ -121,4 +124,4 @@ def _offset_from_first(V: Floats, offset: Floats, scratch: Floats) -> float:
 @kernel
 def _enter_atoms(frame: Frame, V: Floats, rows: Floats, squared_norms: Floats) -> None:
     for atom in range(len(V)):
-        squared_norms[atom] = enter_row(frame, V[atom], rows[atom])
+        squared_norms[atom] = enter_row(frame, V[atom], False, rows[atom])

@@ -1,9 +1,9 @@
-"""The few things that a solver does with atoms, whether they are stored dense or sparse."""
+"""The few things that a solver does with atoms, however they are stored or stretched."""
 
 from typing import NamedTuple
 
 from skcara._kernels.jit import inline, seam
-from skcara._kernels.vectors import add_scaled, dot, set_scaled, span
+from skcara._kernels.vectors import add_scaled, dot, fill, set_scaled, span
 from skcara._typing import Floats, Ints
 
 
@@ -19,7 +19,21 @@ class SparseAtoms(NamedTuple):
     indptr: Ints
 
 
-Atoms = DenseAtoms | SparseAtoms
+StoredAtoms = DenseAtoms | SparseAtoms
+
+
+class StretchedAtoms(NamedTuple):
+    """Atoms whose features are multiplied by `stretch`, or as they are stored if it is empty.
+
+    That is tested at run time, which costs nothing to speak of and saves compiling each rule twice.
+    """
+
+    stored: StoredAtoms
+    stretch: Floats
+    scratch: Floats
+
+
+Atoms = StoredAtoms | StretchedAtoms
 
 
 @seam
@@ -145,3 +159,58 @@ def _sparse_combination(
 ) -> None:
     for i in range(size):
         add_atom(atoms, support[i], weights[i], out)
+
+
+@atom_dot.register(StretchedAtoms)
+def _stretched_dot(atoms: StretchedAtoms, atom: int, vector: Floats) -> float:
+    return atom_dot(atoms.stored, atom, atoms.scratch if _pull(atoms, vector) else vector)
+
+
+@atom_entry.register(StretchedAtoms)
+def _stretched_entry(atoms: StretchedAtoms, atom: int, feature: int) -> float:
+    entry = atom_entry(atoms.stored, atom, feature)
+    return entry * atoms.stretch[feature] if len(atoms.stretch) else entry
+
+
+@add_atom.register(StretchedAtoms)
+def _stretched_add(atoms: StretchedAtoms, atom: int, factor: float, out: Floats) -> None:
+    add_atom(atoms.stored, atom, factor, atoms.scratch if _begin_sum(atoms) else out)
+    _end_sum(atoms, out)
+
+
+@support_dots.register(StretchedAtoms)
+def _stretched_dots(
+    atoms: StretchedAtoms, support: Ints, size: int, vector: Floats, out: Floats
+) -> None:
+    pulled = atoms.scratch if _pull(atoms, vector) else vector
+    support_dots(atoms.stored, support, size, pulled, out)
+
+
+@add_combination.register(StretchedAtoms)
+def _stretched_combination(
+    atoms: StretchedAtoms, support: Ints, size: int, weights: Floats, out: Floats
+) -> None:
+    sums = atoms.scratch if _begin_sum(atoms) else out
+    add_combination(atoms.stored, support, size, weights, sums)
+    _end_sum(atoms, out)
+
+
+@inline
+def _pull(atoms: StretchedAtoms, vector: Floats) -> bool:
+    """If there is a stretch, apply it to `vector` in the scratch space, and say so."""
+    for i in range(len(atoms.stretch)):
+        atoms.scratch[i] = atoms.stretch[i] * vector[i]
+    return len(atoms.stretch) > 0
+
+
+@inline
+def _begin_sum(atoms: StretchedAtoms) -> bool:
+    """If there is a stretch, clear the scratch space for a sum of stored atoms, and say so."""
+    fill(0.0, atoms.scratch, len(atoms.stretch))
+    return len(atoms.stretch) > 0
+
+
+@inline
+def _end_sum(atoms: StretchedAtoms, out: Floats) -> None:
+    for i in range(len(atoms.stretch)):
+        out[i] += atoms.stretch[i] * atoms.scratch[i]

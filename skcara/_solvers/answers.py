@@ -7,7 +7,7 @@ from scipy import sparse
 
 from skcara._kernels.jit import inline, kernel
 from skcara._kernels.vectors import total
-from skcara._solvers.stopping import RUNNING
+from skcara._solvers.stopping import RUNNING, Goal
 from skcara._typing import Array, Floats, Ints
 
 
@@ -16,6 +16,7 @@ class Answers(NamedTuple):
 
     The first `size` entries of `support` and `weights` are in use, and those weights are positive.
     A row of size 0 has not started. `dual` has no columns unless a certificate was asked for.
+    `leeway` has the multiples of a goal's eps and radius that hold for each target.
     """
 
     support: Ints
@@ -26,6 +27,7 @@ class Answers(NamedTuple):
     dual: Floats
     n_steps: Ints
     status: Array
+    leeway: Floats
 
     @classmethod
     def empty(cls, n_targets: int, dual_width: int) -> "Answers":
@@ -38,6 +40,7 @@ class Answers(NamedTuple):
             dual=np.zeros((n_targets, dual_width)),
             n_steps=np.zeros(n_targets, np.int64),
             status=np.full(n_targets, RUNNING, np.int8),
+            leeway=np.ones((n_targets, 2)),
         )
 
     def with_room(self, capacity: int) -> "Answers":
@@ -77,6 +80,14 @@ def widened(array: Array, width: int) -> Array:
     wider = np.empty((len(array),) + (width,) * (array.ndim - 1), array.dtype)
     wider[tuple(map(slice, array.shape))] = array
     return wider
+
+
+@inline
+def goal_for(goal: Goal, answers: Answers, row: int) -> Goal:
+    """Return the goal with one target's own eps and radius."""
+    eps, radius = goal.eps * answers.leeway[row, 0], goal.radius * answers.leeway[row, 1]
+    limits = goal.max_atoms, goal.max_steps
+    return Goal(eps, radius, goal.must_reach, goal.squared, goal.precision, *limits)
 
 
 @inline

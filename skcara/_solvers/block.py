@@ -5,22 +5,35 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 
 from skcara._hulls import Hull
+from skcara._hulls.terms import Terms
 from skcara._input.options import Options
 from skcara._solvers.answers import Answers
-from skcara._typing import Floats, Ints
+from skcara._typing import Array, Floats
 
 
 @dataclass
 class Block:
-    """`targets` are in the data's units. `excluded` is the atom that each may not use, or -1."""
+    """`targets` are in the data's units, and may have gaps if the options allow.
+
+    `plain` marks the targets that `terms` does not stretch, or is None if all are so. `unit` is
+    the length in the data's units of a length of 1 to the solvers: one, or one for each target.
+    """
 
     hull: Hull
     options: Options
     targets: Floats
-    excluded: Ints
+    terms: Terms
+    plain: Array | None
+    unit: Floats | float
     answers: Answers
     cancelled: threading.Event | None
     events: list[Floats] = field(default_factory=list)
+    tied: Array | None = None  # The rows whose ties were settled, if any were.
+
+    def enter(self, rows: Array) -> tuple[Floats, Terms]:
+        """Return these targets in their own coordinates, and their terms."""
+        terms, gaps = self.terms.take(rows), self.options.nan_policy == "omit"
+        return terms.apply(self.hull.frame.enter(self.targets[rows], gaps=gaps)), terms
 
     def check_cancelled(self) -> None:
         """Stop this thread if another has failed or the user has interrupted."""

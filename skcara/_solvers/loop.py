@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from skcara._kernels.atoms import Atoms, atom_dot, support_dots
+from skcara._hulls.terms import seen_by
+from skcara._kernels.atoms import StoredAtoms, atom_dot, support_dots
 from skcara._kernels.jit import inline, kernel
 from skcara._kernels.vectors import dot, set_scaled
-from skcara._solvers.answers import Answers, keep, widened
+from skcara._solvers.answers import Answers, goal_for, keep
 from skcara._solvers.block import Block
 from skcara._solvers.rule import Iterates, Rule
 from skcara._solvers.stopping import (
@@ -46,7 +47,8 @@ class Loop:
         iterates.idle[:] = 0
         rows = self._record(np.arange(len(iterates.owner), dtype=np.int64), n_steps=0)
         while len(rows):
-            atoms, shortlists = self.block.hull.lowest(iterates.dual[rows], iterates.excluded[rows])
+            terms = iterates.terms.take(rows)
+            atoms, shortlists = self.block.hull.lowest(iterates.dual[rows], terms)
             running = self._certify(rows, atoms)
             rows, shortlists = rows[running], shortlists[running]
             self._step(rows, atoms[running])
@@ -90,10 +92,7 @@ class Loop:
     def _make_room(self, capacity: int) -> None:
         self.rule.make_room(capacity)
         self.block.answers = self.block.answers.with_room(capacity)
-        self.iterates = self.iterates._replace(
-            support=widened(self.iterates.support, capacity),
-            weights=widened(self.iterates.weights, capacity),
-        )
+        self.iterates = self.iterates.with_room(capacity)
 
     def _log(self, rows: Ints) -> None:
         if not self.block.options.history:
@@ -111,19 +110,19 @@ def _first_iterates(block: Block, owners: Ints) -> Iterates:
     """Start from the answers so far and, where there is none, from the nearest atom."""
     hull = block.hull
     answers = block.answers = block.answers.with_room(1)
-    targets, excluded = hull.frame.enter(block.targets[owners]), block.excluded[owners]
+    targets, terms = block.enter(owners)
     size = answers.size[owners]
     width = max(size.max(), 1)
     support, weights = answers.support[owners, :width], answers.weights[owners, :width]
     if (fresh := size == 0).any():
-        support[fresh, 0] = hull.nearest(targets[fresh], block.options.p, excluded[fresh])
+        support[fresh, 0] = hull.nearest(targets[fresh], block.options.p, terms.take(fresh))
         weights[fresh, 0] = size[fresh] = 1
-    return Iterates.at(owners, targets, excluded, support, weights, size)
+    return Iterates.at(owners, targets, terms, support, weights, size)
 
 
 @kernel
 def _record(
-    iterates: Iterates, answers: Answers, goal: Goal, rows: Ints, n_steps: int, running: np.ndarray
+    iterates: Iterates, answers: Answers, aim: Goal, rows: Ints, n_steps: int, running: np.ndarray
 ) -> int:
     """Keep each iterate that is the best so far, and judge it. Return the largest support."""
     largest = 0
@@ -131,6 +130,7 @@ def _record(
         row = rows[at]
         owner, size, error = iterates.owner[row], iterates.size[row], iterates.error[row]
         weights, bound = iterates.weights[row], answers.lower_bound[owner]
+        goal = goal_for(aim, answers, owner)
         largest, cardinality = max(largest, size), 0
         for i in range(size):
             cardinality += weights[i] > 0
@@ -150,8 +150,8 @@ def _record(
 def _certify(
     iterates: Iterates,
     answers: Answers,
-    atoms: Atoms,
-    goal: Goal,
+    stored: StoredAtoms,
+    aim: Goal,
     rows: Ints,
     lowest: Ints,
     corrective: bool,
@@ -161,6 +161,7 @@ def _certify(
     for at in range(len(rows)):
         row = rows[at]
         owner, dual = iterates.owner[row], iterates.dual[row]
+        atoms, goal = seen_by(stored, iterates.terms, row), goal_for(aim, answers, owner)
         error = answers.error[owner]
         noise = ROUNDING * (goal.radius + error)
         bound = atom_dot(atoms, lowest[at], dual) - dot(dual, iterates.targets[row], len(dual))
@@ -181,8 +182,8 @@ def _certify(
 def _price_shortlists(
     iterates: Iterates,
     answers: Answers,
-    atoms: Atoms,
-    goal: Goal,
+    stored: StoredAtoms,
+    aim: Goal,
     rows: Ints,
     shortlists: Ints,
     scores: Floats,
@@ -192,6 +193,7 @@ def _price_shortlists(
     for at in range(len(rows)):
         row = rows[at]
         owner, dual = iterates.owner[row], iterates.dual[row]
+        atoms, goal = seen_by(stored, iterates.terms, row), goal_for(aim, answers, owner)
         chosen[at] = -1
         spent = iterates.idle[row] > 1 or answers.n_steps[owner] >= goal.max_steps
         if spent or answers.status[owner] != RUNNING:

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Hull
+from skcara._hulls.terms import Terms
 from skcara._input.options import Options
+from skcara._solvers.answers import widened
 from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
 
@@ -19,7 +21,7 @@ class Iterates(NamedTuple):
 
     owner: Ints  # The target's row in the block's answers.
     targets: Floats
-    excluded: Ints
+    terms: Terms
     support: Ints
     weights: Floats
     size: Ints
@@ -33,7 +35,7 @@ class Iterates(NamedTuple):
         cls,
         owner: Ints,
         targets: Floats,
-        excluded: Ints,
+        terms: Terms,
         support: Ints,
         weights: Floats,
         size: Ints,
@@ -45,11 +47,16 @@ class Iterates(NamedTuple):
             np.zeros(targets.shape),
         )
         idle = np.zeros(len(size), np.int64)
-        return cls(owner, targets, excluded, support, weights, size, residual, error, dual, idle)
+        return cls(owner, targets, terms, support, weights, size, residual, error, dual, idle)
 
     @property
     def capacity(self) -> int:
         return self.support.shape[1]
+
+    def with_room(self, capacity: int) -> "Iterates":
+        return self._replace(
+            support=widened(self.support, capacity), weights=widened(self.weights, capacity)
+        )
 
 
 class Rule:

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls import Hull
+from skcara._hulls.terms import Terms
 from skcara._machine.memory import require_factors
 from skcara._sparsify.exchange import Tableau
-from skcara._typing import Floats, Ints
+from skcara._typing import Array, Floats, Ints
 
 # A move costs the square of the pool's size.
 _LEAST_POOL, _MOST_OUTSIDERS = 96, 512
@@ -32,14 +33,21 @@ class Quadratic(NamedTuple):
 
 
 def fit_quadratic(
-    hull: Hull, p: float, target: Floats, residual: Floats, support: Ints, excluded: int
+    hull: Hull, p: float, target: Floats, residual: Floats, support: Ints, terms: Terms
 ) -> Quadratic:
     """Model the error near the point of this support whose residual is given."""
     rows, squared_norms = hull.known_atoms()
+    if terms.stretched:
+        rows = rows @ sparse.diags(terms.stretch[0])
+        squared_norms = np.ravel((rows.power(2) if sparse.issparse(rows) else rows**2).sum(axis=1))
+    allowed = np.full(rows.shape[0], not terms.only)
+    allowed[terms.listed[slice(*terms.spans.ravel()) if len(terms.spans) else slice(0)]] = (
+        terms.only
+    )
     metric, slope = _derivatives(residual, p)
     rankings = rows @ slope, squared_norms - 2 * (rows @ target)
-    pool = _pool(support, rankings, excluded)
-    complete = len(pool) + (excluded >= 0) >= rows.shape[0]
+    pool = _pool(support, tuple(np.where(allowed, each, np.inf) for each in rankings), allowed)
+    complete = len(pool) >= allowed.sum()
     require_factors(2, len(pool))
     rows, centre = rows[pool], target + residual - slope / metric
     if sparse.issparse(rows):
@@ -66,11 +74,11 @@ def _derivatives(residual: Floats, p: float) -> tuple[Floats, Floats]:
     return metric / metric.mean(), secant * residual / metric.mean()
 
 
-def _pool(support: Ints, rankings: tuple[Floats, ...], excluded: int) -> Ints:
+def _pool(support: Ints, rankings: tuple[Floats, ...], allowed: Array) -> Ints:
     """Return the support, and then by turns the lowest atoms of each ranking."""
     count = max(_LEAST_POOL, len(support) + min(4 * len(support), _MOST_OUTSIDERS))
     ranked = np.column_stack([_lowest(ranking, count) for ranking in rankings]).ravel()
-    atoms = np.concatenate([support, ranked[ranked != excluded]])
+    atoms = np.concatenate([support, ranked[allowed[ranked]]])
     return atoms[np.sort(np.unique(atoms, return_index=True)[1])[:count]].astype(np.int64)
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._hulls.terms import Terms
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.rule import Iterates, Rule
@@ -34,16 +35,20 @@ class Trial(NamedTuple):
     error: float
 
 
-def refine(block: Block, answers: Answers, goal: Goal, rule: type[Rule]) -> None:
+def refine(block: Block, answers: Answers, aim: Goal, rule: type[Rule]) -> None:
     """Improve `answers` in place. A target that ran out of steps has no guarantee to keep."""
-    targets = block.hull.frame.enter(block.targets)
+    targets, terms = block.enter(np.arange(len(block.targets)))
     for row in np.flatnonzero(answers.status != MAX_STEPS):
         size, error, bound = answers.size[row], answers.error[row], answers.lower_bound[row]
+        eps, radius = answers.leeway[row] * (aim.eps, aim.radius)
+        goal = aim._replace(eps=eps, radius=radius)
         outside = goal.must_reach and answers.status[row] != CONVERGED and bound > goal.eps
         limit = allowed_error(goal, bound, outside)
         if answers.status[row] != MAX_ATOMS:
             limit = max(limit, error)
-        refinement = _Refinement(block, goal, rule, targets[row], block.excluded[row], limit)
+        refinement = _Refinement(
+            block, goal, rule, targets[row], terms.take(np.array([row])), limit
+        )
         best = refinement.run(answers.support[row, :size], answers.weights[row, :size], error)
         size = answers.size[row] = len(best.support)
         answers.support[row, :size], answers.weights[row, :size] = best.support, best.weights
@@ -60,7 +65,7 @@ class _Refinement:
     goal: Goal
     rule: type[Rule]
     target: Floats
-    excluded: int
+    terms: Terms
     limit: float
     model: Quadratic | None = None
 
@@ -105,7 +110,7 @@ class _Refinement:
         hull, p = self.block.hull, self.block.options.p
         if self.model is None or not self._exact:
             point = self.target, current.residual, current.support
-            self.model = fit_quadratic(hull, p, *point, self.excluded)
+            self.model = fit_quadratic(hull, p, *point, self.terms)
         tableau, n_atoms = self.model.tableau, len(self.model.tableau.atoms)
         size = min(size, n_atoms)
         if p == 2:  # The model's word is good, so the search goes deep and proposes its best.
@@ -133,7 +138,7 @@ class _Refinement:
         iterates = Iterates.at(
             np.arange(count, dtype=np.int64),
             np.tile(self.target, (count, 1)),
-            np.full(count, self.excluded),
+            self.terms.take(np.zeros(count, np.int64)),
             proposals.support,
             proposals.weights,
             proposals.size,

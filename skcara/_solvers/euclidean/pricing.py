@@ -69,7 +69,10 @@ def nearest(
     """Return the atom that is nearest to the target."""
     for atom in range(len(scores)):
         scores[atom] = squared_norms[atom] - 2 * products[atom]
-    above = 1 + abs(min(scores[0], scores[-1]))  # One of the two may be excluded.
+    first = 0
+    while scores[first] == math.inf and first < len(scores) - 1:  # It is not allowed.
+        first += 1
+    above = 1 + abs(scores[first])
     best = _lowest(scores, 2 * above)
     ceiling, n_close = scores[best] + _KEY_PRECISION * (2 * above - scores[best]), 0
     for atom in range(len(scores)):

@@ -10,8 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Hull
+from skcara._hulls.terms import seen_by
 from skcara._input.options import Options
-from skcara._kernels.atoms import Atoms, add_atom, add_combination, atom_dot, support_dots
+from skcara._kernels.atoms import (
+    Atoms,
+    StoredAtoms,
+    add_atom,
+    add_combination,
+    atom_dot,
+    support_dots,
+)
 from skcara._kernels.jit import inline, kernel, routine
 from skcara._kernels.vectors import add_scaled, dot, fill, position, set_scaled, total
 from skcara._objectives import (
@@ -106,7 +114,7 @@ class NearestExtremePoint(FrankWolfe):
         smoothness = 1 / objective.beta if isinstance(objective, Envelope) else objective.p - 1
         reach = state.gradient_length[rows] * (state.clock[rows] + 2) / (2 * smoothness)
         points = state.points[rows] - reach[:, None] * iterates.dual[rows]
-        super().update(iterates, rows, self.hull.nearest(points, 2.0, iterates.excluded[rows]))
+        super().update(iterates, rows, self.hull.nearest(points, 2.0, iterates.terms.take(rows)))
 
 
 class HybridSmoothing(FrankWolfe):
@@ -119,10 +127,16 @@ class HybridSmoothing(FrankWolfe):
 
 @kernel
 def _update(
-    objective: Objective, state: _State, iterates: Iterates, atoms: Atoms, rows: Ints, new: Ints
+    objective: Objective,
+    state: _State,
+    iterates: Iterates,
+    stored: StoredAtoms,
+    rows: Ints,
+    new: Ints,
 ) -> None:
     for at in range(len(rows)):
         row = rows[at]
+        atoms = seen_by(stored, iterates.terms, row)
         size, residual, point = iterates.size[row], iterates.residual[row], state.points[row]
         support, weights = iterates.support[row], iterates.weights[row]
         if new[at] != NO_ATOM:

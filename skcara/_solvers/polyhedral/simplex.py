@@ -12,8 +12,16 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Hull
+from skcara._hulls.terms import seen_by
 from skcara._input.options import Options
-from skcara._kernels.atoms import Atoms, add_combination, atom_entry, set_residual, support_dots
+from skcara._kernels.atoms import (
+    Atoms,
+    StoredAtoms,
+    add_combination,
+    atom_entry,
+    set_residual,
+    support_dots,
+)
 from skcara._kernels.jit import inline, kernel, routine
 from skcara._kernels.vectors import (
     add_scaled,
@@ -112,11 +120,12 @@ class Simplex(CorrectiveRule):
 
 @kernel
 def _update(
-    p: float, state: _State, iterates: Iterates, atoms: Atoms, rows: Ints, new: Ints
+    p: float, state: _State, iterates: Iterates, stored: StoredAtoms, rows: Ints, new: Ints
 ) -> None:
     summed = p < 2  # The ℓ1 norm, not the ℓ∞.
     for at in range(len(rows)):
         row, atom = rows[at], new[at]
+        atoms = seen_by(stored, iterates.terms, row)
         size, support, weights = iterates.size[row], iterates.support[row], iterates.weights[row]
         residual, dual, target = iterates.residual[row], iterates.dual[row], iterates.targets[row]
         basis = Basis(
