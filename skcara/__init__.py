@@ -5,6 +5,7 @@ from skcara._estimators.approximator import SparseConvexApproximator
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._estimators.projector import SparseProjector
 from skcara._functions import approximate, project, sparsity_path
+from skcara._input.public import publish as _publish
 from skcara._input.warning import InputWarning
 from skcara._result import Decomposition, Status
 from skcara._sparsify.reduce import reduce_support
@@ -28,14 +29,4 @@ __all__ = [
     "sparsity_path",
 ]
 
-# A pickle names a class by its module, and must keep opening when private files move.
-for _public in (
-    ArchetypalAnalysis,
-    Decomposition,
-    InputWarning,
-    SparseConvexApproximator,
-    SparseProjector,
-    Status,
-):
-    _public.__module__ = __name__
-del _public
+_publish(globals())

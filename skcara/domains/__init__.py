@@ -4,6 +4,7 @@
 they do any object that follows the `Domain` protocol.
 """
 
+from skcara._input.public import publish as _publish
 from skcara.domains._balls import LpBall, NuclearBall
 from skcara.domains._birkhoff import BirkhoffPolytope
 from skcara.domains._box import Box
@@ -23,6 +24,4 @@ __all__ = [
     "Simplex",
 ]
 
-# Pickles name the public path, so that they outlive a move of the private files.
-for _name in __all__:
-    globals()[_name].__module__ = __name__
+_publish(globals())
