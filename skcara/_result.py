@@ -42,7 +42,7 @@ class Decomposition:
     Attributes
     ----------
     weights : sparse matrix of shape (n_targets, n_atoms)
-        CSR. Each row is non-negative and sums to 1.
+        CSR. Each row is non-negative and sums to 1, or is empty for a target with no data.
     atoms : array or sparse matrix of shape (n_atoms, n_features)
         The rows that the columns of `weights` refer to. For a domain, each vertex used, once.
     error : ndarray of shape (n_targets,)
@@ -65,7 +65,7 @@ class Decomposition:
         With ``fit_scale=True``, the factor c ≥ 0 by which each combination is multiplied.
     minimal : ndarray of shape (n_targets,) or None
         With `refine`, whether each target's support is proved to be the best possible.
-    atom_names, target_names : array-like or None
+    atom_names, target_names : ndarray or None
         The row labels of the atoms and of the targets, if they had any.
 
     Examples
@@ -101,6 +101,38 @@ class Decomposition:
         weights.data *= np.repeat(self.scale, np.diff(weights.indptr))
         return weights @ atoms
 
+    def to_frame(self) -> Any:
+        """Return the non-zero weights as a pandas table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are ``target``, ``atom`` and ``weight``. Targets and atoms go by their
+            names, or else by their positions. Within a target the heaviest atom comes first.
+
+        Examples
+        --------
+        >>> from skcara import project
+        >>> project([3.0], [[0.0], [4.0]], eps=0).to_frame()
+           target  atom  weight
+        0       0     1    0.75
+        1       0     0    0.25
+        """
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas: pip install pandas.") from error
+        entries = self.weights.tocoo()
+        order = np.lexsort((-entries.data, entries.row))
+        targets, atoms = entries.row[order].astype(np.int64), entries.col[order].astype(np.int64)
+        return pd.DataFrame(
+            {
+                "target": _named(targets, self.target_names),
+                "atom": _named(atoms, self.atom_names),
+                "weight": entries.data[order],
+            }
+        )
+
     def __repr__(self) -> str:
         n_targets, n_atoms = self.weights.shape
         counts = np.bincount(self.status, minlength=len(Status))
@@ -113,3 +145,9 @@ class Decomposition:
             parts.append(f"max error {self.error[solved].max():.3g}")
         parts += [f"{counts[status]} {status.name}" for status in Status if counts[status]]
         return f"Decomposition({', '.join(parts)})"
+
+
+def _named(positions: Ints, names: Any) -> Array:
+    if names is None:
+        return positions
+    return (names if isinstance(names, np.ndarray) else np.fromiter(names, object))[positions]

@@ -1,30 +1,48 @@
 """The one door to the solvers, for functions and estimators alike: starts in, warnings out."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 
-from skcara._engine.blocks import Targets, solve
+from skcara._engine.blocks import solve
+from skcara._engine.problem import Problem
+from skcara._engine.reading import Targets
+from skcara._engine.report import report
+from skcara._engine.units import check_units
 from skcara._hulls import Hull
+from skcara._input.gaps import check_finite
+from skcara._input.labels import row_names
 from skcara._input.options import Options
-from skcara._input.warning import warn
-from skcara._result import Decomposition, Status
+from skcara._result import Decomposition
 
 
 def decompose(
-    hull: Hull, targets: Targets, options: Options, tolerances: Sequence[float]
+    problem: Problem, options: Options, tolerances: Sequence[float], doubt_units: bool = True
 ) -> list[Decomposition]:
     """Return a decomposition for each tolerance, in data units, and report what went amiss."""
-    check_init(hull, options)
+    hull, targets, given, atom_names = problem
     if not isinstance(options.init, str):
+        check_init(hull, options)
         targets = targets._replace(start=_start_at(options.init, hull, targets))
-    descending = sorted(set(tolerances), reverse=True)
-    results = dict(zip(descending, solve(hull, targets, options, descending), strict=True))
+    descending = sorted(set(tolerances), reverse=True) if len(tolerances) > 1 else tolerances
+    try:
+        results = solve(hull, targets, options, descending)
+    except ValueError:
+        # The engine meets NaN a block at a time, so look again to say where it all is.
+        check_finite(targets.X, "X", options.nan_policy, given)
+        raise
     # The smallest tolerance is the hardest to meet, so it has all that there is to report.
-    _report(results[descending[-1]], options, descending[-1])
-    return [results[eps] for eps in tolerances]
+    if doubt_units and hull.is_listed and not options.fit_scale:
+        check_units(problem, results[-1].lower_bound, options.p)
+    report(problem, results[-1], options, descending[-1])
+    target_names = row_names(given)
+    if atom_names is not None or target_names is not None:
+        results = [
+            replace(each, atom_names=atom_names, target_names=target_names) for each in results
+        ]
+    return [results[descending.index(eps)] for eps in tolerances]
 
 
 def check_init(hull: Hull, options: Options) -> None:
@@ -38,36 +56,3 @@ def _start_at(atom: int, hull: Hull, targets: Targets) -> sparse.csr_matrix:
     count = targets.X.shape[0]
     entries = np.ones(count), np.full(count, atom), np.arange(count + 1)
     return sparse.csr_matrix(entries, (count, hull.listed("init").n_atoms))
-
-
-def _report(result: Decomposition, options: Options, eps: float) -> None:
-    n_targets = len(result.status)
-    counts = np.bincount(result.status, minlength=len(Status))
-    if counts[Status.OUTSIDE] and options.on_outside != "ignore":
-        message = (
-            f"{counts[Status.OUTSIDE]} of {n_targets} targets lie outside the convex hull by more "
-            f"than eps={eps:.3g} (by up to {result.lower_bound.max():.3g}), so they can only be "
-            "projected. If that is expected, use SparseProjector or project, or set "
-            "on_outside='ignore'."
-        )
-        if options.on_outside == "raise":
-            raise ValueError(message)
-        warn(message, UserWarning)
-    if counts[Status.MAX_STEPS]:
-        unfinished = result.status == Status.MAX_STEPS
-        gap = (result.error - result.lower_bound)[unfinished].max()
-        if options.solver != "fcfw":
-            remedy = "Raise max_steps or eps, or use solver='fcfw'."
-        elif result.n_steps[unfinished].max() == options.max_steps:
-            remedy = "Raise max_steps or eps."
-        else:
-            remedy = (
-                "Either max_steps ran out, or float64 cannot resolve this eps on these data. "
-                "Raise eps, or bring the features to similar scales."
-            )
-        warn(
-            f"{counts[Status.MAX_STEPS]} of {n_targets} targets stopped before the guarantee for "
-            f"eps={eps:.3g} was proved. Their weights are the best found, with errors at most "
-            f"{gap:.3g} above the least possible. {remedy}",
-            ConvergenceWarning,
-        )

@@ -16,21 +16,7 @@ class SparseConvexApproximator(DictionaryCoder):
 
     Parameters
     ----------
-    {p}
-    {eps}
-    {relative}
-    {solver}
-    {step}
-    {init}
-    {max_atoms}
-    {max_steps}
-    {refine}
-    {on_outside}
-    {atoms}
-    {leave_one_out}
-    {sparse_output}
-    {n_jobs}
-    {verbose}
+    {options}
 
     Attributes
     ----------
@@ -56,7 +42,11 @@ class SparseConvexApproximator(DictionaryCoder):
         init: str | int = "nearest",
         max_atoms: int | None = None,
         max_steps: int | None = None,
-        refine: bool = False,
+        refine: bool | str = False,
+        nan_policy: str = "raise",
+        feature_weights: Any = None,
+        fit_scale: bool = False,
+        ties: str = "any",
         on_outside: str = "warn",
         atoms: Any = None,
         leave_one_out: bool = False,
@@ -64,23 +54,7 @@ class SparseConvexApproximator(DictionaryCoder):
         n_jobs: int | None = None,
         verbose: bool | int = False,
     ) -> None:
-        super().__init__(
-            p=p,
-            eps=eps,
-            relative=relative,
-            solver=solver,
-            step=step,
-            init=init,
-            max_atoms=max_atoms,
-            max_steps=max_steps,
-            refine=refine,
-            atoms=atoms,
-            leave_one_out=leave_one_out,
-            sparse_output=sparse_output,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.on_outside = on_outside
+        self._keep(locals())
 
     def _options(self, **extra: Any) -> Options:
-        return super()._options(must_reach=True, on_outside=self.on_outside, **extra)
+        return super()._options(must_reach=True, **extra)

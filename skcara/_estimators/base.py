@@ -1,40 +1,26 @@
-"""What every estimator does once it has atoms: code targets with them."""
+"""What every transformer does once it has atoms: code targets with them."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn import get_config
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
 
-from skcara._engine.blocks import Targets
-from skcara._engine.decompose import decompose
-from skcara._engine.errors import errors
-from skcara._hulls import Dictionary
+from skcara._engine.errors import errors, mean_with_data
+from skcara._engine.problem import Problem
+from skcara._estimators.model import AtomModel
 from skcara._input.arrays import check_matrix
 from skcara._input.constraints import FLAG
-from skcara._input.docs import documented
-from skcara._input.labels import check_same_atoms, check_same_features, feature_labels
-from skcara._input.options import Options
+from skcara._input.labels import check_same_atoms, feature_labels
 from skcara._machine.memory import require_memory
-from skcara._result import Decomposition
 from skcara._typing import Floats, Matrix
 
 
-class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """A subclass says where its atoms are, and with which options and tolerance to use them."""
+class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
+    """A model whose output is the weights."""
 
     sparse_output: bool
-    _atoms_attribute: str
-
-    def _options(self, **extra: bool) -> Options:
-        raise NotImplementedError
-
-    def _tolerance(self) -> float:
-        raise NotImplementedError
 
     def transform(self, X: Matrix) -> Matrix:
         """Return the convex weights of each target.
@@ -48,8 +34,9 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         -------
         sparse matrix or ndarray of shape (n_targets, n_atoms)
             Non-negative rows that sum to 1, in float32 if `X` is and otherwise in float64.
+            The row of a target with no data is empty.
         """
-        return self._weights(Targets(self._check_targets(X)))
+        return self._weights(self._pose(X))
 
     def inverse_transform(self, W: Matrix) -> Matrix:
         """Return the points that weights stand for.
@@ -62,41 +49,20 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         Returns
         -------
         ndarray or sparse matrix of shape (n_targets, n_features)
-            The weights times the atoms, which is sparse only if both are.
+            The weights times the atoms, which is sparse only if both are. It fills in the gaps
+            of the targets, and leaves out any fitted scale.
         """
         check_is_fitted(self)
-        if hasattr(W, "columns"):
+        if (labels := feature_labels(W)) is not None:
             names = self.get_feature_names_out()
             # The user may have renamed atoms that were only numbered.
-            if hasattr(self, "_atom_labels") or set(names) == set(W.columns):
-                check_same_atoms(W, "W", names)
+            check_same_atoms(W, "W", names if set(names) == set(labels) else self._atom_names)
         W = check_matrix(W, "W")
         if W.shape[1] != self._n_features_out:
             raise ValueError(
                 f"W has {W.shape[1]} columns, but there are {self._n_features_out} atoms."
             )
         return W @ self._atoms
-
-    @documented
-    def decompose(
-        self, X: Matrix, *, certificate: bool = False, history: bool = False
-    ) -> Decomposition:
-        """Return the weights of each target with their error, lower bound and status.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
-        {certificate}
-        {history}
-
-        Returns
-        -------
-        Decomposition
-            Its weights are always sparse and in float64.
-        """
-        targets = Targets(self._check_targets(X))
-        return self._decompose(targets, certificate=certificate, history=history)
 
     def score(self, X: Matrix, y: Any = None) -> float:
         """Return minus the mean squared ℓ2 error, whatever `p` is, so that scores compare.
@@ -111,10 +77,13 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         Returns
         -------
         float
-            Minus the mean over the targets of the squared ℓ2 distance to their combinations.
+            Minus the mean over the targets of the squared ℓ2 distance to their combinations,
+            with any feature weights and scale. Gaps and targets with no data are left out.
         """
-        X = self._check_targets(X)
-        return -float(np.mean(errors(self._decompose(Targets(X)), X, 2.0) ** 2))
+        problem = self._pose(X)
+        result = self._decompose(problem)
+        squared = errors(result, problem.targets.X, 2.0, self._feature_weights) ** 2
+        return -mean_with_data(squared, result)
 
     def score_samples(self, X: Matrix) -> Floats:
         """Return minus the ℓp error of each target.
@@ -127,88 +96,24 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimat
         Returns
         -------
         ndarray of shape (n_targets,)
-            Lower for targets that the atoms explain less well.
+            Lower for targets that the atoms explain less well, and NaN for one with no data.
         """
         return -self.decompose(X).error
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, self._atoms_attribute)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_prepared"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self.__sklearn_is_fitted__():
-            self._set_atoms(self._atoms)
-
-    @property
-    def _atoms(self) -> Matrix:
-        return getattr(self, self._atoms_attribute)
 
     @property
     def _n_features_out(self) -> int:
         return self._atoms.shape[0]
 
-    @property
-    def _dictionary(self) -> Dictionary:
-        if self._prepared.source is self._atoms:
-            return self._prepared
-        return Dictionary(check_matrix(self._atoms, self._atoms_attribute))  # The user set them.
-
-    @contextmanager
-    def _afresh(self) -> Iterator[None]:
-        """Fit with nothing left of an earlier fit, and leave nothing of this one if it fails."""
-        self._forget()
-        try:
-            yield
-        except BaseException:
-            self._forget()
-            raise
-
-    def _forget(self) -> None:
-        for name in list(vars(self)):
-            if name.endswith("_") or name in ("_prepared", "_atom_labels", "_feature_labels"):
-                delattr(self, name)
-
-    def _set_atoms(self, atoms: Matrix) -> None:
-        """Take over `atoms`. They become read-only, or the prepared copy could go stale."""
-        self._prepared = Dictionary(atoms)
-        (atoms.data if sparse.issparse(atoms) else atoms).flags.writeable = False
-        setattr(self, self._atoms_attribute, atoms)
-
-    def _check_rows(self, X: Matrix, *, reset: bool) -> Matrix:
-        """Check the names and number of features. Targets are checked for NaN as they are read."""
-        if type(X) is np.ndarray and not reset and not hasattr(self, "feature_names_in_"):
-            rows = check_matrix(X, "X", finite=False)
-            if rows.shape[1] == self.n_features_in_:  # A third of a small call is saved here.
-                return rows
-        if reset:  # scikit-learn keeps only labels that are strings, and not years, for example.
-            self._feature_labels = feature_labels(X)
-        if hasattr(X, "columns"):  # Wrong names say more than the NaN that reindexing leaves.
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            check_same_features(feature_labels(X), getattr(self, "_feature_labels", None))
-            return check_matrix(X, "X", finite=reset)
-        rows = check_matrix(X, "X", finite=reset)
-        return validate_data(self, rows, reset=reset, skip_check_array=True)
-
-    def _check_targets(self, X: Matrix) -> Matrix:
-        if not self.__sklearn_is_fitted__():
-            check_is_fitted(self)
-        return self._check_rows(X, reset=False)
-
-    def _decompose(self, targets: Targets, **extra: bool) -> Decomposition:
-        return decompose(self._dictionary, targets, self._options(**extra), [self._tolerance()])[0]
-
-    def _weights(self, targets: Targets) -> Matrix:
-        self._check_output(targets.X.shape[0])
-        weights = self._decompose(targets, float32=targets.X.dtype.type is np.float32).weights
+    def _weights(self, problem: Problem, doubt_units: bool = True) -> Matrix:
+        X = problem.targets.X
+        self._check_output(X.shape[0])
+        unnamed = Problem(problem.hull, problem.targets, problem.given)
+        weights = self._decompose(unnamed, doubt_units, float32=X.dtype.type is np.float32).weights
         return weights if self.sparse_output else weights.toarray()
 
     def _check_output(self, n_targets: int) -> None:

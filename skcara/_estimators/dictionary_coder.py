@@ -1,61 +1,42 @@
-"""What the approximator and the projector share: where their atoms come from, and their options."""
+"""What the approximator and the projector share: where their atoms come from."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import clone
+from sklearn.utils import _safe_indexing, get_tags
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
-from skcara._engine.blocks import Targets
-from skcara._engine.decompose import check_init
+from skcara._engine.problem import Problem
+from skcara._engine.reading import Targets
+from skcara._engine.units import are_directions
 from skcara._estimators.base import ConvexCoder
-from skcara._hulls.storage import require_room
-from skcara._input.arrays import check_matrix
+from skcara._estimators.dictionary_model import DictionaryModel, complete_rows
+from skcara._input import gaps
+from skcara._input.arrays import as_floats, check_matrix
 from skcara._input.constraints import FLAG
-from skcara._input.labels import check_same_features, feature_labels, row_labels
-from skcara._input.options import EPS, Options
-from skcara._typing import Array, Matrix
+from skcara._input.labels import (
+    are_positions,
+    check_same_features,
+    feature_labels,
+    is_tabular,
+    row_names,
+)
+from skcara._input.warning import warn
+from skcara._typing import Array, Ints, Matrix
 
 _ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
 
 
-class DictionaryCoder(ConvexCoder):
-    _atoms_attribute = "atoms_"
+class DictionaryCoder(DictionaryModel, ConvexCoder):
+    atoms: Any
+    leave_one_out: bool
+    fit_scale: bool
 
-    def __init__(
-        self,
-        *,
-        p: float = 2,
-        eps: float | str = "auto",
-        relative: bool = False,
-        solver: str = "fcfw",
-        step: str = "auto",
-        init: str | int = "nearest",
-        max_atoms: int | None = None,
-        max_steps: int | None = None,
-        refine: bool = False,
-        atoms: Any = None,
-        leave_one_out: bool = False,
-        sparse_output: bool = True,
-        n_jobs: int | None = None,
-        verbose: bool | int = False,
-    ) -> None:
-        self.p = p
-        self.eps = eps
-        self.relative = relative
-        self.solver = solver
-        self.step = step
-        self.init = init
-        self.max_atoms = max_atoms
-        self.max_steps = max_steps
-        self.refine = refine
-        self.atoms = atoms
-        self.leave_one_out = leave_one_out
-        self.sparse_output = sparse_output
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    __metadata_request__fit: ClassVar = {"sample_weight": None}
 
-    def fit(self, X: Matrix, y: Any = None) -> Any:
+    def fit(self, X: Matrix, y: Any = None, **params: Any) -> Any:
         """Take or learn the atoms. No target is solved for yet.
 
         Parameters
@@ -64,6 +45,8 @@ class DictionaryCoder(ConvexCoder):
             The atoms themselves if `atoms` is None, and otherwise the training rows.
         y : array-like, default=None
             Passed on to an `atoms` estimator, and otherwise ignored.
+        **params : dict
+            Passed on to the `fit` of an `atoms` estimator: ``sample_weight``, for example.
 
         Returns
         -------
@@ -71,13 +54,14 @@ class DictionaryCoder(ConvexCoder):
             The fitted estimator.
         """
         with self._afresh():
-            self._fit(X, y)
+            self._fit(X, y, params)
         return self
 
-    def fit_transform(self, X: Matrix, y: Any = None) -> Matrix:
+    def fit_transform(self, X: Matrix, y: Any = None, **params: Any) -> Matrix:
         """Fit, and return the weights of the same rows.
 
-        With ``atoms=None`` each row is an atom and codes itself, unless `leave_one_out` is set.
+        With ``atoms=None`` each row is an atom and codes itself, with a warning, unless
+        `leave_one_out` is set.
 
         Parameters
         ----------
@@ -85,14 +69,29 @@ class DictionaryCoder(ConvexCoder):
             The rows to fit on and to code.
         y : array-like, default=None
             Passed on to an `atoms` estimator, and otherwise ignored.
+        **params : dict
+            Passed on to the `fit` of an `atoms` estimator: ``sample_weight``, for example.
 
         Returns
         -------
         sparse matrix or ndarray of shape (n_samples, n_atoms)
             The weights, as from `transform`.
         """
-        rows = self.fit(X, y)._check_targets(X)
-        return self._weights(Targets(rows, leave_one_out=self.leave_one_out))
+        self.fit(X, y, **params)
+        problem = self._pose(X)
+        if self.leave_one_out:
+            return self._weights_by_the_others(problem)
+        # Where the atoms are directions, `fit` has said what is wrong with the units.
+        weights = self._weights(problem, doubt_units=not self._has_directions(problem.targets.X))
+        if self.atoms is None:
+            warn(
+                "With atoms=None each row is an atom and codes itself, so fit_transform gives an "
+                "identity matrix, from which a later step can learn nothing. To predict, use "
+                "SparseConvexClassifier or SparseConvexRegressor. For features, set "
+                "atoms=ArchetypalAnalysis(...), atoms=KMeans(...) or atoms= an array. To code each "
+                "row by the others, set leave_one_out=True."
+            )
+        return weights
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the name of each column of the weights.
@@ -109,103 +108,134 @@ class DictionaryCoder(ConvexCoder):
             otherwise the lower-case class name followed by 0, 1, and so on.
         """
         numbered = super().get_feature_names_out(input_features)
-        return getattr(self, "_atom_labels", numbered).copy()
+        names = self._atom_names
+        if names is None or not all(isinstance(name, str) for name in names):
+            return numbered
+        return names.astype(object) if len(set(names)) == len(numbered) else numbered
 
-    def _options(self, **extra: Any) -> Options:
-        return Options(
-            p=self.p,
-            solver=self.solver,
-            step=self.step,
-            init=self.init,
-            max_atoms=self.max_atoms,
-            max_steps=self.max_steps,
-            refine=self.refine,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-            **extra,
-        )
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return what this estimator requests: its own choice, or else that of `atoms`.
 
-    def _tolerance(self) -> float:
-        return self.eps_
+        Returns
+        -------
+        MetadataRequest
+            The requests, for scikit-learn's metadata routing.
+        """
+        own = super().get_metadata_routing()
+        theirs = get_routing_for_object(self.atoms if _is_estimator(self.atoms) else None)
+        if isinstance(theirs, MetadataRequest):
+            for name, alias in theirs.fit.requests.items():
+                if own.fit.requests.get(name) is None:
+                    own.fit.add_request(param=name, alias=alias)
+        return own
 
-    def _fit(self, X: Matrix, y: Any) -> None:
-        options = self._check_parameters()
-        rows = self._check_rows(X, reset=True)
-        if self.leave_one_out and rows.shape[0] < 2:
-            raise ValueError("leave_one_out=True needs at least 2 rows, but X has 1 sample.")
+    def _fit(self, X: Matrix, y: Any, params: dict[str, Any]) -> None:
+        params = {name: value for name, value in params.items() if value is not None}
+        self._check_source(params)
+        rows = self._check_training_rows(X)
         if self.atoms is None:
-            source, atoms = X, rows
-        else:
-            source = self._learn_atoms(X, y) if _is_estimator(self.atoms) else self.atoms
-            atoms = self._check_atoms(source)
-        self._set_atoms(_private_copy(atoms))
-        check_init(self._dictionary, options)
-        if (labels := _string_labels(row_labels(source))) is not None:
-            self._atom_labels = labels
-        self.n_atoms_ = atoms.shape[0]
-        self.eps_ = options.tolerance(self.eps, self.relative, self._dictionary.radius(options.p))
+            self._take_rows(rows, X, complete_rows(rows, X, "serve as atoms"))
+            if self.leave_one_out and self.n_atoms_ < 2:
+                raise ValueError("leave_one_out=True needs at least 2 rows, but X has 1 sample.")
+            return
+        source = self._learn_atoms(rows, X, y, params) if _is_estimator(self.atoms) else self.atoms
+        self._take_atoms(self._check_atoms(source, X), row_names(source), source)
+        if self._has_directions(rows):
+            warn(
+                f"The components of {type(self.atoms).__name__} are directions of unit length, not "
+                "points in the units of X, so their hull does not follow the data. Use "
+                "atoms=ArchetypalAnalysis(...) or atoms=KMeans(...), and put a change of basis "
+                "such as PCA before this step."
+            )
 
-    def _check_parameters(self) -> Options:
-        EPS.check("eps", self.eps)
-        for name in ("relative", "leave_one_out", "sparse_output"):
-            FLAG.check(name, getattr(self, name))
+    def _check_source(self, params: dict[str, Any]) -> None:
         if isinstance(self.atoms, type):
             name = self.atoms.__name__
             raise ValueError(f"atoms is the class {name}. Pass an instance: {name}(...).")
+        FLAG.check("leave_one_out", self.leave_one_out)
         if self.leave_one_out and self.atoms is not None:
             raise ValueError(
                 "leave_one_out=True codes each row by the other rows, so it needs atoms=None."
             )
-        return self._options()
+        if params and not _is_estimator(self.atoms):
+            raise ValueError(
+                f"{next(iter(params))} is only passed on to an estimator that learns the atoms, "
+                "such as atoms=ArchetypalAnalysis(...). Atoms that are given have no use for it."
+            )
 
-    def _learn_atoms(self, X: Matrix, y: Any) -> Matrix:
-        self.atoms_estimator_ = clone(self.atoms).fit(X, y)
-        for attribute in _ATOM_ATTRIBUTES:
-            if hasattr(self.atoms_estimator_, attribute):
-                return getattr(self.atoms_estimator_, attribute)
-        raise ValueError(
-            f"atoms={type(self.atoms).__name__}(...) gives no atoms: once fitted it has none of "
-            f"{', '.join(_ATOM_ATTRIBUTES)}. Use an estimator such as ArchetypalAnalysis, KMeans "
-            "or NMF, or pass an array."
-        )
+    def _learn_atoms(self, rows: Matrix, X: Matrix, y: Any, params: dict[str, Any]) -> Matrix:
+        """Under ``nan_policy="omit"`` the learner is shown only complete rows and live features."""
+        live = None
+        if not (gaps.is_finite(rows) or _takes_gaps(self.atoms)):
+            if (kept := complete_rows(rows, X, "learn the atoms")) is not None:
+                y = _among(y, kept, rows)
+                params = {name: _among(value, kept, rows) for name, value in params.items()}
+                rows, X = rows[kept], _among(X, kept, rows) if is_tabular(X) else rows[kept]
+            dead = gaps.dead_and_incomplete(rows)[0]
+            live = np.flatnonzero(~dead) if dead.any() else None
+            X = X if live is None else rows[:, live]
+        self.atoms_estimator_ = clone(self.atoms).fit(X, y, **params)
+        atoms = _atoms_of(self.atoms_estimator_)
+        if live is None:
+            return atoms
+        padded = np.full((atoms.shape[0], rows.shape[1]), np.nan)
+        padded[:, live] = as_floats(atoms)
+        return padded
 
-    def _check_atoms(self, source: Any) -> Matrix:
-        """Check atoms that were given or learned against the features of the data."""
+    def _check_atoms(self, source: Any, X: Matrix) -> Matrix:
+        """Return atoms that were given or learned, once they are seen to match X."""
         if not sparse.issparse(source) and np.ndim(source) == 0:
             raise ValueError(
                 f"atoms must be None, a matrix or an estimator; got atoms={source!r}. "
                 "For a domain, use the functions approximate and project."
             )
-        atoms = check_matrix(source, "atoms")
+        atoms = check_matrix(source, "atoms", finite=False, nan_policy=self._nan_policy)
+        learned = getattr(getattr(self, "atoms_estimator_", None), "feature_names_in_", None)
+        labels = feature_labels(source) or (None if learned is None else list(learned))
+        frames = is_tabular(X) and (is_tabular(source) or learned is not None)
+        check_same_features(self._feature_labels, labels, frames=frames)
         if atoms.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"The atoms have {atoms.shape[1]} features, but X has {self.n_features_in_}. "
                 "Atoms are rows, and must pass through the same preprocessing as X."
             )
-        learned = getattr(getattr(self, "atoms_estimator_", None), "feature_names_in_", None)
-        labels = feature_labels(source) or (None if learned is None else list(learned))
-        check_same_features(self._feature_labels, labels)
+        if self._feature_labels is None or are_positions(self._feature_labels):
+            self._feature_labels = labels or self._feature_labels  # For later targets to match.
         return atoms
+
+    def _has_directions(self, rows: Matrix) -> bool:
+        learned = hasattr(getattr(self, "atoms_estimator_", None), "components_")
+        return learned and not self.fit_scale and are_directions(self._atoms, rows)
+
+    def _weights_by_the_others(self, problem: Problem) -> Matrix:
+        rows = problem.targets.X
+        if rows.shape[0] == self.n_atoms_:
+            return self._weights(problem._replace(targets=Targets(rows, leave_one_out=True)))
+        # The rows with gaps are no atoms. Behind the others, they have none to leave out.
+        order = np.argsort(gaps.dead_and_incomplete(rows)[1], kind="stable")
+        targets = Targets(rows[order], leave_one_out=True)
+        return self._weights(Problem(problem.hull, targets))[np.argsort(order)]
 
 
 def _is_estimator(atoms: Any) -> bool:
     return callable(getattr(atoms, "fit", None))  # A frame may have a column called fit.
 
 
-def _private_copy(atoms: Matrix) -> Matrix:
-    require_room(atoms)
-    dtype = np.float32 if atoms.dtype.type is np.float32 else np.float64
-    if not sparse.issparse(atoms):
-        return np.array(atoms, dtype, order="C")
-    copy = atoms.astype(dtype, copy=True)
-    copy.sum_duplicates()
-    return copy
+def _takes_gaps(estimator: Any) -> bool:
+    return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
 
 
-def _string_labels(labels: Any) -> Array | None:
-    """Return a frame's labels if they can name columns: all strings, and all different."""
-    if labels is None:
-        return None
-    if all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels):
-        return np.array(list(labels), dtype=object)
-    return None
+def _among(value: Any, kept: Ints, rows: Matrix) -> Any:
+    """Return the kept entries of whatever has one for each row."""
+    return _safe_indexing(value, kept) if np.shape(value)[:1] == rows.shape[:1] else value
+
+
+def _atoms_of(estimator: Any) -> Matrix:
+    for attribute in _ATOM_ATTRIBUTES:
+        if hasattr(estimator, attribute):
+            return getattr(estimator, attribute)
+    raise ValueError(
+        f"atoms={type(estimator).__name__}(...) gives no atoms: once fitted it has none of "
+        f"{', '.join(_ATOM_ATTRIBUTES)}. Use an estimator such as ArchetypalAnalysis, KMeans "
+        "or NMF, or pass an array."
+    )

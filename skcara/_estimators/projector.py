@@ -1,5 +1,7 @@
 """The estimator for targets that may lie anywhere."""
 
+from typing import Any
+
 from skcara._estimators.dictionary_coder import DictionaryCoder
 from skcara._input.docs import documented
 
@@ -13,20 +15,7 @@ class SparseProjector(DictionaryCoder):
 
     Parameters
     ----------
-    {p}
-    {eps}
-    {relative}
-    {solver}
-    {step}
-    {init}
-    {max_atoms}
-    {max_steps}
-    {refine}
-    {atoms}
-    {leave_one_out}
-    {sparse_output}
-    {n_jobs}
-    {verbose}
+    {options}
 
     Attributes
     ----------
@@ -40,3 +29,27 @@ class SparseProjector(DictionaryCoder):
     >>> projector.transform([[1.0, 0.5]]).toarray().round(6)
     array([[0.  , 0.75, 0.25]])
     """
+
+    def __init__(
+        self,
+        *,
+        p: float = 2,
+        eps: float | str = "auto",
+        relative: bool = False,
+        solver: str = "fcfw",
+        step: str = "auto",
+        init: str | int = "nearest",
+        max_atoms: int | None = None,
+        max_steps: int | None = None,
+        refine: bool | str = False,
+        nan_policy: str = "raise",
+        feature_weights: Any = None,
+        fit_scale: bool = False,
+        ties: str = "any",
+        atoms: Any = None,
+        leave_one_out: bool = False,
+        sparse_output: bool = True,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self._keep(locals())

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
+from skcara._input.gaps import OMIT, check_finite
 from skcara._input.labels import is_frame
 from skcara._typing import Floats, Matrix
 
@@ -18,37 +19,25 @@ def is_domain(value: Any) -> bool:
 
 
 def check_matrix(
-    matrix: Matrix, name: str, *, finite: bool = True, single_row: bool = False
+    matrix: Matrix,
+    name: str,
+    *,
+    finite: bool = True,
+    single_row: bool = False,
+    nan_policy: str | None = None,
 ) -> Matrix:
     """Return a real, non-empty, 2-D array or CSR matrix. An array is not copied.
 
     With `finite=False` the caller looks for NaN itself, in a pass that it makes anyway.
     With `single_row`, a 1-D input is taken as one row.
+    `nan_policy` is None where the user has no such option. With "omit", every gap becomes NaN.
     """
-    if any(map(np.ma.is_masked, matrix if isinstance(matrix, (list, tuple)) else [matrix])):
-        raise ValueError(
-            f"{name} has masked entries. Drop their rows or columns, or fill them in "
-            "with .filled(value)."
-        )
-    if is_domain(matrix):
-        raise ValueError(
-            f"{name} must be a matrix, not a domain such as {type(matrix).__name__}. Only the "
-            "functions approximate, project and sparsity_path take a domain, as their V."
-        )
-    if np.ma.isMaskedArray(matrix):
-        matrix = matrix.data
-    if single_row and np.ndim(matrix) == 1:
-        matrix = matrix.reshape(1, -1) if sparse.issparse(matrix) else np.asarray(matrix)[None]
-    if not finite and _is_plain(matrix):
-        return np.asarray(matrix)
-    _refuse_other_columns(matrix, name)
-    matrix = check_array(matrix, accept_sparse="csr", ensure_all_finite=False, input_name=name)
-    if matrix.dtype.kind not in "biuf":
-        if matrix.dtype.kind != "O":
-            raise ValueError(f"{name} holds {matrix.dtype} values. Convert them to numbers.")
-        matrix = matrix.astype(np.float64)
+    given = matrix
+    if not _is_plain(matrix):
+        matrix = _converted(_unmasked(matrix, name, nan_policy), name, single_row)
+    matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
     if finite:
-        check_finite(matrix, name)
+        check_finite(matrix, name, nan_policy, given)
     return matrix
 
 
@@ -58,17 +47,6 @@ def as_floats(rows: Matrix) -> Floats:
     view = np.require(rows, np.float64, ["C", "A", "E"]).view()
     view.flags.writeable = False
     return view
-
-
-def check_finite(matrix: Matrix, name: str) -> None:
-    values = matrix.data if sparse.issparse(matrix) else matrix
-    # The extremes show any NaN or infinity, and need no array of flags.
-    if values.size and not np.isfinite([values.min(), values.max()]).all():
-        found = "NaN" if np.isnan(values.min()) else "infinity"
-        raise ValueError(
-            f"Input {name} contains {found}. Drop those rows, or fill them in, for example "
-            "with sklearn.impute.SimpleImputer."
-        )
 
 
 def check_weights(weights: Matrix, name: str, n_atoms: int) -> sparse.csr_matrix:
@@ -103,17 +81,68 @@ def _is_plain(matrix: Matrix) -> bool:
     )
 
 
+def _unmasked(matrix: Matrix, name: str, nan_policy: str | None) -> Matrix:
+    if not any(map(np.ma.is_masked, matrix if isinstance(matrix, (list, tuple)) else [matrix])):
+        return matrix.data if np.ma.isMaskedArray(matrix) else matrix
+    if nan_policy != "omit":
+        raise ValueError(
+            f"{name} has masked entries. Drop their rows or columns, or fill them in "
+            f"with .filled(value).{OMIT if nan_policy else ''}"
+        )
+    matrix = np.ma.asarray(matrix)
+    return np.where(matrix.mask, np.nan, matrix.data)
+
+
+def _converted(matrix: Matrix, name: str, single_row: bool) -> Matrix:
+    if is_domain(matrix):
+        raise ValueError(
+            f"{name} must be a matrix, not a domain such as {type(matrix).__name__}. Only the "
+            "functions approximate, project and sparsity_path take a domain, as their V."
+        )
+    _refuse_other_columns(matrix, name)
+    if hasattr(matrix, "iloc") and _may_hold_na(matrix):
+        matrix = matrix.to_numpy(object, na_value=np.nan)
+    if single_row and np.ndim(matrix) == 1:
+        matrix = matrix.reshape(1, -1) if sparse.issparse(matrix) else np.asarray(matrix)[None]
+    if not _is_plain(matrix):
+        matrix = check_array(
+            matrix, accept_sparse="csr", ensure_all_finite=False, allow_nd=True, input_name=name
+        )
+    if matrix.ndim > 2:
+        raise ValueError(
+            f"{name} has dim {matrix.ndim}, with the shape {matrix.shape}, but must be a matrix of "
+            f"rows. If its last axis holds the features, as in an image cube, pass "
+            f"{name}.reshape(-1, {matrix.shape[-1]}); if another does, move it there first with "
+            "np.moveaxis. Dense weights fold back into maps with "
+            f"W.reshape({', '.join(map(str, matrix.shape[:-1]))}, -1)."
+        )
+    if matrix.dtype.kind not in "biufO":
+        raise ValueError(f"{name} holds {matrix.dtype} values. Convert them to numbers.")
+    return matrix.astype(np.float64) if matrix.dtype.kind == "O" else matrix
+
+
+def _may_hold_na(table: Any) -> bool:
+    """Whether a pandas object may hold `pandas.NA` where scikit-learn would not convert it."""
+    if table.ndim == 1:
+        return table.dtype == object or not isinstance(table.dtype, np.dtype)
+    return any(dtype == np.dtype(object) for dtype in table.dtypes)
+
+
 def _refuse_other_columns(frame: Matrix, name: str) -> None:
-    """Name a frame's columns of text, and of dates, which polars would turn into numbers."""
-    if not is_frame(frame):
+    """Name a table's columns of text, and of dates, which polars would turn into numbers."""
+    if is_frame(frame):
+        columns = zip(frame.columns, frame.dtypes, strict=True)
+    elif hasattr(frame, "column_names") and hasattr(frame, "schema"):  # Arrow.
+        columns = zip(frame.column_names, frame.schema.types, strict=True)
+    else:
         return
     text, times = [], []
-    for position, (label, dtype) in enumerate(zip(frame.columns, frame.dtypes, strict=True)):
+    for position, (label, dtype) in enumerate(columns):
         kind = str(dtype).lower()
         if kind.startswith(("date", "time", "duration", "period")):
             times.append(label)
-        elif kind.startswith(("object", "str", "categor", "enum")):
-            values = frame.iloc[:, position] if hasattr(frame, "iloc") else frame[label]
+        elif kind.startswith(("object", "str", "large_str", "categor", "enum", "dictionary")):
+            values = frame.iloc[:, position] if hasattr(frame, "iloc") else np.asarray(frame[label])
             if any(isinstance(value, str) for value in values):
                 text.append(label)
     for what, labels, verb in (

@@ -33,6 +33,13 @@ def one_of(*choices: str) -> Constraint:
     )
 
 
+def word_or(word: str, constraint: Constraint) -> Constraint:
+    return Constraint(
+        lambda value: value == word if isinstance(value, str) else constraint.holds(value),
+        f"{word!r} or {constraint.description}",
+    )
+
+
 def optional(constraint: Constraint) -> Constraint:
     return Constraint(
         lambda value: value is None or constraint.holds(value), f"None or {constraint.description}"

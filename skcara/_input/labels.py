@@ -1,57 +1,204 @@
 """The labels of rows and columns, and what they show about a mismatch."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
-from skcara._typing import Matrix
+import numpy as np
+
+from skcara._input.warning import warn
+from skcara._typing import Array, Matrix
+
+# A message lists no more labels than this.
+_MOST_LISTED = 5
+
+
+def is_frame(matrix: Matrix) -> bool:
+    """Whether this is a frame of pandas or polars."""
+    return hasattr(matrix, "columns") and hasattr(matrix, "dtypes")
+
+
+def is_tabular(matrix: Matrix) -> bool:
+    """Whether this is a frame or a pandas series."""
+    return is_frame(matrix) or hasattr(matrix, "iloc")
 
 
 def feature_labels(matrix: Matrix) -> list[Any] | None:
-    """Return the labels of a frame's columns, or of a series that stands for one row."""
+    """Return the labels of the columns, or of a series that stands for one row."""
+    if type(matrix) is np.ndarray:
+        return None
     if is_frame(matrix):
         return list(matrix.columns)
-    return list(matrix.index) if hasattr(matrix, "iloc") else None
+    if hasattr(matrix, "column_names"):  # Arrow.
+        return list(matrix.column_names)
+    labels = matrix.index if hasattr(matrix, "iloc") else _coordinate(matrix, -1)
+    return None if labels is None else list(labels)
 
 
-def row_labels(matrix: Matrix) -> Iterable[Any] | None:
-    """Return the index of a pandas frame."""
-    return matrix.index if hasattr(matrix, "iloc") else None
+def row_labels(matrix: Matrix) -> Any:
+    """Return the index of a pandas object or the first coordinate of an xarray one, or None."""
+    return matrix.index if hasattr(matrix, "iloc") else _coordinate(matrix, 0)
 
 
-def check_same_features(of_targets: list[Any] | None, of_atoms: list[Any] | None) -> None:
-    """Refuse labels which show that the columns of targets and atoms do not correspond."""
-    if mismatch := _first_mismatch(of_targets, of_atoms):
-        at, in_targets, in_atoms = mismatch
-        raise ValueError(
-            f"The atoms' features differ from X's: column {at} is {in_atoms!r} in the atoms "
-            f"and {in_targets!r} in X. Give both the same columns in the same order."
+def row_names(matrix: Matrix) -> Array | None:
+    """Return the labels of the rows as a plain array. A series is one row, under its name."""
+    if type(matrix) is np.ndarray:
+        return None
+    if hasattr(matrix, "iloc") and matrix.ndim == 1:
+        return None if matrix.name is None else np.fromiter([matrix.name], object)
+    labels = row_labels(matrix)
+    return None if labels is None or matrix.ndim == 1 else np.array(labels)
+
+
+def are_positions(labels: Sequence[Any]) -> bool:
+    """Whether the labels are 0, 1, 2 and so on, which is what unlabelled data get."""
+    return all(_plain(label) == str(position) for position, label in enumerate(labels))
+
+
+def listed(labels: Sequence[Any]) -> str:
+    """Return the first few labels, for a message."""
+    return ", ".join(map(_shown, labels[:_MOST_LISTED])) + ", ..." * (len(labels) > _MOST_LISTED)
+
+
+def check_same_columns(X: Matrix, V: Matrix) -> None:
+    if (of_targets := feature_labels(X)) is not None:
+        check_same_features(of_targets, feature_labels(V), frames=is_tabular(X) and is_tabular(V))
+
+
+def check_same_features(
+    of_targets: list[Any] | None, of_atoms: list[Any] | None, *, frames: bool = False
+) -> None:
+    """Refuse or doubt labels which show that the columns of targets and atoms do not correspond.
+
+    `frames` says that both are frames, whose names in text are held to each other as they are in
+    scikit-learn.
+    """
+    if of_targets is None or of_atoms is None:
+        return
+    if len(of_targets) != len(of_atoms):
+        _name_unshared_columns(of_targets, of_atoms)
+    elif found := _mismatch(of_targets, of_atoms):
+        found.report(
+            f"The atoms' features differ from X's: column {found.at} is {found.expected} in the "
+            f"atoms and {found.given} in X. Give both the same columns in the same order.",
+            strict=frames and found.all_text,
         )
 
 
 def check_same_atoms(weights: Matrix, name: str, atom_labels: Iterable[Any] | None) -> None:
-    """Refuse labels which show that the columns of weights are not these atoms, in this order."""
-    labels = feature_labels(weights)
-    if labels is None or atom_labels is None:
-        return
-    if mismatch := _first_mismatch(labels, list(atom_labels)):
-        at, column, atom = mismatch
-        raise ValueError(
-            f"Column {at} of {name} is {column!r}, but atom {at} is {atom!r}. Give {name} the "
-            "atoms' labels, in their order."
+    """Refuse or doubt labels which show that the columns of weights are not these atoms."""
+    if found := _mismatch(feature_labels(weights), atom_labels):
+        found.report(
+            found.message(name, "column", "atom"), strict=is_tabular(weights) and found.all_text
         )
 
 
-def _first_mismatch(a: list[Any] | None, b: list[Any] | None) -> tuple[int, Any, Any] | None:
-    """Return the first position at which two lists of labels disagree, and both labels there.
+def check_labels(
+    labels: Iterable[Any] | None,
+    expected: Iterable[Any] | None,
+    words: tuple[str, str, str],
+    *,
+    strict: bool = True,
+) -> None:
+    """Hold labels to those expected. `words` are such as ("allowed", "row", "target")."""
+    if found := _mismatch(labels, expected):
+        found.report(found.message(*words), strict=strict)
 
-    Labels that are not all strings may be mere positions, so only a new order counts against them.
-    """
-    if a is None or b is None or len(a) != len(b) or a == b:
+
+class _Mismatch(NamedTuple):
+    """The first position at which two lists of labels disagree, and both labels there."""
+
+    at: int
+    given: str
+    expected: str
+    reordered: bool
+    all_text: bool
+
+    def message(self, name: str, part: str, owner: str) -> str:
+        return (
+            f"{part.capitalize()} {self.at} of {name} is {self.given}, but {owner} {self.at} is "
+            f"{self.expected}. Give {name} the {owner}s' labels, in their order."
+        )
+
+    def report(self, message: str, *, strict: bool) -> None:
+        """The same labels in another order are certainly wrong. Others may be synonyms."""
+        if strict or self.reordered:
+            raise ValueError(message)
+        warn(f"{message} They were matched by position.")
+
+
+def _mismatch(given: Iterable[Any] | None, expected: Iterable[Any] | None) -> _Mismatch | None:
+    if given is None or expected is None:
         return None
-    if not all(isinstance(label, str) for label in a + b) and set(a) != set(b):
+    given, expected = list(given), list(expected)
+    if len(given) != len(expected) or _identical(given, expected):
         return None
-    return next((at, *pair) for at, pair in enumerate(zip(a, b, strict=True)) if pair[0] != pair[1])
+    all_text = all(isinstance(label, str) for label in given + expected)
+    a, b = (
+        (given, expected) if all_text else (list(map(_plain, each)) for each in (given, expected))
+    )
+    reordered = set(a) == set(b)
+    if a == b or (not (reordered or all_text) and (are_positions(a) or are_positions(b))):
+        return None
+    at = next(at for at in range(len(a)) if a[at] != b[at])
+    return _Mismatch(at, _shown(given[at]), _shown(expected[at]), reordered, all_text)
 
 
-def is_frame(matrix: Matrix) -> bool:
-    return hasattr(matrix, "columns") and hasattr(matrix, "dtypes")
+def _identical(a: list[Any], b: list[Any]) -> bool:
+    try:
+        return a == b
+    except (TypeError, ValueError):  # Such as pandas.NA, which is neither equal nor unequal.
+        return False
+
+
+def _name_unshared_columns(of_targets: list[Any], of_atoms: list[Any]) -> None:
+    if are_positions(of_targets) or are_positions(of_atoms):
+        return
+    parts = []
+    for who, own, other in (
+        ("X has", of_targets, of_atoms),
+        ("the atoms have", of_atoms, of_targets),
+    ):
+        shared = set(map(_plain, other))
+        if extra := [label for label in own if _plain(label) not in shared]:
+            parts.append(f"only {who} {listed(extra)}")
+    if parts:
+        raise ValueError(
+            f"X has {len(of_targets)} features, but the atoms have {len(of_atoms)}: "
+            f"{'; '.join(parts)}. Give both the same columns in the same order."
+        )
+
+
+def _plain(label: Any) -> str:
+    """Return text that is the same for a label however it is stored: 1970, 1970.0 or "1970"."""
+    if isinstance(label, tuple):
+        return str(tuple(map(_plain, label)))
+    if isinstance(label, np.datetime64):
+        label = label.astype("datetime64[us]").item()
+    if isinstance(label, str):
+        try:
+            label = int(label) if label.isdecimal() else float(label)
+        except ValueError:
+            label = label.replace("T", " ") if label[:4].isdecimal() else label  # An ISO time.
+    if isinstance(label, Integral) or not isinstance(label, Real):
+        return str(label).removesuffix(" 00:00:00")
+    number = float(label)
+    if number.is_integer():
+        return str(int(number))
+    if abs(number) < 2**24 and float(np.float32(number)) == number:
+        number = float(str(np.float32(number)))  # A wavelength of 0.4 that has been a float32.
+    return f"{number:.13g}"
+
+
+def _shown(label: Any) -> str:
+    if isinstance(label, str):
+        return repr(str(label))
+    return (
+        _plain(label) if isinstance(label, np.datetime64) or hasattr(label, "year") else str(label)
+    )
+
+
+def _coordinate(array: Any, axis: int) -> Any:
+    """Return the labels along an axis of an xarray array, if it has any."""
+    dimensions = getattr(array, "dims", None)
+    return getattr(array, "indexes", {}).get(dimensions[axis]) if dimensions else None

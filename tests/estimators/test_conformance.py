@@ -152,7 +152,9 @@ def test_docstring_matches_signature(public):
         return
     # Users read a Decomposition, and never build one.
     section = "Attributes" if public is skcara.Decomposition else "Parameters"
-    parameters = [] if public is Domain else inspect.signature(public).parameters
+    parameters = (
+        [] if public in (Domain, skcara.InputWarning) else inspect.signature(public).parameters
+    )
     expected = [name for name in parameters if name != "self"]
     assert documented_names(public, section) == expected
 

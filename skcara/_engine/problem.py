@@ -1,0 +1,109 @@
+"""From the user's matrices to a checked problem: a hull, its targets, and the names of both."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skcara._engine.reading import Targets
+from skcara._hulls import Dictionary, Hull, OracleHull
+from skcara._hulls.frame import stretch_of
+from skcara._input.arrays import as_floats, check_matrix, check_weights, is_domain
+from skcara._input.gaps import check_finite
+from skcara._input.labels import check_same_atoms, check_same_columns, feature_labels, row_names
+from skcara._input.measured import check_allowed, check_feature_weights, skipping_dead_features
+from skcara._input.options import Options
+from skcara._sparsify.reduce import reduce_row
+from skcara._typing import Array, Floats, Ints, Matrix
+
+
+class Problem(NamedTuple):
+    """`given` is the targets as the user passed them, with any labels that they have."""
+
+    hull: Hull
+    targets: Targets
+    given: Matrix = None
+    atom_names: Array | None = None
+
+    def stretch(self, rows: Ints, p: float) -> Floats:
+        """Return what the gaps and own weights of these targets multiply their features by."""
+        X, weights = as_floats(self.targets.X[rows]), self.targets.feature_weights
+        return ~np.isnan(X) * (1.0 if weights is None else stretch_of(weights[rows], p))
+
+
+def pose(
+    X: Matrix,
+    V: Any,
+    options: Options,
+    feature_weights: Matrix = None,
+    allowed: Matrix = None,
+    start: Matrix = None,
+) -> Problem:
+    """Check the arguments of a function against each other."""
+    check_same_columns(X, V)
+    rows = check_matrix(X, "X", finite=False, single_row=True, nan_policy=options.nan_policy)
+    n_targets, n_features = rows.shape
+    shared = own = None
+    if feature_weights is not None:
+        labels = feature_labels(X) or feature_labels(V)
+        weights = check_feature_weights(feature_weights, n_features, labels, X)
+        shared, own = (weights, None) if weights.ndim == 1 else (None, weights)
+    hull = _hull(V, n_features, shared, options)
+    names = row_names(V) if hull.is_listed else None
+    if allowed is not None:
+        allowed = check_allowed(allowed, X, hull.listed("allowed").n_atoms, names)
+    if start is not None:
+        check_same_atoms(start, "init", names)
+        start = _warm_start(start, hull.listed("init"), n_targets, options)
+    return Problem(hull, Targets(rows, start, own, allowed), X, names)
+
+
+def _hull(V: Any, n_features: int, weights: Floats | None, options: Options) -> Hull:
+    if isinstance(V, type):
+        raise ValueError(f"V is the class {V.__name__}. Pass an instance: {V.__name__}(...).")
+    if is_domain(V):
+        hull = OracleHull(V, n_features, weights, options.p)
+        hull.check_supports(options.solver)
+        return hull
+    if np.ndim(V) == 0:
+        raise ValueError(
+            "V must be a matrix of atoms, or a domain with a method oracle(directions); "
+            f"got {type(V).__name__}."
+        )
+    atoms = check_matrix(V, "V", finite=False, nan_policy=options.nan_policy)
+    if atoms.shape[1] != n_features:
+        raise ValueError(
+            f"X has {n_features} features, but the atoms in V have {atoms.shape[1]}. "
+            "Targets and atoms are both rows."
+        )
+    if weights is not None or options.nan_policy == "omit":
+        weights = skipping_dead_features(weights, atoms, "V", options.nan_policy, V)
+    try:
+        return Dictionary(atoms, feature_weights=weights, p=options.p)
+    except ValueError:
+        check_finite(atoms, "V", options.nan_policy, V)  # To name the entries by their labels.
+        raise
+
+
+def _warm_start(
+    init: Matrix, dictionary: Dictionary, n_targets: int, options: Options
+) -> sparse.csr_matrix:
+    """Return `init` with few enough atoms in each row for the solver to start from."""
+    start = check_weights(init, "init", dictionary.n_atoms)
+    if start.shape[0] != n_targets:
+        raise ValueError(f"init has {start.shape[0]} rows, but X has {n_targets}.")
+    # A feature that the norm skips may be NaN in the source.
+    atoms = dictionary.source if dictionary.feature_weights is None else dictionary.rows
+    most = min(dictionary.largest_face, options.max_atoms or dictionary.largest_face)
+    for row in np.flatnonzero(np.diff(start.indptr) > most):
+        entries = slice(start.indptr[row], start.indptr[row + 1])
+        support, weights = start.indices[entries], start.data[entries]
+        if len(support) > dictionary.largest_face:
+            support, weights = reduce_row(support, weights, atoms)
+        heaviest = np.argsort(-weights, kind="stable")[:most]
+        kept = np.searchsorted(start.indices[entries], support[heaviest])
+        weights = weights[heaviest] / weights[heaviest].sum()
+        start.data[entries] = 0.0
+        start.data[entries][kept] = weights
+    start.eliminate_zeros()
+    return start

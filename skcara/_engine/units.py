@@ -1,0 +1,103 @@
+"""Targets that seem to be in other units than the atoms, for which any answer is nonsense."""
+
+import math
+
+import numpy as np
+
+from skcara._engine.errors import lengths
+from skcara._engine.problem import Problem
+from skcara._input.arrays import as_floats
+from skcara._input.warning import warn
+from skcara._typing import Array, Floats, Ints, Matrix
+
+# Ordinary data lie within about one radius of the hull, and their outliers within a few.
+_FAR_RADII = 20
+# A dark target may be several times shorter than any point of the hull, but not this many.
+_DARKEST = 10
+# What holds for most targets shows in this many, and no more entries than this are looked at.
+_SAMPLED_ROWS, _SAMPLED_ENTRIES = 63, 2**16
+# One point near the origin may be the mean of centred atoms. This many are a cloud.
+_CLOUD = 5
+# Multiples of the golden ratio spread evenly, and fall in with no period of an image.
+_SPREAD = [index * (math.sqrt(5) - 1) / 2 % 1 for index in range(_SAMPLED_ROWS)]
+
+_SAME_UNITS = (
+    "Check that the targets and the atoms are in the same units and have had the same "
+    "preprocessing: a scaler in a pipeline does not reach atoms that are given as an array. If "
+    "only their brightness or size differs, set fit_scale=True."
+)
+
+
+def check_units(problem: Problem, distance: Floats, p: float) -> None:
+    """Warn if most targets are far from the atoms, or all but a point beside them.
+
+    `distance` is a lower bound for each target, and NaN for one with no data.
+    """
+    dictionary, radius = problem.hull.listed("A check of units"), problem.hull.radius(p)
+    if radius == 0 or _is_plainly_ordinary(problem, distance, radius):
+        return
+    rows = _sample(np.flatnonzero(distance >= 0), dictionary.n_features)
+    if len(rows) == 0:
+        return
+    X, distance = as_floats(problem.targets.X[rows]), distance[rows]
+    stretch = problem.stretch(rows, p)
+    length = lengths(X * stretch * dictionary.frame.stretch, p)
+    reach = radius * stretch.max(axis=1)
+    if _most(distance > _FAR_RADII * reach):
+        warn(
+            f"Most targets lie far from the atoms' hull, typically "
+            f"{np.median(distance / reach):,.0f} times its radius, so their weights say little. "
+            f"{_SAME_UNITS}"
+        )
+    elif _most((distance > _DARKEST * length) & (length > 0)) or (
+        _most(_FAR_RADII * length < reach) and _is_speck(X, dictionary.source)
+    ):
+        warn(
+            "Most targets are all but a point at the origin beside the atoms, so their weights "
+            f"say little. {_SAME_UNITS}"
+        )
+
+
+def are_directions(atoms: Matrix, X: Matrix) -> bool:
+    """Whether the atoms have unit length, as those of PCA do, though the rows have not."""
+    if not np.allclose(_sampled_lengths(atoms), 1, rtol=0, atol=1e-5):
+        return False
+    return not _most(np.abs(_sampled_lengths(X) - 1) < 0.1)
+
+
+def _is_plainly_ordinary(problem: Problem, distance: Floats, radius: float) -> bool:
+    """Clear most calls in a microsecond or two, by the largest entry of a few targets."""
+    X, count = problem.targets.X, len(distance)
+    weighted = problem.hull.listed("A check of units").feature_weights is not None
+    if weighted or problem.targets.feature_weights is not None or type(X) is not np.ndarray:
+        return False
+    for row in range(count) if count <= _CLOUD else [int(at * count) for at in _SPREAD[:_CLOUD]]:
+        target, gap = X[row], distance.item(row)
+        entry = target.item(target.argmax())  # No more than the target's length.
+        if not (gap <= _FAR_RADII * radius and gap <= _DARKEST * entry):
+            return False
+        if count >= _CLOUD and _FAR_RADII * entry < radius:
+            return False
+    return True
+
+
+def _is_speck(X: Floats, V: Matrix) -> bool:
+    """Whether the targets differ, yet are far shorter than even an average of all the atoms."""
+    length = lengths(X, 2)
+    average = np.median(_sampled_lengths(V)) / math.sqrt(V.shape[0])
+    tiny = (_FAR_RADII * length < average) & (length > 0)
+    return len(np.unique(length)) >= _CLOUD and _most(tiny)
+
+
+def _sampled_lengths(matrix: Matrix) -> Floats:
+    rows = matrix[_sample(np.arange(matrix.shape[0]), matrix.shape[1])]
+    return lengths(as_floats(rows), 2)
+
+
+def _sample(rows: Ints, n_features: int) -> Ints:
+    size = min(_SAMPLED_ROWS, max(_CLOUD, _SAMPLED_ENTRIES // n_features))
+    return rows if len(rows) <= size else rows[np.multiply(_SPREAD[:size], len(rows)).astype(int)]
+
+
+def _most(holds: Array) -> bool:
+    return bool(2 * np.count_nonzero(holds) > len(holds))

@@ -1,0 +1,179 @@
+"""What every estimator with atoms can do: check targets, and decompose them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from skcara._engine.decompose import decompose
+from skcara._engine.problem import Problem
+from skcara._engine.reading import Targets
+from skcara._hulls import Dictionary
+from skcara._input.arrays import check_matrix
+from skcara._input.docs import documented
+from skcara._input.gaps import check_finite
+from skcara._input.labels import check_same_features, feature_labels
+from skcara._input.measured import check_allowed, skipping_dead_features
+from skcara._input.options import Options
+from skcara._result import Decomposition
+from skcara._typing import Array, Floats, Matrix
+
+_FITTED_IN_PRIVATE = ("_prepared", "_atom_names", "_feature_labels", "_feature_weights")
+
+
+class Estimator(BaseEstimator):
+    """Parameters that are kept as they come, and a fit that is whole or absent."""
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store the arguments of `__init__`."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
+
+    @contextmanager
+    def _afresh(self) -> Iterator[None]:
+        """Fit with nothing left of an earlier fit, and leave nothing of this one if it fails."""
+        self._forget()
+        try:
+            yield
+        except BaseException:
+            self._forget()
+            raise
+
+    def _forget(self) -> None:
+        for name in list(vars(self)):
+            if name.endswith("_") or name in _FITTED_IN_PRIVATE:
+                delattr(self, name)
+
+
+class AtomModel(Estimator):
+    """A subclass says where its atoms are, and with which options and tolerance to use them."""
+
+    _atoms_attribute: str
+    _atom_names: Array | None = None
+    _feature_labels: list[Any] | None = None
+    _feature_weights: Floats | None = None
+
+    def _options(self, **extra: Any) -> Options:
+        raise NotImplementedError
+
+    def _tolerance(self) -> float:
+        raise NotImplementedError
+
+    @documented
+    def decompose(
+        self, X: Matrix, *, allowed: Matrix = None, certificate: bool = False, history: bool = False
+    ) -> Decomposition:
+        """Return the weights of each target with their error, lower bound and status.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_targets, n_features)
+            The targets.
+        {options}
+
+        Returns
+        -------
+        Decomposition
+            Its weights are always sparse and in float64.
+        """
+        return self._decompose(self._pose(X, allowed), certificate=certificate, history=history)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._nan_policy == "omit"
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, self._atoms_attribute)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_prepared"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.__sklearn_is_fitted__():
+            self._set_atoms(self._atoms)
+
+    @property
+    def _nan_policy(self) -> str | None:
+        """None if the estimator has no such option, so that no message offers it."""
+        return getattr(self, "nan_policy", None)
+
+    @property
+    def _atoms(self) -> Matrix:
+        return getattr(self, self._atoms_attribute)
+
+    @property
+    def _dictionary(self) -> Dictionary:
+        prepared, atoms = self._prepared, self._atoms
+        if prepared.source is not atoms:  # The user set them.
+            return self._prepare(check_matrix(atoms, self._atoms_attribute, finite=False))
+        if prepared.feature_weights is not None and prepared.p != self._options().p:
+            return self._prepare(atoms)  # The user set p, which the weights' frame depends on.
+        return prepared
+
+    def _prepare(self, atoms: Matrix, labelled: Matrix = None) -> Dictionary:
+        weights = skipping_dead_features(
+            self._feature_weights, atoms, "atoms", self._nan_policy, labelled
+        )
+        p = 2.0 if weights is None else self._options().p
+        return Dictionary(atoms, feature_weights=weights, p=p)
+
+    def _set_atoms(self, atoms: Matrix, labelled: Matrix = None) -> None:
+        """Take over `atoms`. They become read-only, or the prepared copy could go stale."""
+        self._prepared = self._prepare(atoms, labelled)
+        (atoms.data if sparse.issparse(atoms) else atoms).flags.writeable = False
+        setattr(self, self._atoms_attribute, atoms)
+
+    def _check_rows(self, X: Matrix, *, reset: bool) -> Matrix:
+        """Check the names and number of features. Targets are checked for NaN as they are read."""
+        if type(X) is np.ndarray and not reset and not hasattr(self, "feature_names_in_"):
+            rows = check_matrix(X, "X", finite=False)
+            if rows.shape[1] == self.n_features_in_:  # A third of a small call is saved here.
+                return rows
+        rows, labels = check_features(self, X, self._nan_policy, reset=reset)
+        if reset:
+            self._feature_labels = labels
+            check_finite(rows, "X", self._nan_policy, X)
+        return rows
+
+    def _pose(self, X: Matrix, allowed: Matrix = None) -> Problem:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        rows, dictionary = self._check_rows(X, reset=False), self._dictionary
+        names = self._atom_names
+        if names is not None and len(names) != dictionary.n_atoms:  # The user set the atoms.
+            names = None
+        if allowed is not None:
+            allowed = check_allowed(allowed, X, dictionary.n_atoms, names)
+        return Problem(dictionary, Targets(rows, None, None, allowed), X, names)
+
+    def _decompose(self, problem: Problem, doubt_units: bool = True, **extra: Any) -> Decomposition:
+        return decompose(problem, self._options(**extra), [self._tolerance()], doubt_units)[0]
+
+
+def check_features(
+    estimator: Estimator, X: Matrix, nan_policy: str | None, *, reset: bool
+) -> tuple[Matrix, list[Any] | None]:
+    """Return the rows and the labels of their columns, which must be those seen in `fit`.
+
+    scikit-learn keeps only labels that are strings, and not years, for example.
+    """
+    labels = feature_labels(X)
+    if labels is None:
+        rows = check_matrix(X, "X", finite=False, nan_policy=nan_policy)
+        return validate_data(estimator, rows, reset=reset, skip_check_array=True), None
+    # Wrong names say more than the NaN that reindexing leaves, so they come first.
+    seen = None if reset else getattr(estimator, "_feature_labels", None)
+    in_text = hasattr(estimator, "feature_names_in_") and hasattr(X, "columns")
+    if not (in_text and all(isinstance(label, str) for label in labels)):
+        check_same_features(labels, seen)
+    rows = check_matrix(X, "X", finite=False, nan_policy=nan_policy)
+    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return rows, labels

@@ -1,0 +1,75 @@
+"""Each option is declared once, and every signature is held to that declaration."""
+
+import inspect
+import pickle
+import pickletools
+
+import numpy as np
+import pytest
+
+import skcara
+from skcara import SparseConvexApproximator, SparseProjector, approximate, project, sparsity_path
+from skcara._input.options import DECLARED
+
+FUNCTIONS = [approximate, project, sparsity_path]
+CODERS = [SparseConvexApproximator, SparseProjector]
+OF_CODERS = {"atoms", "leave_one_out", "sparse_output"}
+OF_DECOMPOSE = {"allowed", "certificate", "history"}
+TRIANGLE = np.array([[0.0, 0.0], [4.0, 0.0], [0.0, 4.0]])
+
+
+def defaults(public):
+    parameters = inspect.signature(public).parameters.values()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}
+
+
+@pytest.mark.parametrize(
+    ("public", "absent", "own"),
+    [
+        (approximate, OF_CODERS, {}),
+        (project, OF_CODERS | {"on_outside"}, {}),
+        (sparsity_path, OF_CODERS | {"eps"}, {"guarantee": "approximate"}),
+        (SparseConvexApproximator, OF_DECOMPOSE, {}),
+        (SparseProjector, OF_DECOMPOSE | {"on_outside"}, {}),
+        (SparseProjector.decompose, DECLARED.keys() - OF_DECOMPOSE, {}),
+    ],
+)
+def test_a_signature_has_the_declared_options_and_defaults(public, absent, own):
+    declared = {name: option.default for name, option in DECLARED.items() if name not in absent}
+    assert defaults(public) == declared | own
+
+
+@pytest.mark.parametrize("public", FUNCTIONS + CODERS)
+def test_every_option_of_a_signature_reaches_its_check(public):
+    for name in defaults(public):
+        arguments = {"eps": [0.1]} if public is sparsity_path else {}
+        arguments[name] = "nonsense"
+        call = public(**arguments).fit if public in CODERS else public
+        with pytest.raises(ValueError, match=name):
+            call(TRIANGLE, TRIANGLE, **(arguments if public in FUNCTIONS else {}))
+
+
+def test_an_option_that_was_accepted_does_not_vouch_for_an_equal_one_of_another_type():
+    project([1, 1], TRIANGLE, max_atoms=1)
+    for value in (True, 1.0, [1]):
+        with pytest.raises(ValueError, match="max_atoms"):
+            project([1, 1], TRIANGLE, max_atoms=value)
+
+
+@pytest.mark.parametrize(
+    ("package", "name"),
+    [
+        (package, name)
+        for package in (skcara, skcara.domains)
+        for name in package.__all__
+        if inspect.isclass(getattr(package, name))
+    ],
+)
+def test_a_class_shows_its_source_and_is_pickled_under_its_public_name(package, name):
+    public = getattr(package, name)
+    assert f"class {name}" in inspect.getsource(public)
+    for protocol in range(2, pickle.HIGHEST_PROTOCOL + 1):
+        pickled = pickle.dumps(public, protocol)
+        words = [word for _, word, _ in pickletools.genops(pickled) if isinstance(word, str)]
+        assert " ".join(words).removeprefix("builtins str ") == f"{package.__name__} {name}"
+        assert pickle.loads(pickled) is public
