@@ -18,6 +18,7 @@ from skcara._solvers.polyhedral.simplex import POLYHEDRAL, Simplex
 from skcara._solvers.rule import Rule
 from skcara._solvers.smooth.newton import Newton
 from skcara._solvers.stopping import CONVERGED, EXACT, RUNNING, SHARP, Goal
+from skcara._sparsify.peel import Peeler
 from skcara._sparsify.refine import refine
 from skcara._sparsify.ties import move_to_nearest
 
@@ -71,7 +72,8 @@ class Plan:
     def solve(self, block: Block) -> Iterator[Answers]:
         """Yield the answers for each goal. Each stage carries on from the one before."""
         exact = None
-        for goal in self._advance(block):
+        peeler = Peeler.of(block, self.rule, _corrective_rule(self.options.p))
+        for goal in self._advance(block, peeler):
             if not self.options.refine:
                 yield self._settle_ties(block, block.answers, goal)
                 continue
@@ -82,6 +84,7 @@ class Plan:
                 exact = exact or self._exact(block)
                 answers.adopt_bounds(exact)
             refine(block, answers, goal, _corrective_rule(self.options.p))
+            answers = peeler.keep_shorter(answers) if peeler else answers
             yield self._settle_ties(block, answers, goal)
 
     def _settle_ties(self, block: Block, answers: Answers, goal: Goal) -> Answers:
@@ -92,13 +95,15 @@ class Plan:
             block.tied = tied if len(tied) else None
         return answers
 
-    def _advance(self, block: Block) -> Iterator[Goal]:
+    def _advance(self, block: Block, peeler: Peeler | None) -> Iterator[Goal]:
         """Bring the block's answers to each goal in turn, and yield the goal."""
         problem, loop = gram.pose(block) if self.on_gram else None, None
         for goal in self.goals:
             block.answers.status[:] = RUNNING
             if problem is not None:
                 gram.solve(block, problem, goal)
+            elif peeler is not None:
+                peeler.solve(goal)
             elif loop is not None and loop.rule.serves(goal):
                 loop.resume(goal)  # One loop holds the whole block.
             running = np.flatnonzero(block.answers.status == RUNNING).astype(np.int64)

@@ -1,6 +1,8 @@
 """The hull of a domain, which is known only through its oracle."""
 
+import contextlib
 import copy
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 import numpy as np
@@ -121,6 +123,19 @@ class OracleHull:
         points = self.frame.origin + self.frame.unit * points
         return self._number(self._ask("nearest_vertex", points))
 
+    @property
+    def peels(self) -> bool:
+        return getattr(self.domain, "peel", None) is not None
+
+    def peel(self, point: Floats) -> Iterator[tuple[float, int]]:
+        """Yield the weights and atoms into which the domain splits a point, in data units."""
+        with contextlib.suppress(NotImplementedError):
+            for weight, vertex in self.domain.peel(point.copy()):
+                NON_NEGATIVE.check(f"A weight from {self._name}.peel", weight)
+                vertex = self._checked("peel", vertex, point.shape)
+                if weight > 0:
+                    yield float(weight), self._number(vertex[None])[0]
+
     def _forget_vertices(self) -> None:
         self._numbers: dict[bytes, int] = {}
         self._rows = np.empty((0, self.n_features))
@@ -136,11 +151,13 @@ class OracleHull:
 
     def _ask(self, method: str, rows: Floats) -> Floats:
         """Call one of the domain's methods, and check that it returned a vertex for each row."""
-        answer = getattr(self.domain, method)(rows)
-        if np.shape(answer) != rows.shape:
+        return self._checked(method, getattr(self.domain, method)(rows), rows.shape)
+
+    def _checked(self, method: str, answer: Any, shape: tuple[int, ...]) -> Floats:
+        if np.shape(answer) != shape:
             raise ValueError(
                 f"{self._name}.{method} must return one vertex for each row, an array of shape "
-                f"{rows.shape}, but returned shape {np.shape(answer)}."
+                f"{shape}, but returned shape {np.shape(answer)}."
             )
         vertices = np.asarray(answer)
         if vertices.dtype.kind not in "biuf" or not np.isfinite(vertices).all():

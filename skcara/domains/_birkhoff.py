@@ -1,13 +1,16 @@
 """The doubly stochastic matrices."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from skcara._input.constraints import COUNT, EXPONENT
 from skcara._typing import Floats
-from skcara.domains._rows import check_rows, unit_directions
+from skcara.domains._lottery import peel_permutations
+from skcara.domains._rows import check_point, check_rows, completed, unit_directions
 
 
 @dataclass(frozen=True)
@@ -56,3 +59,13 @@ class BirkhoffPolytope:
         """Return the diameter in the ℓp norm of the entries."""
         EXPONENT.check("p", p)
         return (2 * int(self.n)) ** (1 / float(p)) if self.n > 1 else 0.0
+
+    def peel(self, point: Floats) -> Iterator[tuple[float, Floats]]:
+        """Yield weights and permutation matrices that add up to `point`, and keep off its zeros."""
+        point, n = check_point(point, self.n_features), int(self.n)
+        if np.isnan(point).any():
+            each, total = sparse.identity(n), np.ones((1, n))
+            sums = sparse.vstack([sparse.kron(each, total), sparse.kron(total, each)])
+            point = completed(point, sums, np.ones(2 * n))
+        for weight, columns in peel_permutations(point.clip(0, 1).reshape(n, n)):
+            yield weight, np.eye(n)[columns].ravel()

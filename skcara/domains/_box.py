@@ -1,11 +1,13 @@
 """A product of intervals."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skcara._input.constraints import EXPONENT
 from skcara._typing import Floats
-from skcara.domains._rows import check_rows, lp_norm, without_negative_zeros
+from skcara.domains._rows import DUST, check_point, check_rows, lp_norm, without_negative_zeros
 
 
 class Box:
@@ -45,6 +47,18 @@ class Box:
         """Return the ℓp diameter."""
         EXPONENT.check("p", p)
         return lp_norm(self.upper - self.lower, p)
+
+    def peel(self, point: Floats) -> Iterator[tuple[float, Floats]]:
+        """Yield weights and corners that add up to `point`. Each takes half or more of the rest."""
+        inside = np.fmin(np.fmax(check_point(point, self.n_features), self.lower), self.upper)
+        sides = self.upper - self.lower
+        # The weight that each feature has yet to put on its upper end, out of `mass`.
+        owed, mass = (inside - self.lower) / np.where(sides > 0, sides, 1), 1.0
+        while mass > DUST:
+            upper = owed > mass / 2
+            weight = min(np.where(upper, owed, mass - owed).min(), mass)
+            yield weight, np.where(upper, self.upper, self.lower)
+            owed, mass = owed - weight * upper, mass - weight
 
 
 def _check_ends(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:

@@ -1,15 +1,16 @@
 """Unit flows in a directed acyclic graph."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from graphlib import CycleError, TopologicalSorter
 from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from skcara._input.constraints import EXPONENT
 from skcara._typing import Floats, Ints
-from skcara.domains._rows import check_rows, unit_directions
+from skcara.domains._rows import DUST, check_point, check_rows, completed, unit_directions
 
 _Edge: TypeAlias = tuple[Hashable, Hashable]
 
@@ -49,16 +50,7 @@ class PathPolytope:
 
     def oracle(self, directions: Floats) -> Floats:
         """Return, for each row of edge lengths of either sign, the shortest path."""
-        last_edges = self._last_edges(unit_directions(directions, self.n_features))
-        n_nodes, n_paths = last_edges.shape
-        vertices = np.zeros((n_paths, self.n_features))
-        paths, nodes = np.arange(n_paths), np.full(n_paths, n_nodes - 1)
-        while len(paths):
-            edges = last_edges[nodes, paths]
-            vertices[paths, edges] = 1
-            nodes = self._tails[edges]
-            paths, nodes = paths[nodes > 0], nodes[nodes > 0]
-        return vertices
+        return self._shortest(unit_directions(directions, self.n_features), np.add)
 
     def nearest_vertex(self, points: Floats) -> Floats:
         """Return the path nearest to each row in ℓ2."""
@@ -71,12 +63,44 @@ class PathPolytope:
         longest = int(self.oracle(-np.ones((1, self.n_features))).sum())
         return min(2 * longest, self.n_features) ** (1 / float(p))
 
-    def _last_edges(self, lengths: Floats) -> Ints:
+    def peel(self, point: Floats) -> Iterator[tuple[float, Floats]]:
+        """Yield weights and paths that add up to the flow `point`, the widest path first."""
+        flow = check_point(point, self.n_features).clip(0, 1)
+        if np.isnan(flow).any():
+            flow = completed(flow, *self._conservation())
+        while True:
+            path = self._shortest(1 - flow[None], np.maximum)[0]
+            if (width := flow[path > 0].min()) <= DUST:
+                return
+            yield width, path
+            flow = flow - width * path
+
+    def _conservation(self) -> tuple[sparse.csr_matrix, Floats]:
+        """Return the matrix that gives each node's net outflow, and what that must be."""
+        numbers = {self.source: 0, self.sink: 1}
+        nodes = [numbers.setdefault(node, len(numbers)) for edge in self.edges for node in edge]
+        signs, edges = np.tile([1.0, -1.0], self.n_features), np.arange(len(nodes)) // 2
+        return sparse.csr_matrix((signs, (nodes, edges))), np.r_[1, -1, np.zeros(len(numbers) - 2)]
+
+    def _shortest(self, lengths: Floats, join: np.ufunc) -> Floats:
+        """Return each row's shortest path, where `join` makes a path's length of its edges'."""
+        last_edges = self._last_edges(lengths, join)
+        n_nodes, n_paths = last_edges.shape
+        vertices = np.zeros((n_paths, self.n_features))
+        paths, nodes = np.arange(n_paths), np.full(n_paths, n_nodes - 1)
+        while len(paths):
+            edges = last_edges[nodes, paths]
+            vertices[paths, edges] = 1
+            nodes = self._tails[edges]
+            paths, nodes = paths[nodes > 0], nodes[nodes > 0]
+        return vertices
+
+    def _last_edges(self, lengths: Floats, join: np.ufunc) -> Ints:
         """Return, by node and row of `lengths`, the edge that ends the shortest path there."""
         distances = np.zeros((len(self._incoming), len(lengths)))
         last_edges = np.zeros(distances.shape, dtype=np.int64)
         for node, edges in enumerate(self._incoming[1:], start=1):
-            candidates = distances[self._tails[edges]] + lengths.T[edges]
+            candidates = join(distances[self._tails[edges]], lengths.T[edges])
             distances[node] = candidates.min(axis=0)
             last_edges[node] = edges[candidates.argmin(axis=0)]
         return last_edges

@@ -24,6 +24,10 @@ class Domain(Protocol):
         the radius that ``eps="auto"`` and ``relative=True`` refer to.
     ``nearest_vertex(points)``
         For each row, the extreme point that is nearest in ℓ2. ``solver="nep"`` needs it.
+    ``peel(point)``
+        Pairs of a weight and a vertex that add up to one point inside, the heavy ones first. NaN
+        marks a feature that may take any value. ``refine=True`` draws as many as it needs, and
+        measures them, so for a point outside it may yield anything or nothing.
 
     Examples
     --------

@@ -1,12 +1,13 @@
 """The probability simplex."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from skcara._input.constraints import COUNT, EXPONENT
 from skcara._typing import Floats
-from skcara.domains._rows import check_rows
+from skcara.domains._rows import DUST, check_point, check_rows
 
 
 @dataclass(frozen=True)
@@ -45,3 +46,11 @@ class Simplex:
         """Return the ℓp diameter."""
         EXPONENT.check("p", p)
         return 2 ** (1 / float(p)) if self.n_features > 1 else 0.0
+
+    def peel(self, point: Floats) -> Iterator[tuple[float, Floats]]:
+        """Yield the positive entries of `point` with their unit vectors, heaviest first."""
+        point = check_point(point, self.n_features).clip(0, 1)
+        if (gaps := np.isnan(point)).any() and (rest := 1 - np.nansum(point)) > DUST:
+            point[gaps.argmax()] = rest
+        for feature in np.argsort(-point, kind="stable")[: np.count_nonzero(point > 0)]:
+            yield point[feature], np.eye(1, self.n_features, feature)[0]

@@ -1,0 +1,195 @@
+"""Short answers inside a domain that can split its own points into vertices.
+
+The domain only proposes: each answer is measured here, in the target's own norm. Frank-Wolfe then
+races it, for as long as it might end on fewer atoms.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from skcara._hulls import OracleHull
+from skcara._solvers.answers import Answers
+from skcara._solvers.block import Block
+from skcara._solvers.loop import Loop
+from skcara._solvers.rule import Rule
+from skcara._solvers.stopping import CONVERGED, MAX_STEPS, OUTSIDE, ROUNDING, Goal
+from skcara._typing import Floats, Ints
+
+# Most targets that lie outside are proved to within this many steps, and are not peeled.
+_SCREENING_STEPS = 8
+# Solving for the weights of k atoms of d features costs about k² d. Peeled weights are corrected
+# within this much, and Frank-Wolfe gets as much before its pace is judged.
+_AFFORDABLE = 2**23
+
+
+class _Mix(NamedTuple):
+    """Convex weights, heaviest first, and their error."""
+
+    support: Ints
+    weights: Floats
+    error: float
+
+
+class _Peel:
+    """What the domain has split off one point so far, and how far that is from the target."""
+
+    def __init__(self, block: Block, row: int, point: Floats) -> None:
+        self.block, self.hull = block, cast(OracleHull, block.hull)
+        (self.target,), self.terms = block.enter(np.array([row]))
+        # Carathéodory's theorem says that no more are needed.
+        self.pending = islice(self.hull.peel(point), self.hull.largest_face)
+        self.weights: dict[int, float] = {}
+        self.excess, self.mass, self.error = np.zeros(len(point)), 0.0, math.inf
+
+    def draw(self, limit: float, max_atoms: int) -> _Mix:
+        """Take vertices until, with weights scaled to sum to 1, the error is within `limit`."""
+        while self.error > limit and len(self.weights) < max_atoms:
+            self.block.check_cancelled()
+            weight, atom = next(self.pending, (0.0, -1))
+            if atom < 0:
+                break
+            self.weights[atom] = self.weights.get(atom, 0.0) + weight
+            vertex = self.terms.apply(self.hull.atoms.rows[atom, None])[0]
+            self.excess += weight * (vertex - self.target)
+            self.mass += weight
+            largest = np.abs(self.excess).max() or 1.0
+            length = largest * np.linalg.norm(self.excess / largest, self.block.options.p)
+            self.error = float(length / self.mass)
+        weights = np.array(list(self.weights.values())) / (self.mass or 1.0)
+        return _mix(np.array(list(self.weights), np.int64), weights, self.error)
+
+
+class Peeler:
+    """The peeled answers of one block, for one goal after another."""
+
+    def __init__(self, block: Block, rule: type[Rule], corrective: type[Rule]) -> None:
+        self.block, self.rule, self.corrective = block, rule, corrective
+        self.largest = math.isqrt(_AFFORDABLE // block.hull.n_features) + 1
+        self.peels: dict[int, list[_Peel]] = {}
+        self.mixes: dict[int, _Mix] = {}
+        self.limit = np.zeros(len(block.targets))
+
+    @classmethod
+    def of(cls, block: Block, rule: type[Rule], corrective: type[Rule]) -> "Peeler | None":
+        """Return a peeler if the block is to be refined, and its hull can peel."""
+        wanted = block.options.refine and not block.hull.is_listed
+        return (
+            cls(block, rule, corrective) if wanted and cast(OracleHull, block.hull).peels else None
+        )
+
+    def solve(self, goal: Goal) -> None:
+        """Peel, and finish Frank-Wolfe's run for each target that then has an answer."""
+        eps, radius = (self.block.answers.leeway * (goal.eps, goal.radius)).T
+        self.limit = (eps if goal.eps else goal.precision * radius) * (1 - ROUNDING)
+        everyone = np.arange(len(self.limit), dtype=np.int64)
+        bounds = self._aside({}, everyone, goal._replace(max_steps=_SCREENING_STEPS)).lower_bound
+        self.mixes = dict(self._draw(everyone[bounds <= self.limit], goal.max_atoms))
+        self._trim(goal)
+        rows = [row for row, mix in self.mixes.items() if mix.error <= self.limit[row]]
+        if rows:
+            self._race(np.array(rows, np.int64), goal)
+
+    def keep_shorter(self, answers: Answers) -> Answers:
+        """Return each target's better answer. A tie goes to the peeled one, which spares zeros."""
+        answers = answers.copy()
+        for row, mix in self.mixes.items():
+            met = answers.status[row] in (CONVERGED, OUTSIDE)
+            size = answers.size[row] if met else math.inf
+            if mix.error <= self.limit[row] and len(mix.support) <= size:
+                answers = _with_mix(answers, row, mix)
+                answers.status[row] = CONVERGED
+            elif not met and mix.error <= answers.error[row] * (1 + ROUNDING):
+                answers = _with_mix(answers, row, mix)
+        return answers
+
+    def _draw(self, rows: Ints, max_atoms: int) -> Iterator[tuple[int, _Mix]]:
+        for row in map(int, rows):
+            if row not in self.peels:
+                self.peels[row] = [_Peel(self.block, row, point) for point in self._points(row)]
+            mixes = []
+            for peel in self.peels[row]:
+                mixes.append(peel.draw(self.limit[row], max_atoms))
+                if peel.error <= self.limit[row]:
+                    break
+            if (best := min(mixes, key=lambda mix: mix.error)).error < math.inf:
+                yield row, best
+
+    def _points(self, row: int) -> list[Floats]:
+        """Return the target and, in case that is outside, itself with weightless features free."""
+        target, stretch = self.block.targets[row], self.block.hull.frame.factors[None]
+        counted = self.block.terms.take(np.array([row])).apply(stretch)[0] > 0
+        if (counted | np.isnan(target)).all():
+            return [target]
+        return [target, np.where(counted, target, np.nan)]
+
+    def _trim(self, goal: Goal) -> None:
+        """Correct the weights, and keep as few of the heaviest atoms as then meet the limit.
+
+        Each target bisects between a size that is too few and one that will do. It first tries
+        without one atom, since that mostly fails if the answer is exact.
+        """
+        sizes = {
+            row: len(mix.support) - (mix.error <= self.limit[row])
+            for row, mix in self.mixes.items()
+            if len(mix.support) <= self.largest
+        }
+        too_few = dict.fromkeys(sizes, 0)
+        while sizes := {row: size for row, size in sizes.items() if size > too_few[row]}:
+            starts = {row: _heaviest(self.mixes[row], size) for row, size in sizes.items()}
+            answers = self._aside(starts, np.array(list(sizes)), goal._replace(max_steps=0))
+            for row, size in sizes.items():
+                used = row, slice(answers.size[row])
+                mix = _mix(answers.support[used], answers.weights[used], answers.error[row])
+                if mix.error <= max(self.limit[row], self.mixes[row].error):
+                    self.mixes[row] = mix
+                if not mix.error <= self.limit[row]:
+                    too_few[row] = size
+                sizes[row] = (too_few[row] + len(self.mixes[row].support)) // 2
+
+    def _aside(self, starts: dict[int, _Mix], rows: Ints, goal: Goal) -> Answers:
+        """Run the corrective rule from these starts, and leave no trace in the block."""
+        answers = Answers.empty(len(self.limit), 0)._replace(leeway=self.block.answers.leeway)
+        for row, start in starts.items():
+            answers = _with_mix(answers, row, start)
+        block = replace(self.block, answers=answers, events=[])
+        Loop(block, rows, goal, self.corrective).run()
+        return block.answers
+
+    def _race(self, rows: Ints, goal: Goal) -> None:
+        """Let Frank-Wolfe run in ever longer rounds, while any target may beat its peel."""
+        block, to_beat = self.block, np.array([len(self.mixes[row].support) for row in rows])
+        most, steps = goal.max_steps, int(block.answers.n_steps[rows].max()) + self.largest // 2
+        loop = Loop(block, rows, goal._replace(max_steps=min(steps, most)), self.rule)
+        loop.run()
+        hopeful = block.answers.status[rows] == MAX_STEPS
+        while hopeful.any() and steps < most:
+            steps, size, error = 2 * steps + 1, block.answers.size[rows], block.answers.error[rows]
+            loop.resume(goal._replace(max_steps=min(steps, most)))
+            now = block.answers
+            with np.errstate(all="ignore"):  # The rounds still needed, at the pace of this one.
+                rounds = np.log(now.error[rows] / self.limit[rows]) / np.log(
+                    error / now.error[rows]
+                )
+                needed = now.size[rows] + rounds * (now.size[rows] - size) / 2  # It may speed up.
+            hopeful = (now.status[rows] == MAX_STEPS) & (needed < to_beat)
+
+
+def _mix(support: Ints, weights: Floats, error: float) -> _Mix:
+    order = np.argsort(-weights, kind="stable")
+    return _Mix(support[order], weights[order], error)
+
+
+def _heaviest(mix: _Mix, size: int) -> _Mix:
+    return _Mix(mix.support[:size], mix.weights[:size] / mix.weights[:size].sum(), math.inf)
+
+
+def _with_mix(answers: Answers, row: int, mix: _Mix) -> Answers:
+    size = answers.size[row] = len(mix.support)
+    answers = answers.with_room(size)
+    answers.support[row, :size], answers.weights[row, :size], answers.error[row] = mix
+    return answers
