@@ -3,7 +3,10 @@
 from skcara import bounds, domains, metrics, plot
 from skcara._estimators.approximator import SparseConvexApproximator
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
+from skcara._estimators.classifier import SparseConvexClassifier
 from skcara._estimators.projector import SparseProjector
+from skcara._estimators.regressor import SparseConvexRegressor
+from skcara._estimators.simplex_regression import SimplexRegression
 from skcara._functions import approximate, project, sparsity_path
 from skcara._input.public import publish as _publish
 from skcara._input.warning import InputWarning
@@ -16,7 +19,10 @@ __all__ = [
     "ArchetypalAnalysis",
     "Decomposition",
     "InputWarning",
+    "SimplexRegression",
     "SparseConvexApproximator",
+    "SparseConvexClassifier",
+    "SparseConvexRegressor",
     "SparseProjector",
     "Status",
     "approximate",

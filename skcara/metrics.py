@@ -5,7 +5,8 @@ scorers also count the atoms. Each is called as ``scorer(estimator, X)`` and, as
 expects, returns minus its cost, so that greater is better.
 
 The estimator may be a pipeline, nested or not. Its last step that has a ``decompose`` method is
-scored, on the targets as that step sees them: after the steps before it.
+scored, on the targets as that step sees them: after the steps before it. Errors include its
+`feature_weights` and fitted scale. They leave out gaps, and means leave out targets with no data.
 """
 
 import warnings
@@ -15,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from skcara._engine.errors import errors
+from skcara._engine.errors import errors, mean_with_data
 from skcara._input.arrays import check_matrix
 from skcara._input.constraints import EXPONENT, NON_NEGATIVE
 from skcara._result import Decomposition
 from skcara._search import mean_scores
-from skcara._typing import Matrix
+from skcara._typing import Floats, Matrix
 
 __all__ = ["CardinalityScorer", "CostScorer", "ErrorScorer", "SparsestWithin"]
 
@@ -40,8 +41,9 @@ class CardinalityScorer:
 
     def __call__(self, estimator: Any, X: Matrix, y: Any = None) -> float:
         """Return the score of a fitted estimator on the targets `X`. `y` is ignored."""
-        result, _ = _decompose(estimator, X)
-        return -float(result.cardinality.mean())
+        coder, X = _coder(estimator, X)
+        result = coder.decompose(X)
+        return -mean_with_data(result.cardinality, result)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +74,7 @@ class ErrorScorer:
 
     def __call__(self, estimator: Any, X: Matrix, y: Any = None) -> float:
         """Return the score of a fitted estimator on the targets `X`. `y` is ignored."""
-        return -float(errors(*_decompose(estimator, X), self.p).mean())
+        return -mean_with_data(*_errors(estimator, X, self.p))
 
 
 @dataclass(frozen=True)
@@ -105,10 +107,8 @@ class CostScorer:
 
     def __call__(self, estimator: Any, X: Matrix, y: Any = None) -> float:
         """Return the score of a fitted estimator on the targets `X`. `y` is ignored."""
-        result, targets = _decompose(estimator, X)
-        return -float(
-            errors(result, targets, self.p).mean() + self.price * result.cardinality.mean()
-        )
+        error, result = _errors(estimator, X, self.p)
+        return -mean_with_data(error + self.price * result.cardinality, result)
 
 
 @dataclass(frozen=True)
@@ -173,8 +173,15 @@ class SparsestWithin:
         return int(min(scored, key=lambda i: (error[i], cardinality[i])))
 
 
-def _decompose(estimator: Any, X: Matrix) -> tuple[Decomposition, Matrix]:
-    """Return the decomposition by the last step that codes, and the targets that it was given."""
+def _errors(estimator: Any, X: Matrix, p: float) -> tuple[Floats, Decomposition]:
+    coder, X = _coder(estimator, X)
+    result = coder.decompose(X)
+    rows = check_matrix(X, "X", finite=False, nan_policy="omit")
+    return errors(result, rows, p, getattr(coder, "_feature_weights", None)), result
+
+
+def _coder(estimator: Any, X: Matrix) -> tuple[Any, Matrix]:
+    """Return the last step that codes, and the targets that it would be given."""
     steps = list(_steps(estimator))
     while steps and not hasattr(steps[-1], "decompose"):
         steps.pop()
@@ -186,7 +193,7 @@ def _decompose(estimator: Any, X: Matrix) -> tuple[Decomposition, Matrix]:
     *preprocessing, coder = steps
     for step in preprocessing:
         X = step.transform(X)
-    return coder.decompose(X), check_matrix(X, "X", finite=False)
+    return coder, X
 
 
 def _steps(estimator: Any) -> Iterator[Any]:

@@ -8,7 +8,7 @@ from skcara._hulls.frame import stretch_of
 from skcara._input.arrays import as_floats
 from skcara._machine.memory import block_budget, working_memory
 from skcara._result import Decomposition, Status
-from skcara._typing import Floats, Matrix
+from skcara._typing import Array, Floats, Matrix
 
 
 def errors(
@@ -38,7 +38,7 @@ def lengths(rows: Floats, p: float) -> Floats:
     return largest * np.linalg.norm(rows / largest[:, None], p, axis=1)
 
 
-def mean_with_data(values: Floats, result: Decomposition) -> float:
+def mean_with_data(values: Array, result: Decomposition) -> float:
     """Return the mean over the targets that have data, or NaN if none has."""
     values = values[result.status != Status.NO_DATA]
     return float(values.mean()) if len(values) else math.nan

@@ -58,6 +58,23 @@ def check_units(problem: Problem, distance: Floats, p: float) -> None:
         )
 
 
+def check_response(problem: Problem, distance: Floats, p: float) -> None:
+    """Warn if the y of a regression is in other units than its columns.
+
+    Columns that predict alike have a tiny radius, so being far counts only beside y's own spread.
+    """
+    Y, stretch = problem.targets.X, problem.hull.frame.stretch
+    spread = lengths((Y - np.nanmean(Y, axis=1, keepdims=True)) * stretch, p)
+    length, radius = lengths(Y * stretch, p), problem.hull.radius(p)
+    far = (distance > _FAR_RADII * radius) & (distance > 2 * spread)
+    if radius > 0 and _most((far | (distance > _DARKEST * length)) & (spread > 0)):
+        warn(
+            "y lies far from every convex combination of the columns of X, so the coefficients say "
+            "little. Check that y and X are in the same units and have had the same "
+            "preprocessing. If only their levels differ, set fit_intercept=True."
+        )
+
+
 def are_directions(atoms: Matrix, X: Matrix) -> bool:
     """Whether the atoms have unit length, as those of PCA do, though the rows have not."""
     if not np.allclose(_sampled_lengths(atoms), 1, rtol=0, atol=1e-5):

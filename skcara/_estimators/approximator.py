@@ -21,6 +21,7 @@ class SparseConvexApproximator(DictionaryCoder):
     Attributes
     ----------
     {fitted}
+    {learner}
     {features_seen}
 
     Examples

@@ -14,7 +14,7 @@ from skcara._engine.units import are_directions
 from skcara._estimators.base import ConvexCoder
 from skcara._estimators.dictionary_model import DictionaryModel, complete_rows
 from skcara._input import gaps
-from skcara._input.arrays import as_floats, check_matrix
+from skcara._input.arrays import as_floats, check_matrix, shape_of
 from skcara._input.constraints import FLAG
 from skcara._input.labels import (
     are_positions,
@@ -227,7 +227,7 @@ def _takes_gaps(estimator: Any) -> bool:
 
 def _among(value: Any, kept: Ints, rows: Matrix) -> Any:
     """Return the kept entries of whatever has one for each row."""
-    return _safe_indexing(value, kept) if np.shape(value)[:1] == rows.shape[:1] else value
+    return _safe_indexing(value, kept) if shape_of(value)[:1] == rows.shape[:1] else value
 
 
 def _atoms_of(estimator: Any) -> Matrix:

@@ -22,11 +22,11 @@ from skcara._input.options import Options
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
 
-_FITTED_IN_PRIVATE = ("_prepared", "_atom_names", "_feature_labels", "_feature_weights")
-
 
 class Estimator(BaseEstimator):
     """Parameters that are kept as they come, and a fit that is whole or absent."""
+
+    _fitted_in_private: tuple[str, ...] = ("_feature_labels",)
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the arguments of `__init__`."""
@@ -46,13 +46,19 @@ class Estimator(BaseEstimator):
 
     def _forget(self) -> None:
         for name in list(vars(self)):
-            if name.endswith("_") or name in _FITTED_IN_PRIVATE:
+            if name.endswith("_") or name in self._fitted_in_private:
                 delattr(self, name)
 
 
 class AtomModel(Estimator):
     """A subclass says where its atoms are, and with which options and tolerance to use them."""
 
+    _fitted_in_private: tuple[str, ...] = (
+        "_prepared",
+        "_atom_names",
+        "_feature_labels",
+        "_feature_weights",
+    )
     _atoms_attribute: str
     _atom_names: Array | None = None
     _feature_labels: list[Any] | None = None

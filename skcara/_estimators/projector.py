@@ -20,6 +20,7 @@ class SparseProjector(DictionaryCoder):
     Attributes
     ----------
     {fitted}
+    {learner}
     {features_seen}
 
     Examples

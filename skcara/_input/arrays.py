@@ -18,6 +18,11 @@ def is_domain(value: Any) -> bool:
     return callable(getattr(value, "oracle", None))
 
 
+def shape_of(value: Any) -> tuple[int, ...]:
+    """Return the shape of any array-like, even one that takes no part in NumPy's functions."""
+    return tuple(value.shape) if hasattr(value, "shape") else np.asarray(value).shape
+
+
 def check_matrix(
     matrix: Matrix,
     name: str,
@@ -102,7 +107,7 @@ def _converted(matrix: Matrix, name: str, single_row: bool) -> Matrix:
     _refuse_other_columns(matrix, name)
     if hasattr(matrix, "iloc") and _may_hold_na(matrix):
         matrix = matrix.to_numpy(object, na_value=np.nan)
-    if single_row and np.ndim(matrix) == 1:
+    if single_row and len(shape_of(matrix)) == 1:
         matrix = matrix.reshape(1, -1) if sparse.issparse(matrix) else np.asarray(matrix)[None]
     if not _is_plain(matrix):
         matrix = check_array(

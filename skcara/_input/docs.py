@@ -31,6 +31,8 @@ _SHARED = {
             The number of atoms.
         eps_ : float
             The accuracy used, in the data's units.
+    """,
+    "learner": """
         atoms_estimator_ : estimator
             The fitted clone of `atoms`, if that is an estimator.
     """,

@@ -50,6 +50,14 @@ def row_names(matrix: Matrix) -> Array | None:
     return None if labels is None or matrix.ndim == 1 else np.array(labels)
 
 
+def column_names(matrix: Matrix) -> Array | None:
+    """Return the labels of the columns as a plain array. A series is one column, under its name."""
+    if hasattr(matrix, "iloc"):
+        return row_names(matrix) if matrix.ndim == 1 else np.array(matrix.columns)
+    labels = feature_labels(matrix) if len(getattr(matrix, "shape", ())) == 2 else None
+    return None if labels is None else np.fromiter(labels, object)
+
+
 def are_positions(labels: Sequence[Any]) -> bool:
     """Whether the labels are 0, 1, 2 and so on, which is what unlabelled data get."""
     return all(_plain(label) == str(position) for position, label in enumerate(labels))
@@ -93,16 +101,23 @@ def check_same_atoms(weights: Matrix, name: str, atom_labels: Iterable[Any] | No
         )
 
 
+def check_same_rows(given: Matrix, X: Matrix, name: str) -> None:
+    """Doubt an index that differs from that of X. scikit-learn's users expect no refusal."""
+    labels, expected = row_labels(given), row_labels(X)
+    if labels is None or expected is None or labels.equals(expected):
+        return
+    if are_positions(labels) or are_positions(expected):
+        return
+    if found := _mismatch(labels, expected):
+        warn(f"{found.message(name, 'entry', 'row')} They were matched by position.")
+
+
 def check_labels(
-    labels: Iterable[Any] | None,
-    expected: Iterable[Any] | None,
-    words: tuple[str, str, str],
-    *,
-    strict: bool = True,
+    labels: Iterable[Any] | None, expected: Iterable[Any] | None, words: tuple[str, str, str]
 ) -> None:
     """Hold labels to those expected. `words` are such as ("allowed", "row", "target")."""
     if found := _mismatch(labels, expected):
-        found.report(found.message(*words), strict=strict)
+        raise ValueError(found.message(*words))
 
 
 class _Mismatch(NamedTuple):

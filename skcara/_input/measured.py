@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from skcara._input import gaps
-from skcara._input.arrays import check_matrix
-from skcara._input.labels import check_labels, feature_labels, row_labels, row_names
+from skcara._input.arrays import check_matrix, shape_of
+from skcara._input.labels import check_labels, check_same_rows, feature_labels, row_names
 from skcara._typing import Array, Floats, Matrix
 
 
@@ -20,7 +20,7 @@ def check_feature_weights(
     """
     wanted = f"one number for each of the {n_features} features"
     n_targets = None if targets is None else _n_rows(targets)
-    shape = np.shape(given)
+    shape = shape_of(given)
     if shape not in ((n_features,), (n_targets, n_features)):
         if targets is not None:
             wanted += f", or a row for each target, of shape ({n_targets}, {n_features})"
@@ -38,28 +38,28 @@ def check_feature_weights(
 def check_sample_weight(given: Any, X: Matrix) -> Floats:
     """Return a float64 copy of one weight for each row of `X`. A number is every row's."""
     n_rows = _n_rows(X)
-    if np.shape(given) == ():
+    if shape_of(given) == ():
         given = np.full(n_rows, given)
-    if np.shape(given) != (n_rows,):
+    if shape_of(given) != (n_rows,):
         raise ValueError(
             f"sample_weight must hold one number for each of the {n_rows} rows; got the shape "
-            f"{np.shape(given)}."
+            f"{shape_of(given)}."
         )
-    check_labels(row_labels(given), row_labels(X), ("sample_weight", "entry", "row"), strict=False)
+    check_same_rows(given, X, "sample_weight")
     return _vector(_check_amounts(given, "sample_weight", "row"))
 
 
 def check_allowed(given: Any, targets: Matrix, n_atoms: int, atom_names: Array | None) -> Matrix:
     """Return a boolean array or canonical CSR matrix. A sparse one stays sparse."""
     shape = _n_rows(targets), n_atoms
-    if np.shape(given) not in (shape, shape[1:] if shape[0] == 1 else shape):
+    if shape_of(given) not in (shape, shape[1:] if shape[0] == 1 else shape):
         raise ValueError(
             f"allowed must have a row for each target and a column for each atom, the shape "
-            f"{shape}; got {np.shape(given)}. To keep all targets to the same atoms, pass only "
+            f"{shape}; got {shape_of(given)}. To keep all targets to the same atoms, pass only "
             "those atoms."
         )
     check_labels(feature_labels(given), atom_names, ("allowed", "column", "atom"))
-    if np.ndim(given) == 2:
+    if len(shape_of(given)) == 2:
         check_labels(row_names(given), row_names(targets), ("allowed", "row", "target"))
     allowed = check_matrix(given, "allowed", finite=False, single_row=True)
     if allowed.dtype != bool:
@@ -121,5 +121,5 @@ def _vector(row: Matrix) -> Floats:
 
 
 def _n_rows(matrix: Matrix) -> int:
-    shape = np.shape(matrix)
+    shape = shape_of(matrix)
     return shape[0] if len(shape) > 1 else 1

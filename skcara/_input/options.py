@@ -54,6 +54,10 @@ class Option(NamedTuple):
     kind: str
     description: str
 
+    def check(self, name: str, value: Any) -> None:
+        if self.constraint and value is not self.default:
+            self.constraint.check(name, value)
+
 
 def _option(default: Any, constraint: Constraint, kind: str, description: str) -> Any:
     return field(
@@ -259,6 +263,14 @@ DECLARED: dict[str, Option] = _FIELDS | {
         "bool",
         "With ``atoms=None``, whether `fit_transform` codes each row by the other rows.",
     ),
+    "n_neighbors": Option(
+        None,
+        optional(COUNT),
+        "int",
+        """If set, a target may use only its nearest so many atoms, in the estimator's own norm.
+        With `fit_scale` they are compared at unit length.""",
+    ),
+    "fit_intercept": Option(False, FLAG, "bool", "Whether to fit a constant too. It needs p = 2."),
     "sparse_output": Option(
         True, FLAG, "bool", "Whether `transform` returns CSR or a dense array."
     ),
@@ -268,6 +280,5 @@ DECLARED: dict[str, Option] = _FIELDS | {
 def check_options(arguments: Mapping[str, Any]) -> None:
     """Check each argument that is a declared option."""
     for name, value in arguments.items():
-        option = DECLARED.get(name)
-        if option and option.constraint and value is not option.default:
-            option.constraint.check(name, value)
+        if name in DECLARED:
+            DECLARED[name].check(name, value)

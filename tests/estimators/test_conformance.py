@@ -22,11 +22,14 @@ from skcara import SparseConvexApproximator, SparseProjector
 from skcara.domains import Domain
 
 # The checks pass targets from anywhere, and the approximator rightly says so.
-pytestmark = pytest.mark.filterwarnings("ignore:.*outside the convex hull:UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*outside the convex hull:UserWarning", "ignore:With atoms=None"
+)
 
 ESTIMATORS = [SparseConvexApproximator, SparseProjector]
 VARIANTS = [
     {},
+    {"nan_policy": "omit"},
     *({"p": p} for p in (1, 1.5, 3, np.inf)),
     *({"solver": solver} for solver in ("fw", "afw", "pfw", "nep", "hcgs")),
 ]

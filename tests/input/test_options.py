@@ -8,14 +8,32 @@ import numpy as np
 import pytest
 
 import skcara
-from skcara import SparseConvexApproximator, SparseProjector, approximate, project, sparsity_path
+from skcara import (
+    SimplexRegression,
+    SparseConvexApproximator,
+    SparseConvexClassifier,
+    SparseConvexRegressor,
+    SparseProjector,
+    approximate,
+    project,
+    sparsity_path,
+)
 from skcara._input.options import DECLARED
 
 FUNCTIONS = [approximate, project, sparsity_path]
 CODERS = [SparseConvexApproximator, SparseProjector]
+ESTIMATORS = [*CODERS, SparseConvexClassifier, SparseConvexRegressor, SimplexRegression]
 OF_CODERS = {"atoms", "leave_one_out", "sparse_output"}
 OF_DECOMPOSE = {"allowed", "certificate", "history"}
+OF_PREDICTORS = {"n_neighbors", "fit_intercept"}
+NOT_OF_PREDICTORS = OF_CODERS | OF_DECOMPOSE | {"on_outside", "solver", "step", "init"}
 TRIANGLE = np.array([[0.0, 0.0], [4.0, 0.0], [0.0, 4.0]])
+
+
+def solve(public, arguments):
+    if public in FUNCTIONS:
+        return public(TRIANGLE, TRIANGLE, **arguments)
+    return public(**arguments).fit(TRIANGLE, [0, 1, 1])
 
 
 def defaults(public):
@@ -26,12 +44,21 @@ def defaults(public):
 @pytest.mark.parametrize(
     ("public", "absent", "own"),
     [
-        (approximate, OF_CODERS, {}),
-        (project, OF_CODERS | {"on_outside"}, {}),
-        (sparsity_path, OF_CODERS | {"eps"}, {"guarantee": "approximate"}),
-        (SparseConvexApproximator, OF_DECOMPOSE, {}),
-        (SparseProjector, OF_DECOMPOSE | {"on_outside"}, {}),
+        (approximate, OF_CODERS | OF_PREDICTORS, {}),
+        (project, OF_CODERS | OF_PREDICTORS | {"on_outside"}, {}),
+        (sparsity_path, OF_CODERS | OF_PREDICTORS | {"eps"}, {"guarantee": "approximate"}),
+        (SparseConvexApproximator, OF_DECOMPOSE | OF_PREDICTORS, {}),
+        (SparseProjector, OF_DECOMPOSE | OF_PREDICTORS | {"on_outside"}, {}),
         (SparseProjector.decompose, DECLARED.keys() - OF_DECOMPOSE, {}),
+        *(
+            (each, NOT_OF_PREDICTORS | {"fit_intercept"}, {"eps": 0, "ties": "nearest"})
+            for each in (SparseConvexClassifier, SparseConvexRegressor)
+        ),
+        (
+            SimplexRegression,
+            NOT_OF_PREDICTORS | {"n_neighbors", "feature_weights", "fit_scale"},
+            {"eps": 0},
+        ),
     ],
 )
 def test_a_signature_has_the_declared_options_and_defaults(public, absent, own):
@@ -39,14 +66,13 @@ def test_a_signature_has_the_declared_options_and_defaults(public, absent, own):
     assert defaults(public) == declared | own
 
 
-@pytest.mark.parametrize("public", FUNCTIONS + CODERS)
+@pytest.mark.parametrize("public", FUNCTIONS + ESTIMATORS)
 def test_every_option_of_a_signature_reaches_its_check(public):
     for name in defaults(public):
         arguments = {"eps": [0.1]} if public is sparsity_path else {}
         arguments[name] = "nonsense"
-        call = public(**arguments).fit if public in CODERS else public
         with pytest.raises(ValueError, match=name):
-            call(TRIANGLE, TRIANGLE, **(arguments if public in FUNCTIONS else {}))
+            solve(public, arguments)
 
 
 def test_an_option_that_was_accepted_does_not_vouch_for_an_equal_one_of_another_type():

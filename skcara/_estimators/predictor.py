@@ -1,0 +1,98 @@
+"""What the classifier and the regressor share: training rows as atoms, and values to blend."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array, check_consistent_length
+
+from skcara._engine.neighbors import among_neighbors
+from skcara._engine.problem import Problem
+from skcara._estimators.dictionary_model import DictionaryModel, complete_rows
+from skcara._input.gaps import located
+from skcara._input.labels import check_same_rows
+from skcara._input.options import DECLARED
+from skcara._input.warning import warn
+from skcara._result import Status
+from skcara._typing import Array, Floats, Matrix
+
+
+class Predictor(DictionaryModel):
+    """A subclass turns `y` into a row of values for each training row."""
+
+    n_neighbors: int | None
+    _fitted_in_private = (*DictionaryModel._fitted_in_private, "_values", "_prior")
+
+    def __init__(
+        self,
+        *,
+        n_neighbors: int | None = None,
+        p: float = 2,
+        eps: float | str = 0,
+        relative: bool = False,
+        max_atoms: int | None = None,
+        max_steps: int | None = None,
+        refine: bool | str = False,
+        nan_policy: str = "raise",
+        feature_weights: Any = None,
+        fit_scale: bool = False,
+        ties: str = "nearest",
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self._keep(locals())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _encode(self, y: Array) -> Matrix:
+        raise NotImplementedError
+
+    def _fit(self, X: Matrix, y: Any, dtype: Any) -> None:
+        rows = self._check_training_rows(X)
+        values = self._encode(check_y(self, y, X, rows, dtype))
+        kept = complete_rows(rows, X, "serve as atoms")
+        self._take_rows(rows, X, kept)
+        self._values = values if kept is None else values[kept]
+        self._prior = np.asarray(values.mean(axis=0)).reshape(values.shape[1:])
+
+    def _pose(self, X: Matrix, allowed: Matrix = None) -> Problem:
+        problem = super()._pose(X, allowed)
+        if self.n_neighbors is None:
+            return problem
+        DECLARED["n_neighbors"].check("n_neighbors", self.n_neighbors)
+        return among_neighbors(problem, self._options(), self.n_neighbors)
+
+    def _blend(self, X: Matrix, prior: str) -> Floats:
+        """Return the weights times the values. `prior` names what a target with no data gets."""
+        result = self.decompose(X)
+        blend = result.weights @ self._values
+        blend = blend.toarray() if sparse.issparse(blend) else blend
+        if (empty := result.status == Status.NO_DATA).any():
+            blend[empty] = self._prior
+            warn(
+                f"X has no data in {located(empty, 'row', result.target_names)}, so the prediction "
+                f"there is the {prior}. Drop those rows if that is no use."
+            )
+        return blend
+
+
+def check_y(
+    estimator: Any, y: Any, X: Matrix, rows: Matrix, dtype: Any, finite: bool | str = True
+) -> Array:
+    """Return a dense copy of `y`, with an entry or a row of outputs for each row of X."""
+    if y is None:
+        raise ValueError(
+            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
+        )
+    check_same_rows(y, X, "y")
+    if np.ma.is_masked(y):
+        y = np.where(y.mask, np.nan, y.data.astype(object))
+    y = y.toarray() if sparse.issparse(y) else y
+    y = check_array(
+        y, ensure_2d=False, dtype=dtype, ensure_all_finite=finite, copy=True, input_name="y"
+    )
+    check_consistent_length(rows, y)
+    return y
