@@ -8,11 +8,11 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from skcara._input.arrays import as_floats, check_matrix
-from skcara._input.labels import feature_labels
+from skcara._input.labels import are_positions, feature_labels
 from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Ints, Matrix
 from skcara.plot._canvas import axes, legend
-from skcara.plot._labels import AS_TEXT, are_positions, text_of
+from skcara.plot._labels import AS_TEXT, text_of
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -129,7 +129,7 @@ def _join(ax: Axes, starts: Floats, ends: Floats, **style: Any) -> Artist:
 
 
 def _write_names(ax: Axes, names: Any, points: Floats, rows: Ints, color: str) -> None:
-    if len(rows) > _MOST_NAMES or are_positions(names):
+    if len(rows) > _MOST_NAMES or names is None or are_positions(names):
         return
     names = list(names)
     style: dict[str, Any] = {"xytext": (6, 5), "textcoords": "offset points", **AS_TEXT}

@@ -1,7 +1,6 @@
 """The user's labels: how they are written, and which rows they belong to."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from skcara._input.arrays import check_matrix, check_weights
-from skcara._input.labels import feature_labels, row_labels
+from skcara._input.labels import are_positions, feature_labels, row_labels
+from skcara._input.warning import warn
 from skcara._result import Decomposition
 from skcara._typing import Matrix
 
@@ -77,17 +77,11 @@ def aligned(values: Any, name: str, labels: Iterable[Any] | None) -> Any:
             f"The index of {name} {cause}. Give it W's labels, or pass {name}.to_numpy() to go by "
             "position."
         )
-    warnings.warn(
+    warn(
         f"The index of {name} {cause}, so it is matched by position. Give it W's labels, or pass "
-        f"{name}.to_numpy() if that is meant.",
-        stacklevel=3,
+        f"{name}.to_numpy() if that is meant."
     )
     return values
-
-
-def are_positions(labels: Iterable[Any] | None) -> bool:
-    """Whether these labels say no more than 0, 1, 2 and so on would."""
-    return labels is None or all(str(label) == str(at) for at, label in enumerate(labels))
 
 
 def _convex_or_empty(matrix: Matrix) -> sparse.csr_matrix:

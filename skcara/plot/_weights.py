@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from skcara._input.constraints import COUNT, is_integer
+from skcara._input.labels import are_positions
 from skcara._typing import Matrix
 from skcara.plot._canvas import axes
-from skcara.plot._labels import AS_TEXT, NamedWeights, are_positions, named_weights, text_of
+from skcara.plot._labels import AS_TEXT, NamedWeights, named_weights, text_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
