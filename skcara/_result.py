@@ -118,20 +118,7 @@ class Decomposition:
         0       0     1    0.75
         1       0     0    0.25
         """
-        try:
-            import pandas as pd
-        except ImportError as error:
-            raise ImportError("to_frame needs pandas: pip install pandas.") from error
-        entries = self.weights.tocoo()
-        order = np.lexsort((-entries.data, entries.row))
-        targets, atoms = entries.row[order].astype(np.int64), entries.col[order].astype(np.int64)
-        return pd.DataFrame(
-            {
-                "target": _named(targets, self.target_names),
-                "atom": _named(atoms, self.atom_names),
-                "weight": entries.data[order],
-            }
-        )
+        return table_of(self.weights, target=self.target_names, atom=self.atom_names)
 
     def __repr__(self) -> str:
         n_targets, n_atoms = self.weights.shape
@@ -145,6 +132,19 @@ class Decomposition:
             parts.append(f"max error {self.error[solved].max():.3g}")
         parts += [f"{counts[status]} {status.name}" for status in Status if counts[status]]
         return f"Decomposition({', '.join(parts)})"
+
+
+def table_of(weights: sparse.csr_matrix, **names: Array | None) -> Any:
+    """Return the non-zeros by row, heaviest first. `names` label the rows, and then the columns."""
+    try:
+        import pandas as pd
+    except ImportError as error:
+        raise ImportError("to_frame needs pandas: pip install pandas.") from error
+    entries = weights.tocoo()
+    order = np.lexsort((-entries.data, entries.row))
+    axes = zip(names, (entries.row, entries.col), strict=True)
+    labels = {key: _named(at[order].astype(np.int64), names[key]) for key, at in axes}
+    return pd.DataFrame({**labels, "weight": entries.data[order]})
 
 
 def _named(positions: Ints, names: Any) -> Array:

@@ -1,4 +1,7 @@
-"""Archetypal analysis: minimise ‖X − A B X‖² over convex weights A and B, by turns."""
+"""Archetypal analysis: minimise ‖X − A B X‖² over convex weights A and B, by turns.
+
+Points and losses are in the sample's frame, and the rows count by their mass.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,15 +9,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.blocks import Targets, solve
+from skcara._archetypes.sample import Sample
+from skcara._engine.blocks import solve
+from skcara._engine.reading import Targets
 from skcara._hulls import Dictionary
 from skcara._input.arrays import as_floats
 from skcara._input.options import Options
 from skcara._result import Decomposition
-from skcara._typing import Floats, Matrix
+from skcara._typing import Floats, Ints
 
 # The share of its last move that an archetype repeats. Plain alternation crawls along valleys.
-_MOMENTUM = 0.8
+_MOMENTUM = 0.7
+# A step that is best while the codes stand still is too short, since they follow it.
+_STRETCH = 1.5
+# A row that starts from its last code takes a step or two, so only this many are worth a block.
+_WARM_ROWS = 2048
 
 
 class Model(NamedTuple):
@@ -24,21 +33,28 @@ class Model(NamedTuple):
     loss: float
 
 
+class Forces(NamedTuple):
+    """What the rows ask of each archetype, with M the diagonal of their masses."""
+
+    pull: Floats  # Aᵀ M (X − A B X)
+    mass: Floats  # The row sums of Aᵀ M A.
+    stiffness: Floats  # Its diagonal.
+
+
 class Alternation:
     """The two halves of an iteration, each an exact projection that starts from the last one."""
 
-    def __init__(self, X: Matrix, n_jobs: int | None) -> None:
-        self.X, self.options = X, Options(n_jobs=n_jobs)
-        self.rows = Dictionary(X, allow_gram=False)
+    def __init__(self, sample: Sample, n_jobs: int | None) -> None:
+        self.sample, self.hull, self.options = sample, sample.hull, Options(n_jobs=n_jobs)
 
     def descend(self, model: Model) -> Iterator[Model]:
         """Yield models whose loss falls, until no step lowers it."""
         momentum = np.zeros(model.archetypes.shape)
         while True:
-            pull, mass, squared_mass = self._pull(model)
+            pull, mass, stiffness = self._with_idle_sent_away(model, self.forces(model))
             # The bold step is each archetype's best if the others stand still. The safe one allows
             # for all moving at once: AᵀA is at most the diagonal of A's column sums.
-            for move in (pull / squared_mass + momentum, pull / mass):
+            for move in (_STRETCH * pull / stiffness[:, None] + momentum, pull / mass[:, None]):
                 trial = self._moved(model, move)
                 if trial.loss < model.loss:
                     break
@@ -47,71 +63,39 @@ class Alternation:
             momentum, model = _MOMENTUM * (trial.archetypes - model.archetypes), trial
             yield model
 
-    def of_rows(self, chosen: list[int]) -> Model:
-        """Return the model whose archetypes are these rows."""
+    def on_rows(self, chosen: Ints | list[int]) -> sparse.csr_matrix:
+        """Return the weights of archetypes that are these rows."""
         count = len(chosen)
-        weights = sparse.csr_matrix(
-            (np.ones(count), chosen, np.arange(count + 1)), (count, self.rows.n_atoms)
-        )
-        return self._model(weights, None)
+        entries = (np.ones(count), chosen, np.arange(count + 1))
+        return sparse.csr_matrix(entries, (count, self.hull.n_atoms))
 
-    def _pull(self, model: Model) -> tuple[Floats, Floats, Floats]:
-        """Return Aᵀ(X − A B X), and the column sums of A and of its squares."""
+    def model(self, weights: sparse.csr_matrix, start: sparse.csr_matrix | None = None) -> Model:
+        """Code the rows by the archetypes that these weights make."""
+        archetypes = as_floats(weights @ self.hull.rows)
+        codes = self.project(Dictionary(archetypes), Targets(self.hull.rows, start))
+        return Model(weights, archetypes, codes, float(self.sample.mass @ codes.error**2))
+
+    def project(self, hull: Dictionary, targets: Targets) -> Decomposition:
+        return solve(hull, targets, self.options, [0.0], _WARM_ROWS)[0]
+
+    def forces(self, model: Model) -> Forces:
         A = model.codes.weights
-        overlap = as_floats(A.T @ A)
-        explained = overlap @ as_floats(model.weights @ self.rows.rows)
-        pull = self.rows.frame.unit * (as_floats(A.T @ self.rows.rows) - explained)
-        mass, squared_mass = overlap.sum(axis=1), overlap.diagonal().copy()
-        # An archetype that no row uses may go anywhere for free. It goes to a row that fits badly.
-        if (idle := mass == 0).any():
-            worst = np.argsort(-model.codes.error)[: idle.sum()]
-            pull[idle] = as_floats(self.X[worst]) - model.archetypes[idle]
-            mass[idle] = squared_mass[idle] = 1.0
-        return pull, mass[:, None], squared_mass[:, None]
+        weighted = A.data * np.repeat(self.sample.mass, np.diff(A.indptr))
+        At_M = sparse.csc_matrix((weighted, A.indices, A.indptr), A.shape[::-1])
+        # A dense A is multiplied faster, and is taken where it is no larger than the data.
+        overlap = as_floats(At_M @ (A.toarray() if np.prod(A.shape) <= self.hull.rows.size else A))
+        pull = as_floats(At_M @ self.hull.rows) - overlap @ model.archetypes
+        return Forces(pull, overlap.sum(axis=1), overlap.diagonal().copy())
+
+    def _with_idle_sent_away(self, model: Model, forces: Forces) -> Forces:
+        """An archetype that no row uses may go anywhere for free: to a row that fits badly."""
+        if (idle := forces.stiffness == 0).any():
+            worst = np.resize(np.argsort(-model.codes.error), idle.sum())
+            forces.pull[idle] = self.hull.dense_rows(worst) - model.archetypes[idle]
+            forces.mass[idle] = forces.stiffness[idle] = 1.0
+        return forces
 
     def _moved(self, model: Model, move: Floats) -> Model:
-        targets = Targets(model.archetypes + move, model.weights)
-        weights = solve(self.rows, targets, self.options, [0.0])[0].weights
-        return self._model(weights, model.codes.weights)
-
-    def _model(self, weights: sparse.csr_matrix, start: sparse.csr_matrix | None) -> Model:
-        used = np.unique(weights.indices)
-        archetypes = weights[:, used] @ as_floats(self.X[used])
-        codes = solve(Dictionary(archetypes), Targets(self.X, start), self.options, [0.0])[0]
-        return Model(weights, archetypes, codes, float(np.sum(codes.error**2)))
-
-
-def furthest_sum(problem: Alternation, count: int, rng: np.random.RandomState) -> list[int]:
-    """Pick rows whose distances to those already picked have the greatest sum.
-
-    After Mørup and Hansen (2012). The random first row only gives a direction, and is given up.
-    """
-    rows = problem.rows
-
-    def distances(row: int) -> Floats:
-        products = rows.products(rows.dense_rows(np.array([row])))[0]
-        return np.sqrt(np.maximum(rows.squared_norms + rows.squared_norms[row] - 2 * products, 0))
-
-    chosen = [int(distances(rng.randint(rows.n_atoms)).argmax())]
-    sums = np.zeros(rows.n_atoms)
-    while len(chosen) < count:
-        sums += distances(chosen[-1])
-        sums[chosen[-1]] = -np.inf
-        chosen.append(int(sums.argmax()))
-    return chosen
-
-
-def aa_plus_plus(problem: Alternation, count: int, rng: np.random.RandomState) -> list[int]:
-    """Draw rows in proportion to their squared distance from the hull of those already drawn.
-
-    After Mair and Sjölund (2024).
-    """
-    chosen = [rng.randint(problem.rows.n_atoms)]
-    while len(chosen) < count:
-        odds = (problem.of_rows(chosen).codes.error / problem.rows.frame.unit) ** 2 + 1e-300
-        odds[chosen] = 0.0
-        chosen.append(int(rng.choice(len(odds), p=odds / odds.sum())))
-    return chosen
-
-
-STARTS = {"aa++": aa_plus_plus, "furthest_sum": furthest_sum}
+        frame = self.hull.frame
+        targets = Targets(frame.origin + frame.unit * (model.archetypes + move), model.weights)
+        return self.model(self.project(self.hull, targets).weights, model.codes.weights)

@@ -26,7 +26,7 @@ _MASK_BYTES = 32
 
 
 def solve(
-    hull: Hull, targets: Targets, options: Options, tolerances: Sequence[float]
+    hull: Hull, targets: Targets, options: Options, tolerances: Sequence[float], least_rows: int = 1
 ) -> list[Decomposition]:
     """Return a decomposition for each tolerance, largest first, from one run."""
     n_targets = targets.X.shape[0]
@@ -44,7 +44,7 @@ def solve(
         + (", or set certificate=False." if options.certificate else "."),
     )
     plan = Plan(hull, options, tolerances, working_memory())
-    size = _block_size(targets, plan)
+    size = _block_size(targets, plan, max(least_rows, plan.least_rows))
     starts = range(0, n_targets, size)
     tasks = (
         (hull, plan, targets if size >= n_targets else targets.rows(slice(start, start + size)))
@@ -63,9 +63,9 @@ def solve(
     return [assembly.finish() for assembly in assemblies]
 
 
-def _block_size(targets: Targets, plan: Plan) -> int:
+def _block_size(targets: Targets, plan: Plan, least_rows: int) -> int:
     n_targets = targets.X.shape[0]
-    size = min(plan.block_rows, max(-(-n_targets // _LEAST_BLOCKS), plan.least_rows))
+    size = min(plan.block_rows, max(-(-n_targets // _LEAST_BLOCKS), least_rows))
     if (allowed := targets.allowed) is not None:
         entries = allowed.shape[1]
         most = int(np.diff(allowed.indptr).max()) if sparse.issparse(allowed) else entries

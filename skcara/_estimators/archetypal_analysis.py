@@ -1,23 +1,33 @@
 """The estimator that learns its atoms."""
 
-import warnings
+import math
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
 
-from skcara._archetypes.alternation import STARTS, Alternation, Model
+from skcara._archetypes.alternation import Alternation
+from skcara._archetypes.sample import Sample
+from skcara._archetypes.search import Descent, Limits, search
+from skcara._archetypes.starts import STARTS
 from skcara._estimators.base import ConvexCoder
-from skcara._input.constraints import COUNT, FLAG, NON_NEGATIVE, one_of
+from skcara._input.arrays import as_floats, check_matrix
+from skcara._input.constraints import COUNT, FLAG, NON_NEGATIVE, Constraint, is_integer, one_of
 from skcara._input.docs import documented
+from skcara._input.labels import row_names
+from skcara._input.measured import check_sample_weight
 from skcara._input.options import Options
+from skcara._input.warning import warn
 from skcara._machine.blas import single_threaded_blas
 from skcara._machine.progress import progress_bar
-from skcara._typing import Matrix
+from skcara._result import table_of
+from skcara._typing import Array, Floats, Matrix
 
-# The loss falls unevenly, so `tol` is held against its mean fall over this many iterations.
-_WINDOW = 3
+# More fruitless moves than this find a better minimum in few fits, and slow them all.
+_PATIENCE = 8
+_WHOLE = Constraint(lambda n: is_integer(n) and n >= 0, "an integer of at least 0")
 
 
 @documented
@@ -38,11 +48,15 @@ class ArchetypalAnalysis(ConvexCoder):
         start, so it gains more from `n_init`.
     n_init : int, default=1
         The number of starts. The one with the least loss is kept.
+    max_no_improvement : int, default=8
+        Once the loss has roughly settled, an archetype that does little is moved to rows that are
+        served badly, and the move is kept if it leads lower. Stop trying after this many moves in
+        a row that gain under 0.1%. With 0, a fit is about three times faster, and often worse.
     max_iter : int, default=500
-        The most iterations from each start.
+        The most iterations that lower the loss, from each start, and the most after each move.
     tol : float, default=1e-4
-        Stop once the loss falls by no more than this share of itself in an iteration, on average
-        over the last three.
+        The loss has settled once it falls by no more than this share of itself in an iteration, on
+        average over the last three. Unless `max_no_improvement` is 0, up to 12 more follow.
     {sparse_output}
     random_state : int, RandomState or None, default=None
         The source of the starts' randomness.
@@ -52,15 +66,17 @@ class ArchetypalAnalysis(ConvexCoder):
     Attributes
     ----------
     archetypes_ : ndarray of shape (n_archetypes, n_features)
-        The archetypes, read-only.
+        The archetypes, read-only. The one that carries most of the rows' weight comes first.
     archetype_weights_ : sparse matrix of shape (n_archetypes, n_samples)
-        The convex weights of the training rows behind each archetype.
+        The convex weights of the training rows behind each archetype. Of equal rows, the
+        first stands for all.
     loss_ : float
-        The sum over the training rows of the squared ℓ2 error.
+        The sum over the training rows of the squared ℓ2 error, times `sample_weight`. In units so
+        extreme that float64 cannot hold it, it is a ``np.longdouble``.
     loss_curve_ : ndarray
         The loss at the start and after each iteration that lowered it.
     n_iter_ : int
-        The number of iterations from the start that was kept.
+        The number of those iterations, from the start that was kept.
     {features_seen}
 
     Examples
@@ -73,6 +89,7 @@ class ArchetypalAnalysis(ConvexCoder):
     """
 
     _atoms_attribute = "archetypes_"
+    _fitted_in_private = (*ConvexCoder._fitted_in_private, "_row_names")
 
     def __init__(
         self,
@@ -80,6 +97,7 @@ class ArchetypalAnalysis(ConvexCoder):
         *,
         init: str = "furthest_sum",
         n_init: int = 1,
+        max_no_improvement: int = _PATIENCE,
         max_iter: int = 500,
         tol: float = 1e-4,
         sparse_output: bool = True,
@@ -90,6 +108,7 @@ class ArchetypalAnalysis(ConvexCoder):
         self.n_archetypes = n_archetypes
         self.init = init
         self.n_init = n_init
+        self.max_no_improvement = max_no_improvement
         self.max_iter = max_iter
         self.tol = tol
         self.sparse_output = sparse_output
@@ -97,7 +116,7 @@ class ArchetypalAnalysis(ConvexCoder):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def fit(self, X: Matrix, y: Any = None) -> "ArchetypalAnalysis":
+    def fit(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> "ArchetypalAnalysis":
         """Learn the archetypes.
 
         Parameters
@@ -106,6 +125,9 @@ class ArchetypalAnalysis(ConvexCoder):
             The training rows.
         y : None
             Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row counts. A whole number is the same as repeating the row so often, and
+            a row of weight 0 has no part in any archetype.
 
         Returns
         -------
@@ -113,53 +135,108 @@ class ArchetypalAnalysis(ConvexCoder):
             The fitted estimator.
         """
         with self._afresh():
-            self._fit(X)
+            self._fit(X, sample_weight)
         return self
 
-    def _fit(self, X: Matrix) -> None:
+    def score(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> float:
+        """Return minus the mean squared ℓ2 error. It favours more archetypes, on new rows too.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The rows.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row counts.
+
+        Returns
+        -------
+        float
+            Minus the mean over the rows of the squared ℓ2 distance to the archetypes' hull.
+        """
+        squared = self.decompose(X).error ** 2
+        return -float(np.average(squared, weights=_checked_weights(sample_weight, X)))
+
+    def variance_explained(self, X: Matrix, sample_weight: Any = None) -> float:
+        """Return the share of the variance of any rows that the archetypes explain.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The training rows, or some that were held out.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How much each row counts.
+
+        Returns
+        -------
+        float
+            1 minus the rows' mean squared ℓ2 error over their mean squared distance from their own
+            mean. It is negative if that mean serves better, and NaN if the rows are all equal.
+        """
+        errors = self.decompose(X).error
+        sample = Sample.of(check_matrix(X, "X"), _checked_weights(sample_weight, X))
+        loss = sample.mass @ (errors[sample.positions] / sample.hull.frame.unit) ** 2
+        return 1 - float(loss) / (sample.variance() or math.nan)
+
+    def to_frame(self) -> Any:
+        """Return the training rows that make each archetype, as a pandas table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are ``archetype``, ``row`` (its name, or else its position) and ``weight``.
+            Within an archetype the heaviest row comes first.
+        """
+        check_is_fitted(self)
+        return table_of(self.archetype_weights_, archetype=None, row=self._row_names)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in what version 0.1.0 did not store."""
+        absent: dict[str, Any] = {"_row_names": None} if "archetypes_" in state else {}
+        super().__setstate__({"max_no_improvement": _PATIENCE, **absent, **state})
+
+    def _fit(self, data: Matrix, sample_weight: Any) -> None:
         self._check_parameters()
-        X = self._check_rows(X, reset=True)
-        if self.n_archetypes > X.shape[0]:
+        X = self._check_rows(data, reset=True)
+        n_rows = X.shape[0]
+        weights = _checked_weights(sample_weight, data)
+        if self.n_archetypes > max(n_rows, weights.sum()):
             raise ValueError(
                 f"n_archetypes={self.n_archetypes} is more than the number of rows, "
-                f"n_samples={X.shape[0]}. Ask for fewer archetypes."
+                f"n_samples={n_rows}. Ask for fewer archetypes."
             )
-        problem, rng = Alternation(X, self.n_jobs), check_random_state(self.random_state)
+        rng = check_random_state(self.random_state)
         with single_threaded_blas:
+            problem = Alternation(sample := Sample.of(X, weights), self.n_jobs)
             runs = (self._run(problem, rng) for _ in range(self.n_init))
-            model, losses, converged = min(runs, key=lambda run: run[0].loss)
+            descent, converged = min(runs, key=lambda run: run[0].model.loss)
         if not converged:
-            warnings.warn(
+            warn(
                 f"The loss was still falling after max_iter={self.max_iter} iterations. "
                 "Raise max_iter or tol.",
                 ConvergenceWarning,
-                stacklevel=3,
             )
-        self._set_atoms(model.archetypes)
-        self.archetype_weights_ = model.weights
-        self.loss_, self.loss_curve_ = model.loss, np.array(losses)
-        self.n_iter_ = max(len(losses) - 1, 1)
+        model = descent.model
+        by_mass = np.argsort(-problem.forces(model).mass, kind="stable")
+        # With too few distinct rows, archetypes repeat.
+        B = sample.spread(model.weights[np.resize(by_mass, self.n_archetypes)], n_rows)
+        used = np.unique(B.indices)
+        self._set_atoms(B[:, used] @ as_floats(X[used]))
+        self.archetype_weights_, self._row_names = B, row_names(data)
+        self.loss_curve_ = _in_units(descent.curve, sample.hull.frame.unit, weights.sum())
+        self.loss_, self.n_iter_ = self.loss_curve_.item(-1), max(len(self.loss_curve_) - 1, 1)
 
-    def _run(
-        self, problem: Alternation, rng: np.random.RandomState
-    ) -> tuple[Model, list[float], bool]:
-        """Descend from one start. Return the last model, the losses, and whether they settled."""
-        start = model = problem.of_rows(STARTS[self.init](problem, self.n_archetypes, rng))
-        losses = [start.loss]
-        with progress_bar(self.verbose, self.max_iter, " iterations") as advance:
-            for model in problem.descend(start):
-                losses.append(model.loss)
-                advance(1)
-                fall = losses[-1 - _WINDOW] - model.loss if len(losses) > _WINDOW else np.inf
-                if fall <= _WINDOW * self.tol * model.loss:
-                    break
-                if len(losses) > self.max_iter:
-                    return model, losses, False
-        return model, losses, True
+    def _run(self, problem: Alternation, rng: np.random.RandomState) -> tuple[Descent, bool]:
+        rows = STARTS[self.init](problem, min(self.n_archetypes, problem.hull.n_atoms), rng)
+        limits = Limits(self.max_iter, self.tol, self.max_no_improvement)
+        with progress_bar(self.verbose, 0, " iterations") as advance:  # Their total is unknown.
+            return search(problem, problem.model(problem.on_rows(rows)), limits, rng, advance)
 
     def _check_parameters(self) -> None:
         for name in ("n_archetypes", "n_init", "max_iter"):
             COUNT.check(name, getattr(self, name))
+        _WHOLE.check("max_no_improvement", self.max_no_improvement)
         one_of(*STARTS).check("init", self.init)
         NON_NEGATIVE.check("tol", self.tol)
         FLAG.check("sparse_output", self.sparse_output)
@@ -170,3 +247,15 @@ class ArchetypalAnalysis(ConvexCoder):
 
     def _tolerance(self) -> float:
         return 0.0
+
+
+def _checked_weights(sample_weight: Any, X: Matrix) -> Floats:
+    return check_sample_weight(1.0 if sample_weight is None else sample_weight, X)
+
+
+def _in_units(losses: list[float], unit: float, total_weight: float) -> Array:
+    """Return mean losses in the frame as sums in the data's units, whose squares may be extreme."""
+    with np.errstate(over="ignore", under="ignore"):
+        wide = np.array(losses, np.longdouble) * total_weight * unit * unit
+        narrow = wide.astype(np.float64)
+    return narrow if np.allclose(wide, narrow, rtol=1e-15, atol=0) else wide
