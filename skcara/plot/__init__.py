@@ -1,13 +1,14 @@
-"""Pictures of weights, hulls and searches. They need Matplotlib, which is the ``plot`` extra.
+"""Pictures of weights, hulls, archetypes and searches. They need Matplotlib, the ``plot`` extra.
 
 Each function draws on `ax`, or on a new figure, and returns the artists that it drew. Legends go
 outside the axes, so make a figure of your own with ``layout="constrained"``.
 """
 
+from skcara.plot._archetypes import explained_variance, profiles
 from skcara.plot._heatmap import heatmap
 from skcara.plot._hull import hull
 from skcara.plot._simplex import simplex
 from skcara.plot._tradeoff import tradeoff
 from skcara.plot._weights import weights
 
-__all__ = ["heatmap", "hull", "simplex", "tradeoff", "weights"]
+__all__ = ["explained_variance", "heatmap", "hull", "profiles", "simplex", "tradeoff", "weights"]
