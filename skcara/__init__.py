@@ -13,7 +13,7 @@ from skcara._input.warning import InputWarning
 from skcara._result import Decomposition, Status
 from skcara._sparsify.reduce import reduce_support
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ArchetypalAnalysis",

@@ -1,32 +1,52 @@
 """Store pickles of this version: python -m tests.stored.make
 
 Run it when the stored format changes. The files of earlier versions are never replaced. Use the
-oldest NumPy, SciPy and scikit-learn that the package allows, since newer ones read their pickles.
+oldest NumPy, SciPy, pandas and scikit-learn that the package allows: newer ones read their pickles.
 """
 
 import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+from sklearn.base import clone
 
 import skcara
 
 TRIANGLE = np.array([[0.0, 0.0], [4.0, 0.0], [0.0, 4.0]])
 ROWS = np.vstack([TRIANGLE, [[1.0, 1.0], [2.0, 1.0], [1.0, 2.0]]])
+NAMES = ["origin", "east", "north"]
+# The triangle lifted off the origin, with a fourth feature that no atom has.
+SPECTRA = np.column_stack([TRIANGLE, np.ones(3), np.full(3, np.nan)])
+MEASURED = {"nan_policy": "omit", "feature_weights": [1, 4, 2, 1], "fit_scale": True}
 
-if __name__ == "__main__":
-    import pandas as pd
 
-    named = pd.DataFrame(TRIANGLE, index=["origin", "east", "north"], columns=["x", "y"])
+def objects():
+    """Return a fitted object of every class, with every kind of attribute among them."""
+    named = pd.DataFrame(TRIANGLE, index=NAMES, columns=["x", "y"])
     learner = skcara.ArchetypalAnalysis(3, random_state=0)
-    objects = {
+    spectra = pd.DataFrame(SPECTRA, index=[7, 7, 9], columns=[0.4, 0.5, 0.6, 0.7])
+    pixels = pd.DataFrame([[3, 1.5, 3, 0], [np.nan] * 4], ["lit", "lost"], spectra.columns)
+    exact = {"eps": 0, "ties": "nearest"}
+    return {
         "approximator": skcara.SparseConvexApproximator(p=3, eps=1e-9).fit(TRIANGLE),
         "projector": skcara.SparseProjector(p=1, eps=0).fit(sparse.csr_matrix(TRIANGLE)),
         "labelled": skcara.SparseProjector(atoms=named, eps=0, sparse_output=False).fit(ROWS),
         "learned": skcara.SparseProjector(atoms=learner, eps=0).fit(ROWS),
         "archetypes": learner.fit(ROWS),
         "decomposition": skcara.project([4, 2], TRIANGLE, eps=0, certificate=True, history=True),
+        # Since 0.2.0.
+        "named archetypes": clone(learner).fit(named),
+        "measured": skcara.SparseProjector(**exact, **MEASURED).fit(spectra),
+        "measured decomposition": skcara.project(pixels, spectra, refine=True, **exact, **MEASURED),
+        "classifier": skcara.SparseConvexClassifier(n_neighbors=2).fit(named, ["a", "b", "b"]),
+        "regressor": skcara.SparseConvexRegressor(nan_policy="omit").fit(TRIANGLE, 2 * TRIANGLE),
+        "simplex": skcara.SimplexRegression(fit_intercept=True).fit(named, [5, 8, 6]),
     }
+
+
+if __name__ == "__main__":
+    pickled = pickle.dumps(objects(), protocol=4)
     with Path(__file__).with_name(f"{skcara.__version__}.pkl").open("xb") as file:
-        pickle.dump(objects, file, protocol=4)
+        file.write(pickled)

@@ -1,27 +1,65 @@
 """What any release has pickled keeps opening, and keeps its answers."""
 
+import inspect
 import pickle
+import pickletools
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
+import skcara
 from skcara import Status
 from tests.judges import assert_proved, dense
-from tests.stored.make import ROWS, TRIANGLE
+from tests.stored.make import NAMES, ROWS, TRIANGLE, objects
 
 # scikit-learn warns of any change in its own version.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-@pytest.fixture(params=["0.1.0"])
+FILES = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.pkl"))}
+VERSIONS = [*FILES, "current"]
+CODERS = ["approximator", "projector", "labelled", "learned", "archetypes"]
+
+since_the_predictors = pytest.mark.parametrize(
+    "stored", [version for version in VERSIONS if version != "0.1.0"], indirect=True
+)
+
+
+@pytest.fixture(scope="module")
+def current():
+    return pickle.dumps(objects())
+
+
+@pytest.fixture(params=VERSIONS)
 def stored(request):
-    return pickle.loads(Path(__file__).with_name(f"{request.param}.pkl").read_bytes())
+    if request.param in FILES:
+        return pickle.loads(FILES[request.param].read_bytes())
+    return pickle.loads(request.getfixturevalue("current"))
 
 
-@pytest.mark.parametrize("name", ["approximator", "projector", "labelled", "learned", "archetypes"])
+def test_every_class_with_a_fitted_state_is_stored_under_its_public_name(current):
+    classes = filter(inspect.isclass, (getattr(skcara, name) for name in skcara.__all__))
+    expected = set(classes) - {Status, skcara.InputWarning}
+    assert set(map(type, pickle.loads(current).values())) == expected
+    words = {word for _, word, _ in pickletools.genops(current) if isinstance(word, str)}
+    assert {word for word in words if word.startswith("skcara")} == {"skcara"}
+
+
+def test_what_is_stored_prints_clones_and_pickles_again(stored):
+    for each in stored.values():
+        assert repr(each).startswith(type(each).__name__)
+        assert repr(pickle.loads(pickle.dumps(each))) == repr(each)
+        if hasattr(each, "fit"):
+            assert repr(clone(each)) == repr(each)
+            assert each._repr_html_()
+    assert repr(stored["approximator"]) == "SparseConvexApproximator(eps=1e-09, p=3)"
+
+
+@pytest.mark.parametrize("name", CODERS)
 def test_a_stored_estimator_gives_barycentric_coordinates(stored, name):
     coder = stored[name]
     W = coder.transform([[1.0, 0.5]])
@@ -29,13 +67,14 @@ def test_a_stored_estimator_gives_barycentric_coordinates(stored, name):
     assert_allclose(dense(coder.inverse_transform(W)), [[1.0, 0.5]], atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["approximator", "projector", "labelled", "learned", "archetypes"])
+@pytest.mark.parametrize("name", CODERS)
 def test_a_stored_estimator_has_all_that_a_new_one_has(stored, name):
     assert set(vars(clone(stored[name]).fit(ROWS))) <= set(vars(stored[name]))
 
 
 def test_stored_attributes_are_whole(stored):
-    assert list(stored["labelled"].get_feature_names_out()) == ["origin", "east", "north"]
+    assert list(stored["labelled"].get_feature_names_out()) == NAMES
+    assert list(stored["labelled"].decompose(ROWS).atom_names) == NAMES
     assert (stored["approximator"].p, stored["approximator"].eps_) == (3, 1e-9)
     model = stored["archetypes"]
     assert_allclose(model.archetype_weights_ @ ROWS, model.archetypes_)
@@ -47,3 +86,29 @@ def test_a_stored_decomposition_still_proves_itself(stored):
     assert_proved(result, [4, 2], TRIANGLE, p=2, eps=0)
     assert result.status == Status.CONVERGED
     assert result.history[0]["error"][-1] == pytest.approx(np.sqrt(2))
+    assert result.scale is result.minimal is result.atom_names is result.target_names is None
+    assert_allclose(result.to_frame(), [[0, 1, 0.75], [0, 2, 0.25]])
+
+
+@since_the_predictors
+def test_stored_options_for_measured_data_still_act(stored):
+    coder, result = stored["measured"], stored["measured decomposition"]
+    for each in (result, coder.decompose([[3, 1.5, 3, 0], [np.nan] * 4])):
+        assert_allclose(dense(each.weights), [[0.625, 0.25, 0.125], [0, 0, 0]])
+        assert_allclose(each.scale, [3, np.nan])
+        assert list(each.atom_names) == [7, 7, 9]
+        assert each.status[1] == Status.NO_DATA
+    assert list(result.target_names) == ["lit", "lost"]
+    assert coder.score([[0, -1, 1, 0]]) == pytest.approx(-4)  # That feature weighs 4.
+
+
+@since_the_predictors
+def test_stored_predictors_predict(stored):
+    point = pd.DataFrame([[1.0, 0.5]], columns=["x", "y"])
+    assert_allclose(stored["classifier"].predict_proba(point), [[0.75, 0.25]])
+    assert stored["classifier"].predict(point) == ["a"]
+    with pytest.warns(skcara.InputWarning, match="no data"):
+        values = stored["regressor"].predict([[1.0, 0.5], [np.nan, np.nan]])
+    assert_allclose(values, [[2, 1], [8 / 3, 8 / 3]])
+    assert_allclose(stored["simplex"].predict(point), [5.875])
+    assert list(stored["simplex"].decomposition_.to_frame()["atom"]) == ["x", "y"]
