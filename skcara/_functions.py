@@ -190,4 +190,5 @@ def _run(
         X, V, options, arguments["feature_weights"], arguments["allowed"], init if warm else None
     )
     radius = problem.hull.radius(options.p)
-    return decompose(problem, options, [options.tolerance(eps, radius) for eps in tolerances])
+    results = decompose(problem, options, [options.tolerance(eps, radius) for eps in tolerances])
+    return [problem.named(result) for result in results]

@@ -1,7 +1,6 @@
 """The one door to the solvers, for functions and estimators alike: starts in, warnings out."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,6 @@ from skcara._engine.report import report
 from skcara._engine.units import check_units
 from skcara._hulls import Hull
 from skcara._input.gaps import check_finite
-from skcara._input.labels import row_names
 from skcara._input.options import Options
 from skcara._result import Decomposition
 
@@ -22,7 +20,7 @@ def decompose(
     problem: Problem, options: Options, tolerances: Sequence[float], doubt_units: bool = True
 ) -> list[Decomposition]:
     """Return a decomposition for each tolerance, in data units, and report what went amiss."""
-    hull, targets, given, atom_names = problem
+    hull, targets, given, _ = problem
     if not isinstance(options.init, str):
         check_init(hull, options)
         targets = targets._replace(start=_start_at(options.init, hull, targets))
@@ -37,11 +35,6 @@ def decompose(
     if doubt_units and hull.is_listed and not options.fit_scale:
         check_units(problem, results[-1].lower_bound, options.p)
     report(problem, results[-1], options, descending[-1])
-    target_names = row_names(given)
-    if atom_names is not None or target_names is not None:
-        results = [
-            replace(each, atom_names=atom_names, target_names=target_names) for each in results
-        ]
     return [results[descending.index(eps)] for eps in tolerances]
 
 

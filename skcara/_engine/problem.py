@@ -1,5 +1,6 @@
 """From the user's matrices to a checked problem: a hull, its targets, and the names of both."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from skcara._input.gaps import check_finite
 from skcara._input.labels import check_same_atoms, check_same_columns, feature_labels, row_names
 from skcara._input.measured import check_allowed, check_feature_weights, skipping_dead_features
 from skcara._input.options import Options
+from skcara._result import Decomposition
 from skcara._sparsify.reduce import reduce_row
 from skcara._typing import Array, Floats, Ints, Matrix
 
@@ -24,6 +26,12 @@ class Problem(NamedTuple):
     targets: Targets
     given: Matrix = None
     atom_names: Array | None = None
+
+    def named(self, result: Decomposition) -> Decomposition:
+        target_names = row_names(self.given)
+        if self.atom_names is None and target_names is None:
+            return result
+        return replace(result, atom_names=self.atom_names, target_names=target_names)
 
     def stretch(self, rows: Ints, p: float) -> Floats:
         """Return what the gaps and own weights of these targets multiply their features by."""

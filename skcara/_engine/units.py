@@ -6,6 +6,7 @@ import numpy as np
 
 from skcara._engine.errors import lengths
 from skcara._engine.problem import Problem
+from skcara._hulls import Dictionary
 from skcara._input.arrays import as_floats
 from skcara._input.warning import warn
 from skcara._typing import Array, Floats, Ints, Matrix
@@ -34,7 +35,7 @@ def check_units(problem: Problem, distance: Floats, p: float) -> None:
     `distance` is a lower bound for each target, and NaN for one with no data.
     """
     dictionary, radius = problem.hull.listed("A check of units"), problem.hull.radius(p)
-    if radius == 0 or _is_plainly_ordinary(problem, distance, radius):
+    if radius == 0 or _is_plainly_ordinary(problem, dictionary, distance, radius):
         return
     rows = _sample(np.flatnonzero(distance >= 0), dictionary.n_features)
     if len(rows) == 0:
@@ -44,10 +45,11 @@ def check_units(problem: Problem, distance: Floats, p: float) -> None:
     length = lengths(X * stretch * dictionary.frame.stretch, p)
     reach = radius * stretch.max(axis=1)
     if _most(distance > _FAR_RADII * reach):
+        radii = np.median(distance / reach)
         warn(
             f"Most targets lie far from the atoms' hull, typically "
-            f"{np.median(distance / reach):,.0f} times its radius, so their weights say little. "
-            f"{_SAME_UNITS}"
+            f"{radii:{',.0f' if radii < 1e6 else '.3g'}} times its radius, so their weights say "
+            f"little. {_SAME_UNITS}"
         )
     elif _most((distance > _DARKEST * length) & (length > 0)) or (
         _most(_FAR_RADII * length < reach) and _is_speck(X, dictionary.source)
@@ -82,15 +84,17 @@ def are_directions(atoms: Matrix, X: Matrix) -> bool:
     return not _most(np.abs(_sampled_lengths(X) - 1) < 0.1)
 
 
-def _is_plainly_ordinary(problem: Problem, distance: Floats, radius: float) -> bool:
+def _is_plainly_ordinary(
+    problem: Problem, dictionary: Dictionary, distance: Floats, radius: float
+) -> bool:
     """Clear most calls in a microsecond or two, by the largest entry of a few targets."""
     X, count = problem.targets.X, len(distance)
-    weighted = problem.hull.listed("A check of units").feature_weights is not None
-    if weighted or problem.targets.feature_weights is not None or type(X) is not np.ndarray:
+    if problem.targets.feature_weights is not None or dictionary.feature_weights is not None:
         return False
     for row in range(count) if count <= _CLOUD else [int(at * count) for at in _SPREAD[:_CLOUD]]:
-        target, gap = X[row], distance.item(row)
-        entry = target.item(target.argmax())  # No more than the target's length.
+        values = X[row] if type(X) is np.ndarray else X.data[X.indptr[row] : X.indptr[row + 1]]
+        # No entry is more than the target's length.
+        entry, gap = values.item(values.argmax()) if len(values) else 0.0, distance.item(row)
         if not (gap <= _FAR_RADII * radius and gap <= _DARKEST * entry):
             return False
         if count >= _CLOUD and _FAR_RADII * entry < radius:

@@ -7,6 +7,7 @@ from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from skcara._engine.decompose import decompose
 from skcara._engine.errors import errors, mean_with_data
 from skcara._engine.problem import Problem
 from skcara._estimators.model import AtomModel
@@ -112,8 +113,8 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
     def _weights(self, problem: Problem, doubt_units: bool = True) -> Matrix:
         X = problem.targets.X
         self._check_output(X.shape[0])
-        unnamed = Problem(problem.hull, problem.targets, problem.given)
-        weights = self._decompose(unnamed, doubt_units, float32=X.dtype.type is np.float32).weights
+        options = self._options(float32=X.dtype.type is np.float32)
+        weights = decompose(problem, options, [self._tolerance()], doubt_units)[0].weights
         return weights if self.sparse_output else weights.toarray()
 
     def _check_output(self, n_targets: int) -> None:

@@ -34,7 +34,8 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
     leave_one_out: bool
     fit_scale: bool
 
-    __metadata_request__fit: ClassVar = {"sample_weight": None}
+    # False, so that weights which are routed to a later step pass by without an error.
+    __metadata_request__fit: ClassVar = {"sample_weight": False}
 
     def fit(self, X: Matrix, y: Any = None, **params: Any) -> Any:
         """Take or learn the atoms. No target is solved for yet.
@@ -114,7 +115,7 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
         return names.astype(object) if len(set(names)) == len(numbered) else numbered
 
     def get_metadata_routing(self) -> MetadataRequest:
-        """Return what this estimator requests: its own choice, or else that of `atoms`.
+        """Return what this estimator requests for itself, and what its `atoms` estimator does.
 
         Returns
         -------
@@ -125,7 +126,7 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
         theirs = get_routing_for_object(self.atoms if _is_estimator(self.atoms) else None)
         if isinstance(theirs, MetadataRequest):
             for name, alias in theirs.fit.requests.items():
-                if own.fit.requests.get(name) is None:
+                if alias and not own.fit.requests.get(name):
                     own.fit.add_request(param=name, alias=alias)
         return own
 

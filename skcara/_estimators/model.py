@@ -87,7 +87,8 @@ class AtomModel(Estimator):
         Decomposition
             Its weights are always sparse and in float64.
         """
-        return self._decompose(self._pose(X, allowed), certificate=certificate, history=history)
+        problem = self._pose(X, allowed)
+        return problem.named(self._decompose(problem, certificate=certificate, history=history))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -135,6 +136,8 @@ class AtomModel(Estimator):
         """Take over `atoms`. They become read-only, or the prepared copy could go stale."""
         self._prepared = self._prepare(atoms, labelled)
         (atoms.data if sparse.issparse(atoms) else atoms).flags.writeable = False
+        if self._atom_names is not None:
+            self._atom_names.flags.writeable = False  # Every result shares them.
         setattr(self, self._atoms_attribute, atoms)
 
     def _check_rows(self, X: Matrix, *, reset: bool) -> Matrix:
@@ -160,8 +163,8 @@ class AtomModel(Estimator):
             allowed = check_allowed(allowed, X, dictionary.n_atoms, names)
         return Problem(dictionary, Targets(rows, None, None, allowed), X, names)
 
-    def _decompose(self, problem: Problem, doubt_units: bool = True, **extra: Any) -> Decomposition:
-        return decompose(problem, self._options(**extra), [self._tolerance()], doubt_units)[0]
+    def _decompose(self, problem: Problem, **extra: Any) -> Decomposition:
+        return decompose(problem, self._options(**extra), [self._tolerance()])[0]
 
 
 def check_features(

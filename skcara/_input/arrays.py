@@ -104,6 +104,8 @@ def _converted(matrix: Matrix, name: str, single_row: bool) -> Matrix:
             f"{name} must be a matrix, not a domain such as {type(matrix).__name__}. Only the "
             "functions approximate, project and sparsity_path take a domain, as their V."
         )
+    if hasattr(matrix, "iloc") and _is_numeric(matrix):
+        matrix = matrix.to_numpy()  # Far sooner than scikit-learn converts it.
     _refuse_other_columns(matrix, name)
     if hasattr(matrix, "iloc") and _may_hold_na(matrix):
         matrix = matrix.to_numpy(object, na_value=np.nan)
@@ -124,6 +126,12 @@ def _converted(matrix: Matrix, name: str, single_row: bool) -> Matrix:
     if matrix.dtype.kind not in "biufO":
         raise ValueError(f"{name} holds {matrix.dtype} values. Convert them to numbers.")
     return matrix.astype(np.float64) if matrix.dtype.kind == "O" else matrix
+
+
+def _is_numeric(table: Any) -> bool:
+    """Whether all columns of a pandas object hold NumPy's integers or floats."""
+    dtypes = [table.dtype] if table.ndim == 1 else set(table.dtypes.to_numpy())
+    return all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in dtypes)
 
 
 def _may_hold_na(table: Any) -> bool:

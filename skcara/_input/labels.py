@@ -15,7 +15,10 @@ _MOST_LISTED = 5
 
 def is_frame(matrix: Matrix) -> bool:
     """Whether this is a frame of pandas or polars."""
-    return hasattr(matrix, "columns") and hasattr(matrix, "dtypes")
+    # Asked of the class, since pandas would build the dtypes to show that it has them.
+    return hasattr(matrix, "columns") and (
+        hasattr(type(matrix), "dtypes") or hasattr(matrix, "dtypes")
+    )
 
 
 def is_tabular(matrix: Matrix) -> bool:
@@ -28,7 +31,8 @@ def feature_labels(matrix: Matrix) -> list[Any] | None:
     if type(matrix) is np.ndarray:
         return None
     if is_frame(matrix):
-        return list(matrix.columns)
+        columns = matrix.columns
+        return columns.tolist() if hasattr(columns, "tolist") else list(columns)
     if hasattr(matrix, "column_names"):  # Arrow.
         return list(matrix.column_names)
     labels = matrix.index if hasattr(matrix, "iloc") else _coordinate(matrix, -1)

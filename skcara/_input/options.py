@@ -6,8 +6,9 @@ their docstrings and the `Options` that they hand to the engine all follow from 
 
 import functools
 import math
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, fields
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 from skcara._input.constraints import (
@@ -187,16 +188,11 @@ class Options:
     @staticmethod
     def among(arguments: Mapping[str, Any], **fixed: Any) -> "Options":
         """Return the options among a function's arguments, or an estimator's attributes."""
-        chosen = {name: arguments[name] for name in _FIELDS if name in arguments}
-        if isinstance(arguments.get("eps"), str) and FLAG.holds(chosen.get("relative", False)):
-            chosen["relative"] = True
-        chosen.update(fixed)
+        values = _in_order({**_DEFAULTS, **arguments, **fixed})
         try:
-            return _checked_before(**chosen)
-        except TypeError:
-            if all(isinstance(value, Hashable) for value in chosen.values()):
-                raise
-        return Options(**chosen)  # A list or an array, which the checks will name.
+            return _checked_before(isinstance(arguments.get("eps"), str), *values)
+        except TypeError:  # A list or an array, which the checks will name.
+            return _checked_before.__wrapped__(False, *values)
 
     @property
     def smooth(self) -> bool:
@@ -222,8 +218,16 @@ class Options:
 
 _FIELDS = {each.name: each.metadata["option"] for each in fields(Options) if each.metadata}
 
+_DEFAULTS = {each.name: each.default for each in fields(Options)}
+_in_order = operator.itemgetter(*_DEFAULTS)
+
+
 # Checking takes as long as solving for one target, and most calls repeat their options.
-_checked_before = functools.lru_cache(typed=True)(Options)
+@functools.lru_cache(typed=True)
+def _checked_before(auto_eps: bool, *values: Any) -> Options:
+    options = Options(*values)
+    return replace(options, relative=True) if auto_eps else options
+
 
 # The rest are used up before the engine is called.
 DECLARED: dict[str, Option] = _FIELDS | {

@@ -1,0 +1,212 @@
+"""Input that is probably not what was meant gets one warning, and clean input gets none."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn import datasets
+from sklearn.cluster import KMeans
+from sklearn.decomposition import PCA
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from skcara import (
+    ArchetypalAnalysis,
+    InputWarning,
+    SparseProjector,
+    Status,
+    approximate,
+    project,
+    sparsity_path,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::skcara.InputWarning")
+
+V = np.array([[1.0, 0, 0, 2], [0, 1, 0, 4], [0, 0, 1, 8]])
+W = np.array([[0.5, 0.3, 0.2]])
+IRIS = datasets.load_iris().data
+
+
+def by_function(X, V):
+    return project(X, V, eps=0)
+
+
+def by_fit(X, V):
+    return SparseProjector(eps=0).fit(V).decompose(X)
+
+
+def by_fixed_atoms(X, V):
+    return SparseProjector(eps=0, atoms=V).fit(np.asarray(V)).decompose(X)
+
+
+every_door = pytest.mark.parametrize("solve", [by_function, by_fit, by_fixed_atoms])
+
+
+def warns_once(message, call, *arguments):
+    with pytest.warns(InputWarning, match=message) as caught:
+        call(*arguments)
+    (warning,) = (each for each in caught if each.category is InputWarning)
+    assert warning.filename == __file__
+
+
+def in_pandas(rows, labels):
+    return pd.DataFrame(rows, columns=labels)
+
+
+def in_xarray(rows, labels):
+    xarray = pytest.importorskip("xarray")
+    return xarray.DataArray(rows, {"band": list(labels)}, ("pixel", "band"))
+
+
+def in_arrow(rows, labels):
+    return pytest.importorskip("pyarrow").table(dict(zip(map(str, labels), rows.T, strict=True)))
+
+
+def test_training_on_the_identity_warns_and_names_what_to_use():
+    pipeline = make_pipeline(StandardScaler(), SparseProjector(), LogisticRegression())
+    message = "identity.*SparseConvexClassifier or SparseConvexRegressor.*atoms=.*leave_one_out"
+    warns_once(message, pipeline.fit, IRIS, IRIS[:, 0] > 6)
+
+
+LABELS = {
+    "years": (range(1970, 1975), "1970 in the atoms and 1971 in X"),
+    "wavelengths": ([0.4, 0.5, 0.6, 0.7, 0.8], "0.4 in the atoms and 0.5 in X"),
+    "dates": (pd.date_range("2001-01-01", periods=5), "2001-01-01 in the atoms and 2001-01-02"),
+    "counted from 1": (range(1, 6), "1 in the atoms and 2 in X"),
+}
+
+
+@every_door
+@pytest.mark.parametrize("table", [in_pandas, in_xarray])
+@pytest.mark.parametrize(("labels", "message"), LABELS.values(), ids=LABELS)
+def test_other_labels_are_doubted_and_another_order_is_refused(solve, table, labels, message):
+    atoms = table(V, labels[:4])
+    assert_allclose(solve(table(W @ V, labels[:4]), atoms).weights.toarray(), W)
+    solve(table(W @ V, range(4)), atoms)
+    warns_once(message, solve, table(W @ V, labels[1:]), atoms)
+    with pytest.raises(ValueError, match="same order"):
+        solve(table(W @ V, labels[3::-1]), atoms)
+
+
+@every_door
+@pytest.mark.filterwarnings("ignore:X .* feature names")
+@pytest.mark.parametrize("table", [in_pandas, in_arrow])
+def test_years_as_text_are_the_same_years(solve, table):
+    years = [1970, 1971, 1972, 1973]
+    text = list(map(str, years))
+    for atoms, labels in ((in_pandas(V, years), text), (table(V, text), years)):
+        solve(table(W @ V, labels), atoms)
+        with pytest.raises(ValueError, match="same order"):
+            solve(table(W @ V, labels[::-1]), atoms)
+
+
+def test_weights_in_an_arrow_table_are_held_to_the_atoms():
+    coder = SparseProjector().fit(pd.DataFrame(V, list("abc")))
+    assert_allclose(coder.inverse_transform(in_arrow(W, "abc")), W @ V)
+    with pytest.raises(ValueError, match="Column 0 of W is 'c'"):
+        coder.inverse_transform(in_arrow(W, "cba"))
+
+
+@every_door
+def test_columns_that_only_one_side_has_are_named(solve):
+    with pytest.raises(ValueError, match="only X has 1969, 1975; only the atoms have 1973"):
+        solve(
+            in_pandas(np.ones((1, 5)), [1969, 1970, 1971, 1972, 1975]),
+            in_pandas(V, range(1970, 1974)),
+        )
+
+
+@every_door
+@pytest.mark.parametrize("make", [np.ones, lambda shape: np.ones(shape).tolist()])
+def test_a_cube_is_told_how_to_reshape(solve, make):
+    with pytest.raises(ValueError, match=r"X\.reshape\(-1, 4\).*W\.reshape\(5, 6, -1\)"):
+        solve(make((5, 6, 4)), V)
+
+
+@every_door
+def test_nan_is_located_in_all_blocks_and_dropping_is_offered_only_if_it_helps(solve):
+    X = pd.DataFrame(np.repeat(W @ V, 50_000, axis=0), np.arange(50_000) + 100)
+    X.iloc[[3, -1], 1] = np.nan
+    with pytest.raises(ValueError, match=r"rows or columns.*\(103, 50099\) and 1 of 4 columns"):
+        solve(X, V)
+    X[2] = np.nan
+    with pytest.raises(ValueError, match=r"Drop the columns .* every row and 2 of 4 columns"):
+        solve(X, V)
+
+
+@every_door
+@pytest.mark.parametrize("store", [np.array, sparse.csr_matrix])
+@pytest.mark.parametrize(
+    ("factor", "message"), [(5000, "far from"), (1e30, r"e\+30 times"), (1e-3, "all but a point")]
+)
+def test_targets_in_other_units_are_doubted(solve, store, factor, message):
+    for X in (IRIS[1::2], IRIS[:1]):
+        warns_once(f"{message}.*units.*fit_scale", solve, store(factor * X), IRIS[::2])
+
+
+def test_centred_targets_in_other_units_are_doubted():
+    rows = IRIS - IRIS.mean(axis=0)
+    warns_once("all but a point", project, rows[1::2] / 1000, rows[::2])
+
+
+def test_a_path_is_doubted_once():
+    warns_once("units", lambda: sparsity_path(5000 * V, V, eps=[1, 2], guarantee="project"))
+
+
+def test_fixed_atoms_after_a_scaler_are_doubted():
+    X = datasets.load_wine().data
+    pipeline = make_pipeline(StandardScaler(), SparseProjector(atoms=X[::30]))
+    warns_once("scaler", pipeline.fit_transform, X)
+
+
+@pytest.mark.parametrize("rows", [100 * IRIS, StandardScaler().fit_transform(IRIS)])
+def test_principal_axes_are_no_atoms(rows):
+    warns_once("directions of unit length", SparseProjector(atoms=PCA(3)).fit_transform, rows)
+
+
+@pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "diabetes", "digits"])
+def test_ordinary_data_are_not_doubted(name):
+    raw = getattr(datasets, f"load_{name}")().data[:300]
+    for X in (raw, StandardScaler().fit_transform(raw)):
+        project(X[1::2], X[::2])
+        project(X.mean(axis=0), X)
+        project(np.vstack([X[:9], 1e6 * X[:3]]), X)
+        project(np.vstack([X[:3], 0 * X[:9]]), X)  # Pixels outside a scene.
+        for learner in (KMeans(2, random_state=0), ArchetypalAnalysis(3, random_state=0, tol=0.1)):
+            SparseProjector(atoms=learner).fit_transform(X)
+
+
+def test_what_the_options_account_for_is_not_doubted():
+    project(5000 * IRIS, IRIS[::10], fit_scale=True)
+    spoiled = IRIS + np.array([0, 0, 0, 1e6])
+    project(spoiled, IRIS, feature_weights=[1, 1, 1, 0])
+    project(spoiled, IRIS, feature_weights=np.tile([1e9, 1e9, 1e9, 0], (150, 1)))
+    project(np.full((9, 4), np.nan), IRIS, nan_policy="omit")
+
+
+@pytest.mark.parametrize("limit", [{"max_steps": 1}, {"max_atoms": 2}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"fit_scale": True},
+        {"relative": True, "feature_weights": np.full((1, 21), 1e-4)},
+        {"relative": True, "feature_weights": np.full((1, 21), 1e4), "fit_scale": True},
+    ],
+)
+def test_a_target_that_is_proved_outside_is_reported_whatever_stopped_it(limit, options):
+    atoms, size = np.eye(20, 21), 1e-3 if "fit_scale" in options else 1
+    inside = np.append(np.full(20, 0.05), 0)
+    outside = size * (inside + np.eye(21)[-1])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = approximate(outside, atoms, eps=0.1, on_outside="ignore", **limit, **options)
+        assert result.status[0] in (Status.MAX_STEPS, Status.MAX_ATOMS)
+        with pytest.raises(ValueError, match="1 of 1 targets lie outside"):
+            approximate(outside, atoms, eps=0.1, on_outside="raise", **limit, **options)
+        approximate(inside, atoms, eps=0.1, on_outside="raise", **limit, **options)
