@@ -1,0 +1,55 @@
+"""A free scale for each target."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
+
+from skcara import Status, approximate, project
+from tests.judges import dense
+
+
+@pytest.mark.parametrize("eps", [0, 0.05])
+@pytest.mark.parametrize("factor", [1e-200, 7, 1e200])
+def test_multiplying_a_target_changes_only_its_scale(rng, factor, eps):
+    V, X = rng.random((20, 25)), rng.random((6, 25))
+    one, other = (project(rows, V, eps=eps, fit_scale=True) for rows in (X, factor * X))
+    assert_allclose(dense(other.weights), dense(one.weights), atol=1e-9)
+    assert_allclose(other.scale, factor * one.scale)
+    assert_allclose(other.error, factor * one.error)
+
+
+def test_atoms_of_very_different_lengths_match_nnls(rng):
+    V, X = rng.random((8, 12)) * np.logspace(-8, 8, 8)[:, None], rng.random((5, 12))
+    result = project(X, V, eps=0, fit_scale=True)
+    unit = V / np.linalg.norm(V, axis=1, keepdims=True)
+    assert_allclose(result.reconstruct(), [optimize.nnls(unit.T, x)[0] @ unit for x in X])
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_the_origin_does_not_count_as_an_atom(rng, p):
+    V, X = rng.random((30, 20)), rng.random((5, 20))
+    result = project(X, V, p=p, eps=0, fit_scale=True, max_atoms=2, history=True)
+    assert_array_equal(result.cardinality, 2)
+    assert [history["cardinality"][-1] for history in result.history] == [2] * 5
+
+
+def test_a_target_that_points_away_has_no_scale_and_the_least_opposed_atom():
+    result = project([[-3, -1], [0, 0]], np.eye(2), eps=0, fit_scale=True)
+    assert_array_equal(result.scale, 0)
+    assert_allclose(result.error, [np.sqrt(10), 0])
+    assert_array_equal(dense(result.weights), [[0, 1], [1, 0]])
+
+
+def test_the_approximator_tells_the_cone_from_what_is_outside_it():
+    result = approximate([[50, 70], [-1, 70]], np.eye(2), fit_scale=True, on_outside="ignore")
+    assert list(result.status) == [Status.CONVERGED, Status.OUTSIDE]
+
+
+@pytest.mark.parametrize(
+    ("V", "x"),
+    [([[1, 0], [-1, 1], [0, -1]], [1, 1]), ([[0, 0], [1, 1]], [1, 1]), (np.eye(2), [1, np.nan])],
+)
+def test_a_hull_that_holds_the_origin_is_refused(V, x):
+    with pytest.raises(ValueError, match="origin"):
+        project(x, V, fit_scale=True, nan_policy="omit")
