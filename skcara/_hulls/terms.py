@@ -33,7 +33,7 @@ class Terms(NamedTuple):
     def stretched(self) -> bool:
         return self.stretch.shape[1] > 0
 
-    def take(self, rows: Array) -> "Terms":
+    def take(self, rows: Array | slice) -> "Terms":
         """Return the terms of these rows, which may repeat."""
         terms = self._replace(stretch=self.stretch[rows]) if self.stretched else self
         return terms._replace(spans=self.spans[rows]) if len(self.spans) else terms

@@ -50,7 +50,7 @@ def _describe(value: Any, seen: set[FunctionType]) -> Any:
     if isinstance(value, EnumMeta):
         return repr(value.__members__)
     if isinstance(value, type):
-        fields = (getattr(value, at, None) for at in ("_fields", "_field_defaults"))
+        fields = (getattr(value, at, None) for at in ("_fields", "_field_defaults", "bodies"))
         return each(value.__module__, value.__qualname__, *fields)
     if isinstance(value, FunctionType):
         name = f"{value.__module__}.{value.__qualname__}"

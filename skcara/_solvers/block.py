@@ -30,7 +30,7 @@ class Block:
     events: list[Floats] = field(default_factory=list)
     tied: Array | None = None  # The rows whose ties were settled, if any were.
 
-    def enter(self, rows: Array) -> tuple[Floats, Terms]:
+    def enter(self, rows: Array | slice) -> tuple[Floats, Terms]:
         """Return these targets in their own coordinates, and their terms."""
         terms, gaps = self.terms.take(rows), self.options.nan_policy == "omit"
         return terms.apply(self.hull.frame.enter(self.targets[rows], gaps=gaps)), terms

@@ -10,9 +10,11 @@ from sklearn import config_context
 
 from benchmarks import peers
 from skcara import Status, approximate, project
+from skcara._engine import plan
 from skcara._hulls import Dictionary
 from skcara._machine.memory import working_memory
-from skcara._solvers.euclidean import gram
+from skcara._solvers.euclidean import gram, maps
+from tests.engine.problems import measured
 from tests.judges import assert_proved, lp, radius
 from tests.solvers.problems import assert_solved, random_problem
 
@@ -25,6 +27,7 @@ class Route(NamedTuple):
 
 
 ROUTES = {
+    "a handful of atoms": Route((8, 20)),
     "few atoms": Route((16, 20)),
     "gram": Route((100, 20)),
     "gram with a shortlist": Route((300, 20)),
@@ -107,3 +110,32 @@ def test_each_step_adds_the_oracles_atom_and_corrects_all_weights(n_atoms, worki
         point = weights / weights.sum() @ V[support]
         expected.append(lp(point - x, 2))
     assert_allclose(errors[1:9], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(5, 40), (16, 40), (31, 40), (70, 40), (300, 40)], ids=str)
+@pytest.mark.parametrize("kind", ["plain", "gaps", "own_weights", "many"])
+def test_the_gram_kernel_needs_no_help_with_ordinary_targets(rng, monkeypatch, shape, kind):
+    """The loop finishes whatever the kernel cannot, and so would hide a fault in it."""
+    problem = measured(rng, 2, [kind], shape, n_targets=40)
+    problem.X += 0.2 * rng.normal(size=problem.X.shape)
+    if kind == "own_weights":
+        problem.feature_weights = rng.uniform(0.5, 1, problem.X.shape)
+    monkeypatch.setattr(plan, "Loop", None)
+    problem.assert_proved(problem.solve(eps=0))
+
+
+def test_the_gram_kernel_keeps_its_digits_on_nearly_parallel_atoms(rng, monkeypatch):
+    V = np.cumsum(np.cumsum(rng.normal(size=(300, 150)), axis=1), axis=1)
+    X = rng.dirichlet(np.full(300, 0.05), 50) @ V + 10 * rng.normal(size=(50, 150))
+    monkeypatch.setattr(plan, "Loop", None)
+    assert_proved(project(X, V, eps=0, certificate=True), X, V, 2, 0)
+
+
+@pytest.mark.parametrize("n_atoms", [2, 5, 8])
+def test_the_stored_maps_alone_give_the_weights_of_nnls(rng, n_atoms):
+    V, X = rng.normal(size=(n_atoms, 9)), rng.normal(size=(30, 9))
+    tables = maps.face_maps(V @ V.T)
+    for x, expected in zip(X, peers.nnls(X, V)[1], strict=True):
+        image = np.r_[V @ x, 1] @ tables[np.dot(expected > 0, 2 ** np.arange(n_atoms))]
+        assert (image >= 0).all()
+        assert_allclose(image[:n_atoms] * (expected > 0), expected, atol=1e-5)

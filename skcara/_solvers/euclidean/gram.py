@@ -12,15 +12,25 @@ import numpy as np
 
 from skcara._hulls import Dictionary
 from skcara._hulls.frame import Frame, enter_row
-from skcara._hulls.terms import Terms, forbid
-from skcara._kernels.atoms import StoredAtoms, support_dots
+from skcara._hulls.terms import PLAIN, Terms, forbid, seen_by
+from skcara._kernels.atoms import StoredAtoms, StretchedAtoms, support_dots
 from skcara._kernels.jit import inline, kernel
 from skcara._kernels.prefetch import prefetch
+from skcara._kernels.vectors import dot
 from skcara._solvers.answers import Answers, goal_for, recall
 from skcara._solvers.block import Block
-from skcara._solvers.euclidean.pricing import LANES, MAX_ATOMS_PRICED, Shortlist, nearest
-from skcara._solvers.euclidean.wolfe import Target, Work, conclude, descend
-from skcara._solvers.face import Face
+from skcara._solvers.euclidean.maps import NO_MAPS, face_maps, guess
+from skcara._solvers.euclidean.pricing import MAX_ATOMS_PRICED, nearest
+from skcara._solvers.euclidean.rows import OwnGram, affordable, stretched_by
+from skcara._solvers.euclidean.wolfe import (
+    Log,
+    Start,
+    Target,
+    Work,
+    any_order_will_do,
+    descend,
+    patience,
+)
 from skcara._solvers.history import EVENT_WIDTH
 from skcara._solvers.stopping import RUNNING, Goal, verdict
 from skcara._typing import Array, Floats, Ints
@@ -35,18 +45,21 @@ FEW_ATOMS = 16
 _AHEAD = 3
 # Weights come from differences of products with the target, so they lose the digits of its length.
 _LONGEST_TARGET_SQUARED = 1e12
+# The steps that the log holds between two returns to Python, beyond those of one target.
+_LOGGED_STEPS = 2**14
 
 
 class Problem(NamedTuple):
     frame: Frame
     atoms: StoredAtoms
-    gram: Floats
-    squared_norms: Floats
+    gram: OwnGram
+    maps: Floats
+    squared_norms: Floats  # One row for all targets, or one for each.
     everyone: Ints  # 0, 1, ..., n_atoms − 1
     targets: Floats
     gaps: bool  # Whether targets may be NaN where the frame skips a feature.
-    plain: Array  # The targets that share the Gram matrix's norm.
-    products: Floats  # One row for each target; a single row of scratch if atoms are few.
+    admitted: Array
+    products: Floats  # One row for each target, or none if atoms are few.
     terms: Terms
 
 
@@ -67,73 +80,63 @@ def capacity(dictionary: Dictionary) -> int:
 
 
 def pose(block: Block) -> Problem | None:
-    """Return the block in the kernel's terms, or None if every target has a norm of its own."""
-    dictionary, gaps = block.hull.listed("The Gram matrix"), block.options.nan_policy == "omit"
-    if block.plain is not None and not block.plain.any():
-        return None
-    n_atoms = dictionary.n_atoms
+    """Return the block in the kernel's terms, or None if it has no target for the kernel."""
+    dictionary, terms = block.hull.listed("The Gram matrix"), block.terms
+    n_atoms, room, admitted = dictionary.n_atoms, 0, np.ones(len(block.targets), bool)
+    if block.plain is not None:
+        own = affordable(dictionary, terms.stretch)
+        room, admitted = capacity(dictionary) * bool(own.any()), block.plain | own
+        if not admitted.any():
+            return None
+    products = np.empty((0, n_atoms))
+    if n_atoms > FEW_ATOMS:
+        products = dictionary.products(terms.apply(block.enter(slice(None))[0]))
+    guessing = not (len(terms.spans) or block.options.history)
     return Problem(
         dictionary.frame,
         dictionary.atoms,
-        dictionary.gram(),
-        dictionary.squared_norms,
+        OwnGram.of(dictionary, room),
+        dictionary.derive("maps", lambda: face_maps(dictionary.gram())) if guessing else NO_MAPS,
+        dictionary.squared_lengths(slice(None), terms if room else PLAIN),
         np.arange(n_atoms, dtype=np.int64),
         block.targets,
-        gaps,
-        np.ones(len(block.targets), bool) if block.plain is None else block.plain,
-        np.empty((1, n_atoms))
-        if n_atoms <= FEW_ATOMS
-        else dictionary.products(dictionary.frame.enter(block.targets, gaps=gaps)),
-        block.terms,
+        block.options.nan_policy == "omit",
+        admitted,
+        products,
+        terms,
     )
 
 
 def solve(block: Block, problem: Problem, goal: Goal) -> None:
     """Advance every target of the block as far as the Gram matrix safely allows."""
-    n_atoms, n_features = len(problem.gram), block.hull.n_features
-    room = capacity(block.hull.listed("The Gram matrix"))
-    # The order in which atoms enter decides how sparse an early stop is, but not an exact answer.
-    exact = goal.eps == 0 and goal.max_atoms >= room - 1 and block.options.max_steps is None
-    lanes, patience = LANES if exact and n_atoms >= 4 * LANES else 0, 50 + 10 * room
-    work = Work(
-        Face.empty(room),
-        Shortlist.empty(room, lanes),
-        column=np.empty(room),
-        scores=np.empty(n_atoms),
-        point=np.empty(n_features),
-        residual=np.empty(n_features),
-        events=np.empty((64 * patience * block.options.history, EVENT_WIDTH)),
-        n_events=np.zeros(1, np.int64),
-        patience=patience,
-    )
-    block.answers = block.answers.with_room(room)
-    row = 0
+    dictionary = block.hull.listed("The Gram matrix")
+    work = Work.empty(capacity(dictionary), dictionary.n_atoms, dictionary.n_features)
+    log = Log(np.empty((_LOGGED_STEPS * block.options.history, EVENT_WIDTH)), np.zeros(1, np.int64))
+    block.answers, row = block.answers.with_room(len(work.slots)), 0
     while row < len(block.targets):
         block.check_cancelled()
-        row = _solve_rows(problem, goal, block.answers, work, row)
+        row = _solve_rows(problem, goal, block.answers, work, log, row)
         if block.options.history:
-            block.events.append(work.events[: work.n_events[0]].copy())
+            block.events.append(log.events[: log.n_events[0]].copy())
 
 
 @kernel
-def _solve_rows(problem: Problem, aim: Goal, answers: Answers, work: Work, first: int) -> int:
+def _solve_rows(
+    problem: Problem, aim: Goal, answers: Answers, work: Work, log: Log, first: int
+) -> int:
     """Solve targets from `first` on until it is time for a pause. Return the next one."""
-    work.n_events[0], spent = 0, 0
+    log.n_events[0], spent = 0, 0
     for row in range(first, len(problem.targets)):
-        if spent > _WORK_PER_CALL or 0 < len(work.events) <= work.n_events[0] + work.patience:
+        if spent > _WORK_PER_CALL or 0 < len(log.events) <= log.n_events[0] + patience(work):
             return row
         goal = goal_for(aim, answers, row)
-        if _is_settled(goal, answers, row) or not problem.plain[row]:
+        if _is_settled(goal, answers, row) or not problem.admitted[row]:
             continue
-        this = _load(problem, row, work.point)
-        too_far = not this.squared_length < _LONGEST_TARGET_SQUARED
-        if too_far or answers.size[row] >= len(work.column):
-            continue
-        size = _start(problem, this, answers, work)
-        status, cost = descend(problem.atoms, problem.gram, this, size, goal, answers, work)
-        spent += cost
-        if answers.error[row] < math.inf:
-            conclude(problem.atoms, this, status, goal, answers, work)
+        atoms = seen_by(problem.atoms, problem.terms, row)
+        this = _load(problem, atoms, row, work)
+        if this.squared_length < _LONGEST_TARGET_SQUARED and answers.size[row] < len(work.slots):
+            start = _start(problem, atoms, this, goal, answers, work)
+            spent += descend(atoms, this, start, goal, answers, work, log)
     return len(problem.targets)
 
 
@@ -146,25 +149,38 @@ def _is_settled(goal: Goal, answers: Answers, row: int) -> bool:
 
 
 @inline
-def _load(problem: Problem, row: int, point: Floats) -> Target:
+def _load(problem: Problem, atoms: StretchedAtoms, row: int, work: Work) -> Target:
+    point, own, stretch = work.point, problem.gram, atoms.stretch
     squared_length = enter_row(problem.frame, problem.targets[row], problem.gaps, point)
     prefetch(problem.targets[min(row + _AHEAD, len(problem.targets) - 1)])
-    n_atoms = len(problem.gram)
-    products = problem.products[0 if n_atoms <= FEW_ATOMS else row]
-    if n_atoms <= FEW_ATOMS:
-        support_dots(problem.atoms, problem.everyone, n_atoms, point, products)
+    if len(own.table):
+        own = stretched_by(own, stretch, problem.frame.factors)
+        for i in range(len(point)):
+            point[i] *= stretch[i]
+        squared_length = dot(point, point, len(point))
+    products = problem.products[row] if len(problem.products) else work.products
+    if len(problem.products) == 0:
+        support_dots(atoms, problem.everyone, len(products), point, products)
     if len(problem.terms.spans):
         forbid(problem.terms, row, 0, products, -math.inf)
-    return Target(row, point, squared_length, products)
+    gram, rows = (own.table, work.slots) if own.n_unlike else (own.shared, work.face.support)
+    return Target(row, point, squared_length, products, gram, rows, own)
 
 
 @inline
-def _start(problem: Problem, this: Target, answers: Answers, work: Work) -> int:
-    """Put the answer so far in the face, or else the nearest atom. Return the size."""
+def _start(
+    problem: Problem, atoms: StretchedAtoms, this: Target, goal: Goal, answers: Answers, work: Work
+) -> Start:
+    """Put the answer so far in the face, or else a guess at the exact one, or the nearest atom."""
     face = work.face
-    size = recall(answers, this.row, face.support, face.weights)
+    size, guessed = recall(answers, this.row, face.support, face.weights), False
+    if size == 0 and len(problem.maps) and this.own.n_unlike == 0 and any_order_will_do(goal, work):
+        size = guess(problem.maps, this.products, work.column, face.support, face.weights)
+        guessed = size > 0
+        answers.n_steps[this.row] += size - guessed
     if size == 0:
-        norms, scores = problem.squared_norms, work.scores
-        face.support[0] = nearest(problem.atoms, norms, this.products, this.point, scores)
+        norms = problem.squared_norms[min(this.row, len(problem.squared_norms) - 1)]
+        scores, keys = work.scores, work.shortlist.keys
+        face.support[0] = nearest(atoms, norms, this.products, this.point, scores, keys)
         face.weights[0] = 1.0
-    return max(size, 1)
+    return Start(max(size, 1), guessed)

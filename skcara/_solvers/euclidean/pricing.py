@@ -1,8 +1,7 @@
 """The linear oracle on rows of the Gram matrix.
 
-Only atoms that score under the current level matter. Among negative floats the lowest has the
-greatest bit pattern, so with the atom's index written over the last bits, one vectorised integer
-maximum finds the best atom.
+With an atom's index written over the last bits of its score, one running minimum for each of LANES
+lanes finds the best atom, and a shortlist of others that are nearly as good.
 """
 
 import math
@@ -10,70 +9,97 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.atoms import Atoms, DenseAtoms, atom_entry, set_residual
-from skcara._kernels.jit import inline
+from skcara._kernels.atoms import Atoms, atom_entry
+from skcara._kernels.jit import inline, routine
+from skcara._kernels.simd import aligned_zeros, lane_minimum, lesser, load, store, tagged, zeros
 from skcara._kernels.vectors import bits
-from skcara._typing import Array, Floats, Ints
+from skcara._typing import Floats, Ints
 
 MAX_ATOMS_PRICED = 2**12
 LANES = 32
 
-_INDEX = np.uint64(MAX_ATOMS_PRICED - 1)
-_NEGATIVE = np.uint64(2**63)
+_INDEX = MAX_ATOMS_PRICED - 1
+# Above any score, with all of the index's bits set, which names atom 0.
+_NO_KEY = float(np.finfo(np.float64).max)
 # What is left of a score's relative precision once the index is written over it.
 _KEY_PRECISION = 2.0**-39
 
 
 class Shortlist(NamedTuple):
-    """The best atom of each residue class modulo LANES, as of the last full pricing.
+    """The best atom of each lane, as of the last full pricing.
 
     Steps among these few cost little, and reach the same exact answer.
     """
 
-    keys: Array
-    products: Floats  # Row i: the Gram entries of the support's atom i with the listed atoms.
-    positions: Ints  # 0, 1, 2, ...
+    atoms: Ints
+    products: Floats  # For each slot of the support: the Gram entries with the listed atoms.
     target_products: Floats
     scores: Floats
+    keys: Floats
 
     @classmethod
-    def empty(cls, room: int, lanes: int) -> "Shortlist":
-        keys = np.full(lanes, _INDEX)  # These name atom 0.
-        positions = np.arange(room, dtype=np.int64)
-        return cls(keys, np.empty((room, lanes)), positions, np.empty(lanes), np.empty(lanes))
+    def empty(cls, room: int) -> "Shortlist":
+        table = aligned_zeros(room + 3, LANES)
+        return cls(np.zeros(LANES, np.int64), table[3:], *table[:3])
+
+
+@routine
+def combine(
+    table: Floats, rows: Ints, weights: Floats, size: int, factor: float, base: Floats, out: Floats
+) -> None:
+    """Write the weighted sum of `size` rows of the table, plus a multiple of `base`."""
+    last = len(out) - LANES
+    if last < 0:
+        for atom in range(len(out)):
+            total = factor * base[atom]
+            for i in range(size):
+                total += weights[i] * table[np.uint64(rows[i]), atom]
+            out[atom] = total
+        return
+    for first in range(0, len(out), LANES):
+        start = min(first, last)  # The last run overlaps the one before.
+        sums = factor * load(base, start, LANES)
+        for i in range(size):
+            sums += weights[i] * load(table[np.uint64(rows[i])], start, LANES)
+        store(out, start, sums)
+
+
+@routine
+def steepest(scores: Floats, level: float, keys: Floats) -> int:
+    """Return the first atom that scores lowest, or -1 if none is under `level`. Fill `keys`."""
+    last = len(scores) - LANES
+    if last < 0:
+        best, least = -1, 0.0
+        for atom in range(len(scores)):
+            if scores[atom] - level < least * (1 + _KEY_PRECISION):
+                best, least = atom, scores[atom] - level
+        return best
+    record = zeros(LANES) + _NO_KEY
+    for first in range(0, len(scores), LANES):
+        start = min(first, last)
+        record = lesser(tagged(load(scores, start, LANES) - level, _INDEX, start), record)
+    store(keys, 0, record)
+    least = lane_minimum(record)
+    return _index(least) if least < 0 else -1
 
 
 @inline
-def _key(excess: float, index: int) -> np.uint64:
-    """Order by how negative `excess` is, and then by how low `index` is."""
-    return (bits(excess) | _INDEX) ^ np.uint64(index)
-
-
-@inline
-def _index(key: np.uint64) -> np.uint64:
-    return ~key & _INDEX
-
-
-@inline
-def _lowest(scores: Floats, level: float) -> int:
-    best = np.uint64(0)
-    for i in range(len(scores)):
-        best = max(best, _key(scores[i] - level, i))
-    return int(np.int64(_index(best))) if best >= _NEGATIVE else -1
+def _index(key: float) -> int:
+    return int(~np.int64(bits(key)) & _INDEX)
 
 
 @inline
 def nearest(
-    atoms: Atoms, squared_norms: Floats, products: Floats, target: Floats, scores: Floats
+    atoms: Atoms, norms: Floats, products: Floats, target: Floats, scores: Floats, keys: Floats
 ) -> int:
-    """Return the atom that is nearest to the target."""
+    """Return the atom that is nearest to the target, given the atoms' squared `norms`."""
     for atom in range(len(scores)):
-        scores[atom] = squared_norms[atom] - 2 * products[atom]
+        scores[atom] = norms[atom] - 2 * products[atom]
     first = 0
     while scores[first] == math.inf and first < len(scores) - 1:  # It is not allowed.
         first += 1
     above = 1 + abs(scores[first])
-    best = _lowest(scores, 2 * above)
+    best = steepest(scores, 2 * above, keys)
     ceiling, n_close = scores[best] + _KEY_PRECISION * (2 * above - scores[best]), 0
     for atom in range(len(scores)):
         n_close += scores[atom] <= ceiling
@@ -90,37 +116,26 @@ def nearest(
 
 
 @inline
-def steepest(scores: Floats, level: float, keys: Array) -> int:
-    """Return the atom that scores lowest, or -1 if none is under `level`. Fill `keys`, if any."""
-    for start in range(0, len(scores) if len(keys) else 0, LANES):
-        run = scores[start : start + LANES]
-        for lane in range(len(run)):
-            key = _key(run[lane] - level, start + lane)
-            keys[lane] = max(keys[lane], key) if start else key
-    return _lowest(scores, level)
+def gather(shortlist: Shortlist, values: Floats, out: Floats) -> None:
+    """Write the values of the listed atoms."""
+    for lane in range(LANES):
+        out[lane] = values[np.uint64(shortlist.atoms[lane])]
 
 
 @inline
-def list_atom(keys: Array, values: Floats, out: Floats) -> None:
-    """Gather the values of the listed atoms."""
-    for lane in range(len(keys)):
-        out[lane] = values[_index(keys[lane])]
+def refill_shortlist(shortlist: Shortlist, products: Floats) -> None:
+    """List the atoms that the last full pricing left in `keys`."""
+    for lane in range(LANES):
+        shortlist.atoms[lane] = _index(shortlist.keys[lane])
+    gather(shortlist, products, shortlist.target_products)
 
 
 @inline
-def refill_shortlist(
-    shortlist: Shortlist, gram: Floats, support: Ints, size: int, products: Floats
-) -> None:
-    list_atom(shortlist.keys, products, shortlist.target_products)
-    for i in range(size):
-        list_atom(shortlist.keys, gram[support[i]], shortlist.products[i])
-
-
-@inline
-def price_shortlist(shortlist: Shortlist, weights: Floats, size: int, level: float) -> int:
+def price_shortlist(
+    shortlist: Shortlist, slots: Ints, weights: Floats, size: int, level: float
+) -> int:
     """Return the listed atom that scores lowest, or -1 if none is under `level`."""
     scores = shortlist.scores
-    rows = DenseAtoms(shortlist.products)
-    set_residual(rows, shortlist.positions, size, weights, shortlist.target_products, scores)
-    lane = _lowest(scores, level)
-    return int(np.int64(_index(shortlist.keys[lane]))) if lane >= 0 else -1
+    combine(shortlist.products, slots, weights, size, -1.0, shortlist.target_products, scores)
+    lane = steepest(scores, level, shortlist.keys)
+    return shortlist.atoms[lane] if lane >= 0 else -1

@@ -1,0 +1,169 @@
+"""Packs of floats that live in the vector registers.
+
+The compiler vectorises long loops well. A loop over twenty floats, though, is spent on its checks
+and its remainder, and a sum over rows goes through memory. A pack is an LLVM vector, which becomes
+whatever registers the processor has. Packs and floats combine with +, − and *.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from skcara._typing import Floats
+
+_FLOAT, _INTEGER = ir.DoubleType(), ir.IntType(64)
+_FLOATS_PER_LINE = 8
+_OPERATORS = (
+    ("fadd", operator.add),
+    ("fadd", operator.iadd),
+    ("fsub", operator.sub),
+    ("fmul", operator.mul),
+)
+
+
+class _Pack(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width, self.llvm = width, ir.VectorType(_FLOAT, width)
+        super().__init__(f"Pack{width}")
+
+
+@register_model(_Pack)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, pack: _Pack) -> None:
+        super().__init__(manager, pack, pack.llvm)
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """Return zeros that start on a cache line."""
+    size = int(np.prod(shape))
+    buffer = np.zeros(size + _FLOATS_PER_LINE)
+    start = -buffer.ctypes.data // 8 % _FLOATS_PER_LINE
+    return buffer[start : start + size].reshape(shape)
+
+
+def _spread(builder: Any, value: Any, width: int) -> Any:
+    """Return a pack as it is, and a number in every lane."""
+    if isinstance(value.type, ir.VectorType):
+        return value
+    blank = ir.VectorType(value.type, width)(ir.Undefined)
+    first = builder.insert_element(blank, value, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(cgutils.int32_t, width)(None))
+
+
+def _counting(builder: Any, start: Any, width: int) -> Any:
+    lanes = ir.VectorType(_INTEGER, width)(list(range(width)))
+    return builder.add(_spread(builder, start, width), lanes)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, pack: _Pack) -> Any:
+    array = context.make_array(kind)(context, builder, array)
+    if context.enable_boundscheck:
+        last = builder.add(start, _INTEGER(pack.width - 1))
+        cgutils.do_boundscheck(context, builder, last, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [start]), pack.llvm.as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, width: Any) -> Any:
+    """Return a pack of zeros. The width must be a constant."""
+    pack = _Pack(width.literal_value)
+    return pack(width), lambda *_: pack.llvm(None)
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, vector: Any, start: Any, width: Any) -> Any:
+    """Return `vector[start : start + width]`. The width must be a constant."""
+    pack = _Pack(width.literal_value)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address = _address(context, builder, vector, values[0], values[1], pack)
+        return builder.load(address, align=8)
+
+    return pack(vector, types.int64, width), emit
+
+
+@intrinsic
+def store(_: Any, vector: Any, start: Any, pack: Any) -> Any:
+    """Write a pack from `start` on."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        builder.store(
+            values[2], _address(context, builder, vector, values[0], values[1], pack), align=8
+        )
+
+    return types.void(vector, types.int64, pack), emit
+
+
+@intrinsic
+def splice(_: Any, head: Any, tail: Any, count: Any) -> Any:
+    """Return the first `count` lanes of `head`, and the others of `tail`."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        lanes = _counting(builder, _INTEGER(0), head.width)
+        early = builder.icmp_signed("<", lanes, _spread(builder, values[2], head.width))
+        return builder.select(early, *values[:2])
+
+    return head(head, tail, types.int64), emit
+
+
+@intrinsic
+def lesser(_: Any, pack: Any, record: Any) -> Any:
+    """Return the lesser of each pair of lanes, and that of `record` where the other is NaN."""
+    return pack(pack, record), lambda _, builder, __, values: builder.select(
+        builder.fcmp_ordered("<", *values), *values
+    )
+
+
+@intrinsic
+def tagged(_: Any, pack: Any, mask: Any, first: Any) -> Any:
+    """Overwrite the bits of `mask` in each lane with the complement of first, first + 1, ..."""
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        tags = _counting(builder, values[2], pack.width)
+        bits = builder.bitcast(values[0], tags.type)
+        bits = builder.or_(bits, _spread(builder, values[1], pack.width))
+        return builder.bitcast(builder.xor(bits, tags), pack.llvm)
+
+    return pack(pack, types.int64, types.int64), emit
+
+
+def _reduction(name: str, flag: str, *start: Any) -> Any:
+    def reduce(_: Any, pack: Any) -> Any:
+        def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+            kind = ir.FunctionType(_FLOAT, [value.type for value in (*start, *values)])
+            full_name = f"llvm.vector.reduce.{name}.v{pack.width}f64"
+            function = cgutils.get_or_insert_function(builder.module, kind, full_name)
+            return builder.call(function, [*start, *values], fastmath=(flag,))
+
+        return types.float64(pack), emit
+
+    return intrinsic(reduce)
+
+
+lane_sum = _reduction("fadd", "reassoc", _FLOAT(-0.0))
+lane_minimum = _reduction("fmin", "nnan")
+
+
+def _lower_arithmetic(instruction: str, function: Callable[..., Any]) -> None:
+    @type_callable(function)
+    def result(_: Any) -> Any:
+        return lambda left, right: next((x for x in (left, right) if isinstance(x, _Pack)), None)
+
+    @lower_builtin(function, _Pack, _Pack)
+    @lower_builtin(function, types.float64, _Pack)
+    @lower_builtin(function, _Pack, types.float64)
+    def emit(_: Any, builder: Any, signature: Any, values: Any) -> Any:
+        packs = (_spread(builder, value, signature.return_type.width) for value in values)
+        return getattr(builder, instruction)(*packs, flags=("contract",))
+
+
+for _instruction, _function in _OPERATORS:
+    _lower_arithmetic(_instruction, _function)
+# No kernel names these, so the cache's digest has to be told of them.
+_Pack.bodies = _OPERATORS, _lower_arithmetic
