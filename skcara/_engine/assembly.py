@@ -39,6 +39,8 @@ class Piece(NamedTuple):
             "n_steps": answers.n_steps.copy(),
             "status": answers.status.copy(),
         }
+        if options.refine:
+            arrays["minimal"] = answers.minimal
         if options.certificate:
             arrays["dual"] = _in_data_units(answers.dual, block)
         history = histories(block.events, len(answers.size), unit) if options.history else []

@@ -34,6 +34,7 @@ def solve(
         ("allowed", targets.allowed is not None),
         ("fit_scale=True", options.fit_scale),
         ("ties='nearest'", options.ties == "nearest"),
+        ("refine='exact'", options.refine == "exact"),
     ):
         if used:
             hull.listed(option)

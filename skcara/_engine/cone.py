@@ -63,6 +63,7 @@ def solve_with_scale(
     lifted = lifted._replace(start=_lift_start(reading.start, cone, depth))
     most = options.max_atoms and options.max_atoms + 1
     block = lifted.open(replace(options, fit_scale=False, max_atoms=most), cancelled)
+    block.anchored = True
     _set_leeway(block, reading, _SHRUNK * depth.distance, any(plan.tolerances))
     for answers in Plan(cone.hull, block.options, plan.tolerances, plan.memory).solve(block):
         answers, scale = answers.copy(), np.empty(len(factors))

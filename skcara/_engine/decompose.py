@@ -8,7 +8,7 @@ from scipy import sparse
 from skcara._engine.blocks import solve
 from skcara._engine.problem import Problem
 from skcara._engine.reading import Targets
-from skcara._engine.report import report
+from skcara._engine.report import report, report_unproved
 from skcara._engine.units import check_units
 from skcara._hulls import Hull
 from skcara._input.gaps import check_finite
@@ -35,6 +35,8 @@ def decompose(
     if doubt_units and hull.is_listed and not options.fit_scale:
         check_units(problem, results[-1].lower_bound, options.p)
     report(problem, results[-1], options, descending[-1])
+    if options.refine == "exact":
+        report_unproved(results)
     return [results[descending.index(eps)] for eps in tolerances]
 
 

@@ -1,5 +1,6 @@
 """Which solver runs, on how many targets at a time. Shapes, options and memory decide."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -17,9 +18,9 @@ from skcara._solvers.loop import Loop
 from skcara._solvers.polyhedral.simplex import POLYHEDRAL, Simplex
 from skcara._solvers.rule import Rule
 from skcara._solvers.smooth.newton import Newton
-from skcara._solvers.stopping import CONVERGED, EXACT, RUNNING, SHARP, Goal
+from skcara._solvers.stopping import EXACT, RUNNING, SHARP, Goal
 from skcara._sparsify.peel import Peeler
-from skcara._sparsify.refine import refine
+from skcara._sparsify.refine import Means, refine
 from skcara._sparsify.ties import move_to_nearest
 
 _FIRST_ORDER: dict[str, type[Rule]] = {
@@ -71,19 +72,14 @@ class Plan:
 
     def solve(self, block: Block) -> Iterator[Answers]:
         """Yield the answers for each goal. Each stage carries on from the one before."""
-        exact = None
-        peeler = Peeler.of(block, self.rule, _corrective_rule(self.options.p))
+        means, corrective = None, _corrective_rule(self.options.p)
+        if self.options.refine:
+            held = block.hull.listed("refine").gram if self.on_gram else None
+            project = functools.cache(lambda: self._exact(block))
+            means = Means(corrective, project, held, self.budget)
+        peeler = Peeler.of(block, self.rule, corrective)
         for goal in self._advance(block, peeler):
-            if not self.options.refine:
-                yield self._settle_ties(block, block.answers, goal)
-                continue
-            answers = block.answers.copy()
-            # The true distance is the bound that leaves a projection the most room.
-            reached = goal.must_reach and (answers.status == CONVERGED).all()
-            if block.hull.is_listed and not reached:
-                exact = exact or self._exact(block)
-                answers.adopt_bounds(exact)
-            refine(block, answers, goal, _corrective_rule(self.options.p))
+            answers = refine(block, goal, means) if means else block.answers
             answers = peeler.keep_shorter(answers) if peeler else answers
             yield self._settle_ties(block, answers, goal)
 

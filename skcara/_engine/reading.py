@@ -63,7 +63,7 @@ class Reading(NamedTuple):
     def open(self, options: Options, cancelled: threading.Event | None) -> Block:
         """Return a block in which each target sees a hull of the same radius."""
         hull, n_targets = self.hull, len(self.X)
-        proving = options.certificate or options.ties == "nearest"
+        proving = options.certificate or options.ties == "nearest" or bool(options.refine)
         answers = Answers.empty(n_targets, hull.n_features * proving)
         if self.start is not None:
             answers = answers.starting_from(self.start)

@@ -1,5 +1,7 @@
 """What the user must be told about a finished decomposition, once a call."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
@@ -22,6 +24,19 @@ def report(problem: Problem, result: Decomposition, options: Options, eps: float
         _report_outside(result, _proved_outside(problem, result, options, eps), options, eps)
     if (unfinished := result.status == MAX_STEPS).any():
         _report_unfinished(result, unfinished, options, eps)
+
+
+def report_unproved(results: Sequence[Decomposition]) -> None:
+    """Count the targets that refine="exact" left without a proof, at any tolerance."""
+    left = np.any([~np.asarray(r.minimal) & (r.status < MAX_STEPS) for r in results], axis=0)
+    if left.any():
+        warn(
+            f"{left.sum()} of {len(left)} targets reached the work limit of refine='exact', or "
+            "have a rival support that only rounding sets apart. They keep the best weights found, "
+            "and minimal is False for them. A larger eps, a lower max_atoms or fewer atoms to "
+            "choose from make the search shorter.",
+            ConvergenceWarning,
+        )
 
 
 def _report_outside(result: Decomposition, outside: Array, options: Options, eps: float) -> None:

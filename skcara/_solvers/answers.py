@@ -17,6 +17,7 @@ class Answers(NamedTuple):
     The first `size` entries of `support` and `weights` are in use, and those weights are positive.
     A row of size 0 has not started. `dual` has no columns unless a certificate was asked for.
     `leeway` has the multiples of a goal's eps and radius that hold for each target.
+    Only a refinement proves a support `minimal`.
     """
 
     support: Ints
@@ -28,6 +29,7 @@ class Answers(NamedTuple):
     n_steps: Ints
     status: Array
     leeway: Floats
+    minimal: Array
 
     @classmethod
     def empty(cls, n_targets: int, dual_width: int) -> "Answers":
@@ -41,6 +43,7 @@ class Answers(NamedTuple):
             n_steps=np.zeros(n_targets, np.int64),
             status=np.full(n_targets, RUNNING, np.int8),
             leeway=np.ones((n_targets, 2)),
+            minimal=np.zeros(n_targets, bool),
         )
 
     def with_room(self, capacity: int) -> "Answers":

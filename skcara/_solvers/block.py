@@ -29,6 +29,7 @@ class Block:
     cancelled: threading.Event | None
     events: list[Floats] = field(default_factory=list)
     tied: Array | None = None  # The rows whose ties were settled, if any were.
+    anchored: bool = False  # Whether the last atom is in every answer, and does not count.
 
     def enter(self, rows: Array | slice) -> tuple[Floats, Terms]:
         """Return these targets in their own coordinates, and their terms."""

@@ -1,6 +1,5 @@
 """When a target is finished, and with which status."""
 
-import math
 from typing import NamedTuple
 
 from skcara._kernels.jit import inline
@@ -54,17 +53,6 @@ def last_verdict(goal: Goal, error: float, bound: float, otherwise: int) -> int:
     else:
         status = verdict(goal, error, bound)
     return otherwise if status == RUNNING else status
-
-
-def allowed_error(goal: Goal, bound: float, outside: bool) -> float:
-    """Return the greatest error that meets the guarantee with this bound, less its rounding."""
-    if goal.eps == 0:
-        allowed = bound + goal.precision * goal.radius
-    elif goal.must_reach and not outside:
-        allowed = goal.eps
-    else:
-        allowed = math.hypot(bound, goal.eps) if goal.squared else bound + goal.eps
-    return allowed * (1 - ROUNDING)
 
 
 @inline

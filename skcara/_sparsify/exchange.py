@@ -1,59 +1,48 @@
-"""A tabu search over supports, on a quadratic model of the error.
-
-For a positive definite M, the least wᵀMw over weights that sum to 1 is the reciprocal of the
-greatest 2 Σv − vᵀMv, the *value*, and w is in proportion to v. That is a regression, so a swept
-tableau prices every drop, addition and swap exactly, and each is one update of rank one.
-"""
+"""A tabu search for supports of a given size with a high value."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from skcara._kernels.jit import inline, kernel, routine
-from skcara._kernels.vectors import span
-from skcara._typing import Floats, Ints
+from skcara._kernels.jit import inline, routine
+from skcara._kernels.vectors import fill, position
+from skcara._sparsify.quadratic import WORK_PER_PAUSE, Model, Models, prepare, record, write_row
+from skcara._sparsify.tableau import (
+    LEAST_SCHUR,
+    Tableau,
+    add,
+    best_entrant,
+    clear,
+    drop,
+    loss_of,
+    most_negative,
+    value_of,
+)
+from skcara._typing import Array, Floats, Ints
 
-# An atom whose Schur complement is under this lies in the span of the support. M's diagonal is ~1.
-_LEAST_PIVOT = 1e-11
+# Values that differ by less than this share differ by rounding.
+_SAME_VALUE = 1e-13
+# An atom stays frozen for a number of moves that varies, up to about half of this.
+_TENURE = 24
 
 
-class Tableau(NamedTuple):
-    """M bordered by ones, swept on the support, whose atoms are kept in the first `size[0]` places.
+class Tabu(NamedTuple):
+    """An atom that has changed sides is frozen for some moves, so the search cannot turn back."""
 
-    Only the upper triangle is kept. With n atoms, i in the support and j outside it:
-    `table[i, i]` is minus the inverse's diagonal, `table[j, j]` the Schur complement, `table[i, j]`
-    the coefficient of i in j, `table[i, n]` is v, `table[j, n]` the slope, and `-table[n, n]` the
-    value.
-    """
-
-    table: Floats
-    atoms: Ints
-    size: Ints
-    n_moves: Ints
-    frozen_until: Ints  # The move before which an atom may not change sides again.
-    column: Floats
-    scratch: Floats  # Four vectors of atoms.
+    clock: Array  # The next `move`, the last that set a `record`, and the atoms `waiting`.
+    start: Ints  # The places of the atoms that wait to be swept in.
+    thaws: Ints  # The move from which each place is free again.
+    floors: Floats  # Infinite for a frozen place.
 
     @classmethod
-    def of(cls, matrix: Floats, atoms: Ints, size: int) -> "Tableau":
-        """Sweep the first `size` atoms in all at once, except any that depend on the others."""
-        n = len(atoms)
-        factor, pivots, rank, _ = lapack.dpstrf(matrix[:size, :size], tol=_LEAST_PIVOT)
-        order = np.append(pivots - 1, np.arange(size, n))
-        table = np.ones((n + 1, n + 1))
-        table[:n, :n], table[n, n] = matrix.take(order, 0).take(order, 1), 0.0
-        inverse = np.triu(lapack.dtrtri(factor[:rank, :rank])[0])
-        whitened = inverse.T @ table[:rank, rank:]
-        table[:rank, :rank], table[:rank, rank:] = -inverse @ inverse.T, inverse @ whitened
-        table[rank:, rank:] -= whitened.T @ whitened
-        counts = np.full(1, rank, np.int64), np.zeros(1, np.int64), np.zeros(n, np.int64)
-        return cls(table, atoms[order], *counts, np.empty(n + 1), np.empty((4, n)))
+    def empty(cls, room: int, width: int) -> "Tabu":
+        clock = record(move=np.int64, record=np.int64, waiting=np.int64)
+        return cls(clock, np.empty(room, np.int64), np.empty(width, np.int64), np.empty(width))
 
 
 class Proposals(NamedTuple):
-    """The best supports that a search has visited. A row is in use if its size is not 0."""
+    """The best supports that a search has visited. A row is in use if its value is not 0."""
 
     support: Ints
     weights: Floats
@@ -61,162 +50,148 @@ class Proposals(NamedTuple):
     value: Floats
 
     @classmethod
-    def empty(cls, count: int, capacity: int) -> "Proposals":
-        support, weights = np.empty((count, capacity), np.int64), np.empty((count, capacity))
+    def empty(cls, count: int, room: int) -> "Proposals":
+        support, weights = np.zeros((count, room), np.int64), np.zeros((count, room))
         return cls(support, weights, np.zeros(count, np.int64), np.zeros(count))
 
+
+class Search(NamedTuple):
+    """All the state of one target's search, so that it can pause after any move."""
+
+    model: Model
+    tableau: Tableau
+    tabu: Tabu
+    proposals: Proposals
+
     @classmethod
-    def of(cls, support: Ints, weights: Floats) -> "Proposals":
-        size = np.full(1, len(support), np.int64)
-        return cls(support[None].copy(), weights[None].copy(), size, np.zeros(1))
+    def empty(cls, models: Models, room: int, n_proposals: int) -> "Search":
+        model, room = Model.empty(models), room + 1
+        width = len(model.shift)
+        tableau, tabu = Tableau.empty(room, width), Tabu.empty(room, width)
+        return cls(model, tableau, tabu, Proposals.empty(n_proposals, room))
 
 
-@kernel
-def search(
-    tableau: Tableau, goal: int, enough: float, count: int, patience: int, out: Proposals
-) -> bool:
-    """Spend up to `count` moves on looking for supports of at most `goal` atoms with a high value.
+@routine
+def begin(search: Search, models: Models, at: int, start: Ints) -> None:
+    """Turn to a target, whose search will first take in the atoms of `start`."""
+    model, tableau, tabu, _ = search
+    prepare(model, models, at)
+    n, clock = model.facts[0].width, tabu.clock[0]
+    clear(tableau, n, model.diagonal)
+    for j in range(n):
+        tabu.thaws[j] = 0
+    for i in range(len(start)):
+        tabu.start[i] = position(start[i], model.pool, n)
+    clock.move, clock.waiting = 0, len(start)
+    forget(search.proposals, tabu)
 
-    Return whether the search has ended: at a value of `enough`, or after `patience` moves without
-    a better one.
+
+@inline
+def forget(proposals: Proposals, tabu: Tabu) -> None:
+    """Drop the proposals, for a search at another size."""
+    fill(0.0, proposals.value, len(proposals.value))
+    tabu.clock[0].record = tabu.clock[0].move
+
+
+@routine
+def explore(search: Search, goal: int, enough: float, patience: int) -> bool:
+    """Look for supports of at most `goal` atoms. Return False if it is time for a pause.
+
+    The search ends at a value of `enough`, or after `patience` moves without a record.
     """
-    table, n, first = tableau.table, len(tableau.atoms), tableau.n_moves[0]
-    best, best_move = 0.0, first
-    for i in range(len(out.value)):
-        best = max(best, out.value[i])
-    for move in range(first, first + count):
-        size, value, tableau.n_moves[0] = tableau.size[0], -table[n, n], move + 1
-        leaving, entering = _most_negative(table, size), -1
-        if leaving < 0 and size > goal:
-            leaving = _cheapest(table, size)
-        elif leaving < 0:
-            _propose(tableau, value, out)
-            if value > best * (1 + 1e-12):
-                best, best_move = value, move
-            if best >= enough or move - best_move >= patience:
-                return True
-            if size < goal:
-                entering = _most_useful(tableau, move)
-            if entering < 0:
-                leaving, entering = _best_swap(tableau, move, best - value)
-            if entering < 0 and size > 1:
-                leaving = move % size
-        # Tenures vary, so that the search cannot fall into a cycle of fixed length.
-        jitter = (move * 2654435761 >> 7) % 16
-        if entering >= 0:
-            tableau.frozen_until[entering] = move + 1 + jitter * min(size, 24) // 32
-            _toggle(tableau, entering)
+    model, tableau, tabu, proposals = search
+    facts, clock = model.facts[0], tabu.clock[0]
+    n, least_pivot = facts.width, LEAST_SCHUR * facts.lift
+    while facts.spent < WORK_PER_PAUSE:
+        size, leaving, entering = tableau.size[0], -1, -1
+        if clock.waiting:
+            clock.waiting -= 1
+            entering = tabu.start[clock.waiting]
+        else:
+            leaving = most_negative(tableau)
+            if leaving < 0 and size > goal:
+                leaving = _cheapest(tableau)
+            if leaving < 0:
+                if size and _propose(tableau, model.pool, proposals):
+                    clock.record = clock.move
+                if proposals.value[0] >= enough or clock.move - clock.record >= patience:
+                    return True
+                leaving, entering = _choose(tableau, tabu, n, goal, proposals.value[0], least_pivot)
+                clock.move += 1
+            _freeze(tableau, tabu, n, leaving, entering)
         if leaving >= 0:
-            tableau.frozen_until[leaving] = move + 2 + (4 + jitter) * min(n - size, 24) // 32
-            _toggle(tableau, leaving)
+            drop(tableau, n, leaving)
+        if entering >= 0 and tableau.pivots[entering] > least_pivot:
+            write_row(model, entering, tableau.table[tableau.size[0]])
+            add(tableau, n, entering)
+        facts.spent += 4 * (size + 2) * (n + 16)
     return False
 
 
 @inline
-def _most_negative(table: Floats, size: int) -> int:
-    worst, least = -1, 0.0
-    for i in range(size):
-        if table[i, -1] <= least and size > 1:
-            worst, least = i, table[i, -1]
-    return worst
+def _cheapest(tableau: Tableau) -> int:
+    cheapest, least = 0, math.inf
+    for i in range(tableau.size[0]):
+        if loss_of(tableau, i) < least:
+            cheapest, least = i, loss_of(tableau, i)
+    return cheapest
 
 
 @inline
-def _cheapest(table: Floats, size: int) -> int:
-    best, least = 0, math.inf
-    for i in range(size):
-        loss = table[i, -1] ** 2 / -table[i, i]
-        if loss < least:
-            best, least = i, loss
-    return best
+def _choose(
+    tableau: Tableau, tabu: Tabu, n: int, goal: int, best: float, least_pivot: float
+) -> tuple[int, int]:
+    """Return an addition if there is room, or else the swap that gains most or loses least.
 
-
-@inline
-def _most_useful(tableau: Tableau, move: int) -> int:
-    table, best, greatest = tableau.table, -1, 0.0
-    for j in range(tableau.size[0], len(tableau.atoms)):
-        if table[j, -1] > 0 and table[j, j] > _LEAST_PIVOT and tableau.frozen_until[j] <= move:
-            gain = table[j, -1] ** 2 / table[j, j]
-            if gain > greatest:
-                best, greatest = j, gain
-    return best
-
-
-@inline
-def _best_swap(tableau: Tableau, move: int, record: float) -> tuple[int, int]:
-    """Return the swap that gains most or loses least. A frozen atom must gain `record`."""
-    table, size, n = tableau.table, tableau.size[0], len(tableau.atoms)
-    slopes, pivots, floors, gains = (
-        tableau.scratch[0, size:],
-        tableau.scratch[1, size:],
-        tableau.scratch[2, size:],
-        tableau.scratch[3, size:],
-    )
-    record += 1e-12 * abs(table[n, n])
-    for j in range(n - size):
-        slopes[j], pivots[j] = table[size + j, n], table[size + j, size + j]
-        floors[j] = record if tableau.frozen_until[size + j] > move else -math.inf
-        floors[j] = floors[j] if pivots[j] > _LEAST_PIVOT else math.inf
-    leaving, entering, greatest = -1, -1, -math.inf
-    for i in range(size):
-        inverse, shares = -table[i, i], table[i, size:]
-        ratio = table[i, n] / inverse
-        loss = ratio * table[i, n]
-        floor = max(greatest, record) if tableau.frozen_until[i] > move else greatest
-        n_better = 0
-        for j in range(n - size):  # The slope and Schur complement of j once i has left.
-            slope = slopes[j] + shares[j] * ratio
-            gain = slope * slope * inverse / (pivots[j] * inverse + shares[j] * shares[j]) - loss
-            gains[j] = gain if (slope > 0) & (gain > floors[j]) else -math.inf
-            n_better += gains[j] > floor
-        for j in range(n - size if n_better else 0):
-            if gains[j] > floor:
-                leaving, entering, greatest, floor = i, size + j, gains[j], gains[j]
+    A frozen atom may leave if that sets a record. With no swap on offer, some atom just leaves.
+    """
+    size, move, floors = tableau.size[0], tabu.clock[0].move, tabu.floors
+    for j in range(n):
+        floors[j] = least_pivot if tabu.thaws[j] <= move else math.inf
+    leaving, entering, greatest = move % size if size else -1, -1, -math.inf
+    for_record = best * (1 + _SAME_VALUE) - value_of(tableau)
+    for i in range(-1 if size < goal else 0, size):
+        place, gain = best_entrant(tableau, n, i, floors)
+        if i < 0 <= place:
+            return i, place
+        if place >= 0:
+            gain -= loss_of(tableau, i)
+            if gain > greatest and (gain > for_record or tabu.thaws[tableau.places[i]] <= move):
+                leaving, entering, greatest = i, place, gain
     return leaving, entering
 
 
-@routine
-def _toggle(tableau: Tableau, at: int) -> None:
-    """Sweep the atom at this place into the support, or out of it."""
-    table, column, size = tableau.table, tableau.column, tableau.size[0]
-    width, joins = len(column), at >= size
-    place = size if joins else size - 1
-    _exchange_places(tableau, min(at, place), max(at, place))
-    for i in range(width):
-        column[i] = table[min(i, place), max(i, place)]
-    inverse = 1 / column[place]
-    for i in range(width):
-        factor = column[i] * inverse
-        for j in span(i, width):
-            table[i, j] -= factor * column[j]
-    for i in range(width):
-        table[min(i, place), max(i, place)] = column[i] * (inverse if joins else -inverse)
-    table[place, place] = -inverse
-    tableau.size[0] += 1 if joins else -1
+@inline
+def _freeze(tableau: Tableau, tabu: Tabu, n: int, leaving: int, entering: int) -> None:
+    # Tenures vary, so that the search cannot fall into a cycle of fixed length.
+    size, move = tableau.size[0], tabu.clock[0].move
+    jitter = (move * 2654435761 >> 7) % 16
+    if entering >= 0 and leaving >= 0:
+        tabu.thaws[entering] = move + jitter * min(size, _TENURE) // 32
+    if leaving >= 0:
+        tabu.thaws[tableau.places[leaving]] = move + 1 + (4 + jitter) * min(n - size, _TENURE) // 32
 
 
 @inline
-def _exchange_places(tableau: Tableau, a: int, b: int) -> None:
-    table, atoms, frozen = tableau.table, tableau.atoms, tableau.frozen_until
-    for i in range(len(table)):
-        if i != a and i != b:
-            one, other = (min(i, a), max(i, a)), (min(i, b), max(i, b))
-            table[one], table[other] = table[other], table[one]
-    table[a, a], table[b, b] = table[b, b], table[a, a]
-    atoms[a], atoms[b] = atoms[b], atoms[a]
-    frozen[a], frozen[b] = frozen[b], frozen[a]
+def _propose(tableau: Tableau, pool: Ints, out: Proposals) -> bool:
+    """Put a support that is new and good enough among the proposals. The first is the best.
 
-
-@inline
-def _propose(tableau: Tableau, value: float, out: Proposals) -> None:
-    """Put the support in the place of the worst proposal, if it is better and is new."""
-    worst, size = 0, tableau.size[0]
+    Return whether it set a record.
+    """
+    value, size, worst = value_of(tableau), tableau.size[0], 0
     for row in range(len(out.value)):
-        if abs(out.value[row] - value) <= 1e-13 * value:
-            return
-        worst = row if out.value[row] < out.value[worst] else worst
-    if value > out.value[worst]:
-        out.value[worst], out.size[worst] = value, size
-        for i in range(size):
-            out.support[worst, i] = tableau.atoms[i]
-            out.weights[worst, i] = tableau.table[i, -1] / value
+        if abs(out.value[row] - value) <= _SAME_VALUE * value:
+            return False
+        worst = row if out.value[row] <= out.value[worst] else worst
+    if not value > out.value[worst]:
+        return False
+    is_best = value > out.value[0]
+    if is_best:
+        for i in range(out.size[0]):
+            out.support[worst, i], out.weights[worst, i] = out.support[0, i], out.weights[0, i]
+        out.value[worst], out.size[worst], worst = out.value[0], out.size[0], 0
+    out.value[worst], out.size[worst] = value, size
+    for i in range(size):
+        out.support[worst, i] = pool[tableau.places[i]]
+        out.weights[worst, i] = tableau.slopes[tableau.places[i]] / value
+    return is_best

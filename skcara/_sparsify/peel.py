@@ -103,6 +103,7 @@ class Peeler:
             if mix.error <= self.limit[row] and len(mix.support) <= size:
                 answers = _with_mix(answers, row, mix)
                 answers.status[row] = CONVERGED
+                answers.minimal[row] = len(mix.support) == 1 and self.block.options.max_atoms != 1
             elif not met and mix.error <= answers.error[row] * (1 + ROUNDING):
                 answers = _with_mix(answers, row, mix)
         return answers

@@ -1,88 +1,228 @@
-"""A quadratic model of one target's error, over a pool of promising atoms. At p = 2 it is exact."""
+"""A quadratic model of each target's error, over its pool of atoms. At p = 2 it is exact.
+
+With a = atom − centre, M holds the products Σ metric · a · a', plus a constant, the *lift*. For
+weights that sum to 1, wᵀMw is then the squared error plus the lift. Its least value on a support
+is the reciprocal of the greatest 2 Σv − vᵀMv, the support's *value*, and w is in proportion to v.
+That is a regression: an atom outside the support has a slope and a Schur complement, and adding
+it raises the value by slope² / Schur complement.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from skcara._hulls import Hull
-from skcara._hulls.terms import Terms
-from skcara._machine.memory import require_factors
-from skcara._sparsify.exchange import Tableau
+from skcara._kernels.atoms import (
+    DenseAtoms,
+    SparseAtoms,
+    StoredAtoms,
+    add_combination,
+    support_dots,
+)
+from skcara._kernels.jit import inline, routine
+from skcara._kernels.vectors import dot, fill, set_scaled, span
+from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
 
-# A move costs the square of the pool's size.
-_LEAST_POOL, _MOST_OUTSIDERS = 96, 512
-# The norms 1 and ∞ have no curvature to model, so the nearest p in this range stands in.
-_LEAST_P, _GREATEST_P = 1.2, 12.0
-# For p > 2 a small entry has no curvature yet, but an exchange may make it large. So each feature
-# gets this share of the mean on top. For p < 2, entries count as at least this share of the mean.
-_CAUTION, _LEAST_ENTRY = 0.03, 0.1
+# A kernel returns to Python, where Ctrl-C is heard, after about this many operations.
+WORK_PER_PAUSE = 2**26
+# The entries of M that are kept for a target, at most.
+_CACHED_ENTRIES = 2**21
 
 
-class Quadratic(NamedTuple):
-    """The tableau of 1 + error² / `scale`. It is `complete` if no atom was left out."""
-
-    tableau: Tableau
-    scale: float
-    complete: bool
-
-    def value(self, error: float) -> float:
-        """Return the tableau's value at a support with this error, for p = 2."""
-        return 1 / (1 + error**2 / self.scale)
+def record(**fields: type) -> Array:
+    """Return named numbers that a kernel can change: an array of one record, all zero."""
+    return np.zeros(1, np.dtype(list(fields.items()), align=True))
 
 
-def fit_quadratic(
-    hull: Hull, p: float, target: Floats, residual: Floats, support: Ints, terms: Terms
-) -> Quadratic:
-    """Model the error near the point of this support whose residual is given."""
-    rows, squared_norms = hull.known_atoms()
-    if terms.stretched:
-        rows = rows @ sparse.diags(terms.stretch[0])
-        squared_norms = np.ravel((rows.power(2) if sparse.issparse(rows) else rows**2).sum(axis=1))
-    allowed = np.full(rows.shape[0], not terms.only)
-    allowed[terms.listed[slice(*terms.spans.ravel()) if len(terms.spans) else slice(0)]] = (
-        terms.only
+def count_rows(mask: Array) -> Array:
+    """Count the True entries of each row, several times faster than `np.count_nonzero` does."""
+    return mask.view(np.uint8).sum(axis=1, dtype=np.int32)
+
+
+class AnyAtoms(NamedTuple):
+    """Atoms in either storage, with the other left empty, so that a search is compiled once."""
+
+    dense: DenseAtoms
+    sparse: SparseAtoms
+    cost: int  # About the operations in a product with one atom.
+
+    @classmethod
+    def of(cls, atoms: StoredAtoms) -> "AnyAtoms":
+        if isinstance(atoms, DenseAtoms):
+            none = np.empty(0, np.int64)
+            return cls(atoms, SparseAtoms(np.empty(0), none, none), atoms.rows.shape[1])
+        cost = 4 + 4 * len(atoms.data) // len(atoms.indptr)
+        return cls(DenseAtoms(np.empty((0, 0))), atoms, cost)
+
+
+class Models(NamedTuple):
+    """A model for each target of a batch, in the frame. An array with one row serves them all."""
+
+    atoms: AnyAtoms
+    pools: Array  # Which atoms each search may use.
+    targets: Floats
+    stretch: Floats  # The true error is the norm of stretch · residual.
+    centres: Floats
+    metrics: Floats
+    # What is known already of the products in that metric. Each is empty otherwise.
+    gram: Floats
+    squared_norms: Floats
+    products: Floats  # Of each centre with all atoms.
+
+
+class Model(NamedTuple):
+    """One target's M. Its entry for the *places* i and j of the pool is the product of those two
+    atoms, plus shift[i] + shift[j].
+    """
+
+    atoms: AnyAtoms
+    gram: Floats
+    pool: Ints  # In ascending order.
+    vectors: Floats  # Of features: the target, stretch and metric, and scratch space.
+    shift: Floats
+    diagonal: Floats
+    cache: Floats  # Rows of products.
+    cached: Ints  # The place whose products are in each row, or -1.
+    facts: Array  # One record.
+
+    @classmethod
+    def empty(cls, models: Models) -> "Model":
+        width = int(count_rows(models.pools).max())
+        height = max(min(width, _CACHED_ENTRIES // width), 1)
+        pool, vectors = np.empty(width + 1, np.int64), np.empty((4, models.targets.shape[1]))
+        rows = np.empty(width), np.empty(width), np.empty((height, width))
+        cached = np.empty(height, np.int64)
+        # `spent` counts the operations since the kernel was called.
+        facts = record(width=np.int64, lift=float, spent=np.int64)
+        return cls(models.atoms, models.gram, pool, vectors, *rows, cached, facts)
+
+
+_TARGET, _STRETCH, _METRIC, _SCRATCH = range(4)
+
+
+@routine
+def prepare(model: Model, models: Models, at: int) -> None:
+    """Make `model` that of one target. The lift is of the size of the terms that M sums."""
+    members, width, facts = models.pools[at], np.uint64(0), model.facts[0]
+    for atom in range(len(members)):
+        model.pool[width] = atom
+        width += np.uint64(members[atom])
+    n = facts.width = int(np.int64(width))
+
+    centre, vectors, shift, diagonal = (
+        models.centres[at],
+        model.vectors,
+        model.shift,
+        model.diagonal,
     )
-    metric, slope = _derivatives(residual, p)
-    rankings = rows @ slope, squared_norms - 2 * (rows @ target)
-    pool = _pool(support, tuple(np.where(allowed, each, np.inf) for each in rankings), allowed)
-    complete = len(pool) >= allowed.sum()
-    require_factors(2, len(pool))
-    rows, centre = rows[pool], target + residual - slope / metric
-    if sparse.issparse(rows):
-        along = rows @ (metric * centre)
-        matrix = (rows.multiply(metric) @ rows.T).toarray() - along - along[:, None]
-        matrix += metric @ centre**2
+    stretch = models.stretch[min(at, len(models.stretch) - 1)]
+    metric = models.metrics[min(at, len(models.metrics) - 1)]
+    for i in range(len(centre)):
+        vectors[_TARGET, i], vectors[_STRETCH, i] = models.targets[at, i], stretch[i]
+        vectors[_METRIC, i], vectors[_SCRATCH, i] = metric[i], metric[i] * centre[i]
+    if len(models.products):
+        for j in range(n):
+            member = np.uint64(model.pool[j])
+            shift[j], diagonal[j] = models.products[at, member], models.squared_norms[member]
     else:
-        rows = (rows - centre) * np.sqrt(metric)
-        matrix = rows @ rows.T
-    scale = max(matrix.diagonal().mean(), 1e-300)
-    # The constant makes the matrix definite on affinely independent atoms.
-    return Quadratic(Tableau.of(matrix / scale + 1, pool, len(support)), scale, complete)
+        _dots(model.atoms, model.pool, n, vectors[_SCRATCH], shift)
+        for j in range(n):
+            diagonal[j] = _squared_norm(model.atoms, model.pool[j], metric)
+        facts.spent += 2 * n * model.atoms.cost
+
+    length, longest = dot(vectors[_SCRATCH], centre, len(centre)), 1e-100
+    for j in range(n):
+        longest = max(longest, diagonal[j])
+    lift = facts.lift = length + longest
+    for j in range(n):
+        shift[j] = (length + lift) / 2 - shift[j]
+        diagonal[j] += 2 * shift[j]
+    for slot in range(min(n, len(model.cached))):
+        model.cached[slot] = -1
+    facts.spent += len(members) + 4 * len(centre)
 
 
-def _derivatives(residual: Floats, p: float) -> tuple[Floats, Floats]:
-    """Return the curvature of each feature, with a mean of 1, and the gradient on that scale."""
-    largest = np.abs(residual).max()
-    if p == 2 or largest == 0:
-        return np.ones(len(residual)), residual
-    p = min(max(p, _LEAST_P), _GREATEST_P)
-    entries = np.abs(residual) / largest
-    secant = np.maximum(entries, _LEAST_ENTRY * entries.mean()) ** (p - 2)
-    metric = (p - 1) * (secant + _CAUTION * secant.mean()) if p > 2 else secant
-    return metric / metric.mean(), secant * residual / metric.mean()
+@routine
+def write_row(model: Model, place: int, out: Floats) -> None:
+    """Write one row of M."""
+    pool, shift, gram, n = model.pool, model.shift, model.gram, model.facts[0].width
+    slot = place % len(model.cached)
+    products = model.cache[slot]
+    if n == len(gram):
+        products = gram[place]
+    elif model.cached[slot] != place:
+        model.cached[slot] = place
+        if len(gram):
+            source = gram[pool[place]]
+            for j in range(n):
+                products[j] = source[np.uint64(pool[j])]
+        else:
+            weighted, metric = model.vectors[_SCRATCH], model.vectors[_METRIC]
+            fill(0.0, weighted, len(weighted))
+            products[0] = 1.0
+            _add(model.atoms, pool[place:], int(np.int64(1)), products, weighted)
+            for i in range(len(weighted)):
+                weighted[i] *= metric[i]
+            _dots(model.atoms, pool, n, weighted, products)
+            model.facts[0].spent += n * model.atoms.cost + 2 * len(weighted)
+    own = shift[place]
+    for j in range(n):
+        out[j] = products[j] + (shift[j] + own)
 
 
-def _pool(support: Ints, rankings: tuple[Floats, ...], allowed: Array) -> Ints:
-    """Return the support, and then by turns the lowest atoms of each ranking."""
-    count = max(_LEAST_POOL, len(support) + min(4 * len(support), _MOST_OUTSIDERS))
-    ranked = np.column_stack([_lowest(ranking, count) for ranking in rankings]).ravel()
-    atoms = np.concatenate([support, ranked[allowed[ranked]]])
-    return atoms[np.sort(np.unique(atoms, return_index=True)[1])[:count]].astype(np.int64)
+@routine
+def measure(model: Model, support: Ints, weights: Floats, size: int, p: float) -> float:
+    """Make the weights convex, and return their true error."""
+    mass, stretch, residual = 0.0, model.vectors[_STRETCH], model.vectors[_SCRATCH]
+    for i in range(size):
+        weights[i] = max(weights[i], 0.0)
+        mass += weights[i]
+    for i in range(size):
+        weights[i] /= mass
+    set_scaled(-1.0, model.vectors[_TARGET], residual, len(residual))
+    _add(model.atoms, support, size, weights, residual)
+    for i in range(len(residual)):
+        residual[i] *= stretch[i]
+    model.facts[0].spent += 2 * size * model.atoms.cost + 8 * len(residual)
+    return norm(residual, p)
 
 
-def _lowest(values: Floats, count: int) -> Ints:
-    """Return the positions of the `count` lowest values, lowest first."""
-    chosen = np.argpartition(values, min(count, len(values)) - 1)[:count]
-    return chosen[np.argsort(values[chosen], kind="stable")]
+@inline
+def score_support(model: Model, support: Ints, size: int, out: Floats) -> None:
+    """Write the products of these atoms with the residual that was measured last.
+
+    M squares the condition number, so weights that come from it are corrected against these.
+    """
+    stretch, residual = model.vectors[_STRETCH], model.vectors[_SCRATCH]
+    for i in range(len(residual)):
+        residual[i] *= stretch[i]
+    _dots(model.atoms, support, size, residual, out)
+
+
+@routine
+def _dots(atoms: AnyAtoms, support: Ints, size: int, vector: Floats, out: Floats) -> None:
+    if len(atoms.dense.rows):
+        support_dots(atoms.dense, support, size, vector, out)
+    else:
+        support_dots(atoms.sparse, support, size, vector, out)
+
+
+@routine
+def _add(atoms: AnyAtoms, support: Ints, size: int, weights: Floats, out: Floats) -> None:
+    if len(atoms.dense.rows):
+        add_combination(atoms.dense, support, size, weights, out)
+    else:
+        add_combination(atoms.sparse, support, size, weights, out)
+
+
+@inline
+def _squared_norm(atoms: AnyAtoms, atom: int, metric: Floats) -> float:
+    (rows,), (data, indices, indptr), result = atoms.dense, atoms.sparse, 0.0
+    if len(rows):
+        row = rows[atom]
+        for i in range(len(row)):
+            result += metric[i] * row[i] * row[i]
+    else:
+        for i in span(indptr[atom], indptr[atom + 1]):
+            result += metric[indices[i]] * data[i] * data[i]
+    return result

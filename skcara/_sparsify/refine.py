@@ -1,154 +1,90 @@
-"""Fewer atoms for the same guarantee, or a lower error for the same atoms.
+"""Fewer atoms for the same guarantee, or a lower error for the same atoms."""
 
-A search on a quadratic model proposes supports, and the fully-corrective rule measures each in the
-true norm. Only a measured support is ever kept, so the model can cost time but never the guarantee.
-"""
-
-import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from skcara._hulls.terms import Terms
+from skcara._hulls.terms import PLAIN
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
-from skcara._solvers.rule import Iterates, Rule
-from skcara._solvers.stopping import CONVERGED, MAX_ATOMS, MAX_STEPS, OUTSIDE, Goal, allowed_error
-from skcara._sparsify.exchange import Proposals, search
-from skcara._sparsify.quadratic import Quadratic, fit_quadratic
-from skcara._typing import Floats, Ints
+from skcara._solvers.rule import Rule
+from skcara._solvers.stopping import CONVERGED, MAX_ATOMS, MAX_STEPS, OUTSIDE, ROUNDING, Goal
+from skcara._sparsify import euclidean, proofs, rounds
+from skcara._sparsify.batch import Batch
+from skcara._typing import Array, Floats, Ints
 
-# For p ≠ 2 the model holds only nearby. So a search that has stopped improving is shaken: it takes
-# on this many more atoms, is measured and modelled afresh, and then drops as many.
-_SHAKES = (12, 2, 5, 8, 1, 4)
-# The most searches that may miss the limit for one target. It bounds the time.
-_MAX_MISSES = 32
-# Operations in a run of moves that find nothing, and between two chances to hear Ctrl-C.
-_FRUITLESS_WORK, _WORK_PER_CALL = 2**30, 2**28
+# A batch's products with all atoms should still be in the cache when the kernels read them.
+_BATCH_BYTES, _LEAST_BATCH = 2**22, 32
 
 
-class Trial(NamedTuple):
-    support: Ints
-    weights: Floats
-    residual: Floats
-    error: float
+class Means(NamedTuple):
+    """What the plan lends to a refinement."""
+
+    rule: type[Rule]  # The fully-corrective one.
+    project: Callable[[], Answers]  # The block's exact projections, with their duals.
+    gram: Callable[[], Floats] | None
+    budget: int
 
 
-def refine(block: Block, answers: Answers, aim: Goal, rule: type[Rule]) -> None:
-    """Improve `answers` in place. A target that ran out of steps has no guarantee to keep."""
-    targets, terms = block.enter(np.arange(len(block.targets)))
-    for row in np.flatnonzero(answers.status != MAX_STEPS):
-        size, error, bound = answers.size[row], answers.error[row], answers.lower_bound[row]
-        eps, radius = answers.leeway[row] * (aim.eps, aim.radius)
-        goal = aim._replace(eps=eps, radius=radius)
-        outside = goal.must_reach and answers.status[row] != CONVERGED and bound > goal.eps
-        limit = allowed_error(goal, bound, outside)
-        if answers.status[row] != MAX_ATOMS:
-            limit = max(limit, error)
-        refinement = _Refinement(
-            block, goal, rule, targets[row], terms.take(np.array([row])), limit
-        )
-        best = refinement.run(answers.support[row, :size], answers.weights[row, :size], error)
-        size = answers.size[row] = len(best.support)
-        answers.support[row, :size], answers.weights[row, :size] = best.support, best.weights
-        answers.error[row] = best.error
-        if answers.status[row] == MAX_ATOMS and best.error <= limit:
-            answers.status[row] = OUTSIDE if outside else CONVERGED
+def refine(block: Block, goal: Goal, means: Means) -> Answers:
+    """Return better answers than the block's. A target that ran out of steps is left as it is."""
+    answers, hull = block.answers.copy(), block.hull
+    if (answers.status == MAX_ATOMS).any():
+        answers = answers.with_room(goal.max_atoms)
+    # The true distance is the bound that leaves a projection the most room.
+    reached = (answers.status == CONVERGED) & goal.must_reach
+    dual, farthest = np.zeros(block.targets.shape), answers.error
+    if hull.is_listed and not reached.all():
+        exact = means.project()
+        answers.adopt_bounds(exact._replace(lower_bound=exact.lower_bound * ~reached))
+        dual = exact.dual * ~reached[:, None]
+        farthest = np.where(reached, answers.error, np.minimum(exact.error, answers.error))
+    eps = goal.eps * answers.leeway[:, 0]
+    outside = goal.must_reach & ~reached & (answers.lower_bound > eps)
+    limit = _allowed_errors(goal, answers, answers.lower_bound, outside) * (1 - ROUNDING)
+    limit = np.where(answers.status == MAX_ATOMS, limit, np.maximum(limit, answers.error))
+    # A proof must cover whatever the true distance would allow, and that is at most `farthest`.
+    ceiling = np.maximum(limit, _allowed_errors(goal, answers, farthest, farthest > eps))
+
+    least = 1 + block.anchored
+    answers.minimal[:] = (answers.size <= least) & (answers.status < MAX_ATOMS)
+    answers.minimal[:] &= least < goal.max_atoms
+    for rows in _batches(block, ~answers.minimal & (answers.status != MAX_STEPS), means.budget):
+        stretched = block.plain is not None and not block.plain[rows[0]]
+        terms = block.terms if stretched else block.terms._replace(stretch=PLAIN.stretch)
+        gram = None if stretched or means.gram is None else means.gram()
+        known = limit[rows], ceiling[rows], dual[rows], gram
+        batch = Batch(block, answers, rows, terms.take(rows), *known)
+        if block.options.p == 2:
+            euclidean.shrink(batch, goal.max_atoms)
+            answers.minimal[rows] = proofs.by_search(batch, goal)
+        else:
+            answers.minimal[rows] = rounds.shrink(batch, goal, means.rule)
+
+    freed = (answers.error <= limit) & (answers.status == MAX_ATOMS)
+    answers.status[freed] = np.where(outside[freed], OUTSIDE, CONVERGED)
+    return answers
 
 
-@dataclass
-class _Refinement:
-    """The search for one target, whose error may be at most `limit`."""
+def _allowed_errors(goal: Goal, answers: Answers, distance: Floats, outside: Array) -> Floats:
+    """Return the greatest errors that meet the guarantee, for targets at these distances."""
+    eps, radius = goal.eps * answers.leeway[:, 0], goal.radius * answers.leeway[:, 1]
+    if goal.eps == 0:
+        return distance + goal.precision * radius
+    projected = np.hypot(distance, eps) if goal.squared else distance + eps
+    return np.where(outside, projected, eps) if goal.must_reach else projected
 
-    block: Block
-    goal: Goal
-    rule: type[Rule]
-    target: Floats
-    terms: Terms
-    limit: float
-    model: Quadratic | None = None
 
-    def run(self, support: Ints, weights: Floats, error: float) -> Trial:
-        current = self._measure(Proposals.of(support, weights))
-        best = min(Trial(support, weights, current.residual, error), current, key=self._rank)
-        shakes = (0,) if self.block.options.p == 2 else (0, *_SHAKES)
-        stride, misses, stalls, record = 1, 0, 0, math.inf
-        while stalls < len(shakes) and misses < _MAX_MISSES:
-            size = self.goal.max_atoms
-            if best.error <= self.limit:
-                size = max(len(best.support) - stride, len(best.support) // 2)
-            if size == 0:
-                break
-            if shakes[stalls]:
-                current = self._explore(current, size + shakes[stalls])
-            trial = self._explore(current, size)
-            best = min(best, trial, key=self._rank)
-            if trial.error <= self.limit:
-                # Until the first miss, each model is made to serve for twice as many drops.
-                stride = 2 * stride if misses == 0 and not self._exact else 1
-                current, stalls, record = trial, 0, math.inf
-            elif stride > 1:
-                stride, misses = 1, misses + 1
-            else:
-                improved = trial.error < record * (1 - 1e-9) and not self._exact
-                stalls = 0 if improved else stalls + 1
-                current, misses, record = trial, misses + 1, min(record, trial.error)
-        return best
-
-    @property
-    def _exact(self) -> bool:
-        """Whether the model is the true error over all atoms, so that another would be the same."""
-        return self.model is not None and self.model.complete and self.block.options.p == 2
-
-    def _rank(self, trial: Trial) -> tuple[float, float]:
-        """Within the limit, fewer atoms come first. Beyond it, only the error counts."""
-        return len(trial.support) if trial.error <= self.limit else math.inf, trial.error
-
-    def _explore(self, current: Trial, size: int) -> Trial:
-        """Return the best support of at most `size` atoms that a search from `current` finds."""
-        hull, p = self.block.hull, self.block.options.p
-        if self.model is None or not self._exact:
-            point = self.target, current.residual, current.support
-            self.model = fit_quadratic(hull, p, *point, self.terms)
-        tableau, n_atoms = self.model.tableau, len(self.model.tableau.atoms)
-        size = min(size, n_atoms)
-        if p == 2:  # The model's word is good, so the search goes deep and proposes its best.
-            count, enough = 1, self.model.value(self.limit)
-            patience = min(40 + size, _FRUITLESS_WORK // n_atoms**2)
-            moves = 20 * patience
-        else:  # Small supports are cheap to measure, and their model is the least reliable.
-            count, enough = min(max(256 // size, 1), 16), math.inf
-            patience = 2 * count
-            moves = 16 + patience
-        proposals = Proposals.empty(count, size)
-        moves += abs(len(current.support) - size)
-        run = max(_WORK_PER_CALL // n_atoms**2, 2 * patience, 1)
-        for done in range(0, moves, run):
-            self.block.check_cancelled()
-            if search(tableau, size, enough, min(run, moves - done), patience, proposals):
-                break
-        if not proposals.size.any():
-            return current._replace(error=math.inf)
-        return self._measure(Proposals._make(part[proposals.size > 0] for part in proposals))
-
-    def _measure(self, proposals: Proposals) -> Trial:
-        """Correct the weights of each proposal in the true norm, and return the best."""
-        count = len(proposals.size)
-        iterates = Iterates.at(
-            np.arange(count, dtype=np.int64),
-            np.tile(self.target, (count, 1)),
-            self.terms.take(np.zeros(count, np.int64)),
-            proposals.support,
-            proposals.weights,
-            proposals.size,
-        )
-        rule = self.rule(self.block.hull, self.block.options, self.goal, iterates)
-        rule.make_room(iterates.capacity + 1)
-        rule.start(iterates, iterates.idle)
-        trials = []
-        for row, size in enumerate(iterates.size):
-            used = np.flatnonzero(iterates.weights[row, :size])
-            support, weights = iterates.support[row, used], iterates.weights[row, used]
-            trials.append(Trial(support, weights, iterates.residual[row], iterates.error[row]))
-        return min(trials, key=self._rank)
+def _batches(block: Block, chosen: Array, budget: int) -> Iterator[Ints]:
+    """Yield the chosen rows in batches. Targets with a norm of their own go apart."""
+    n_atoms, n_features = block.hull.known_atoms()[0].shape
+    row_bytes = 8 * (4 * n_atoms + 8 * n_features)
+    size = max(_BATCH_BYTES // row_bytes, _LEAST_BATCH)
+    if block.options.p != 2:
+        row_bytes += rounds.bytes_for(int(block.answers.size.max()), n_features)
+        size = len(chosen)
+    size = max(min(size, budget // row_bytes), 1)
+    for group in [chosen] if block.plain is None else [chosen & block.plain, chosen & ~block.plain]:
+        if len(rows := np.flatnonzero(group).astype(np.int64)):
+            yield from np.array_split(rows, -(-len(rows) // size))

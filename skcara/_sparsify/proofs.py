@@ -1,0 +1,58 @@
+"""Which supports are the best possible.
+
+One that meets the guarantee must have the fewest atoms that can. One that does not, or that has
+`max_atoms` atoms, must have the least error on that many.
+"""
+
+import numpy as np
+from scipy import special
+
+from skcara._solvers.stopping import SHARP, Goal
+from skcara._sparsify.batch import Batch
+from skcara._sparsify.exact import Quest, settle
+from skcara._sparsify.quadratic import AnyAtoms, count_rows
+from skcara._typing import Array, Floats, Ints
+
+# The operations that refine="exact" may spend on a question about one target.
+WORK_LIMIT = 2**32
+# Those that refine=True may spend, on a question about pairs or about this many supports at most.
+_CHEAP_WORK, _FEW_SUPPORTS = 2**24, 2**14
+
+
+def by_search(batch: Batch, goal: Goal) -> Array:
+    """Settle what the work allows at p = 2, and return which supports are proved the best."""
+
+    def capped() -> Array:
+        return (batch.error > batch.limit) | (np.maximum(batch.size, batch.least) == goal.max_atoms)
+
+    if not batch.block.hull.is_listed:
+        return (batch.size == 1) & ~capped()
+    answers, rows = batch.answers, batch.rows
+    exact = answers.lower_bound[rows] + SHARP * goal.radius * answers.leeway[rows, 1]
+    cap = np.full(len(rows), min(goal.max_atoms, batch.block.hull.largest_face), np.int64)
+    closest = _ask(batch, capped(), False, cap, np.minimum(exact, batch.limit))
+    met = batch.error <= batch.limit
+    fewest = _ask(batch, met, True, batch.size - 1, batch.limit)
+    return (closest | ~capped()) & (fewest | ~met)
+
+
+def _ask(batch: Batch, asked: Array, fewest: bool, size: Ints, limit: Floats) -> Array:
+    """Put one question about supports of this size, for the targets where it is worth the work."""
+    proved = size < batch.least if fewest else batch.error <= limit
+    asked, work = asked & ~proved, WORK_LIMIT
+    if batch.block.options.refine != "exact" and asked.any():
+        asked, work = asked & _is_cheap(batch, size - batch.anchored), _CHEAP_WORK
+    if asked.any():
+        part = batch.take(asked)
+        goals = size[asked], limit[asked], part.ceiling
+        proved[asked] = settle(part, Quest(fewest, batch.anchored, work, part.rows, *goals))
+    return proved
+
+
+def _is_cheap(batch: Batch, size: Ints) -> Array:
+    """Whether the supports of this size are few, or are pairs that the cheap work should cover."""
+    n_allowed = count_rows(batch.scores < np.inf)
+    few = special.comb(n_allowed, np.minimum(size, n_allowed // 2)) <= _FEW_SUPPORTS
+    n_first = count_rows(batch.scores <= np.maximum(batch.error, batch.limit)[:, None])
+    cost = 6.0 if batch.gram is not None else AnyAtoms.of(batch.block.hull.atoms).cost + 6.0
+    return few | (size == 1) | ((size == 2) & (cost * n_first * n_allowed <= _CHEAP_WORK))

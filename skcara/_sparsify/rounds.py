@@ -1,0 +1,221 @@
+"""Refinement at p ≠ 2, where a quadratic models the error only near one point.
+
+The targets of a batch go through rounds in lockstep. In each, a search on the model proposes
+supports, the fully-corrective rule measures the likeliest in the true norm, and the best of those
+is where the next model is made. So a poor model can cost time, but never the guarantee.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._kernels.jit import kernel
+from skcara._kernels.vectors import set_scaled
+from skcara._objectives import norm
+from skcara._solvers.rule import Iterates, Rule
+from skcara._solvers.stopping import Goal
+from skcara._sparsify.batch import Batch
+from skcara._sparsify.exchange import Proposals, Search, begin, explore
+from skcara._sparsify.quadratic import Models, count_rows, measure
+from skcara._typing import Array, Floats, Ints
+
+# The norms 1 and ∞ have no curvature to model, so the nearest p in this range stands in.
+_LEAST_P, _GREATEST_P = 1.2, 12.0
+# For p > 2 a small entry has no curvature yet, but an exchange may make it large. So each feature
+# gets this share of the mean on top. For p < 2, entries count as at least this share of the mean.
+_CAUTION, _LEAST_ENTRY = 0.03, 0.1
+# A search that has stopped improving is shaken: it takes on more atoms for a round, and then drops
+# as many. These are the extra atoms in each round since the last improvement.
+_EXTRAS = np.array([0, 6, 0, 2, 0, 4, 0, 12, 0])
+# The most rounds that may miss the limit for one target. It bounds the time.
+_MOST_MISSES = 32
+# The supports that a search proposes, and those of them that are measured.
+_PROPOSED, _MEASURED = 12, 6
+# A search ends after this many moves without a record.
+_MOVES_AN_ATOM, _MOST_MOVES = 5, 40
+
+
+class Trials(NamedTuple):
+    """A measured support for each target."""
+
+    support: Ints
+    weights: Floats
+    size: Ints
+    residual: Floats
+    error: Floats
+
+
+def bytes_for(size: int, n_features: int) -> int:
+    """Return the memory that it takes to measure one target's proposals."""
+    return 8 * _MEASURED * (10 * n_features + (size + 16) ** 2)
+
+
+def shrink(batch: Batch, goal: Goal, rule: type[Rule]) -> Array:
+    """Improve the answers: to fewer atoms within the limit or, beyond it, to a lower error.
+
+    Return which are proved the best. Only single atoms are all tried, so few are.
+    """
+    settled = np.zeros(len(batch.rows), bool)
+    least = batch.least
+    if batch.block.hull.is_listed and not batch.anchored:
+        nearest = _nearest(batch)
+        _keep_better(batch, nearest, goal.max_atoms)
+        if goal.max_atoms == 1:
+            return ~settled
+        settled, least = nearest.error > batch.ceiling, 2
+    if (hopeful := (batch.size > least) | (batch.error > batch.limit)).any():
+        _go_rounds(batch.take(hopeful), goal, rule, least)
+    shortest = (batch.size <= batch.least + settled) & (batch.error <= batch.limit)
+    return shortest & (np.maximum(batch.size, batch.least) < goal.max_atoms)
+
+
+def _nearest(batch: Batch) -> Trials:
+    hull, p, ones = batch.block.hull, batch.block.options.p, np.ones((len(batch.rows), 1))
+    atoms = hull.nearest(batch.terms.apply(batch.targets), p, batch.terms)
+    residuals = batch.terms.apply(hull.listed("refine").dense_rows(atoms) - batch.targets)
+    errors = np.empty(len(atoms))
+    _norms(residuals, p, errors)
+    return Trials(atoms[:, None], ones, ones[:, 0].astype(np.int64), residuals, errors)
+
+
+@kernel
+def _norms(rows: Floats, p: float, out: Floats) -> None:
+    for row in range(len(rows)):
+        out[row] = norm(rows[row], p)
+
+
+def _go_rounds(batch: Batch, goal: Goal, rule: type[Rule], least: int) -> None:
+    answers, count = batch.answers, len(batch.rows)
+    used = batch.rows, slice(batch.size.max())
+    start = answers.support[used], answers.weights[used], batch.size
+    current = _correct(batch, goal, rule, *start)
+    _keep_better(batch, current, goal.max_atoms)
+    mask, cut = batch.pools()
+    stride, (step, misses) = np.ones(count, np.int64), np.zeros((2, count), np.int64)
+    record = np.full(count, np.inf)
+    while True:
+        fewer = np.maximum(batch.size - stride, (batch.size + least - 1) // 2)
+        size = np.where(batch.error <= batch.limit, fewer, goal.max_atoms)
+        going = (size >= least) & (step < len(_EXTRAS)) & (misses < _MOST_MISSES)
+        if not going.any():
+            return
+        batch, current = batch.take(going), Trials._make(part[going] for part in current)
+        mask, cut, size, stride, step, misses, record = (
+            part[going] for part in (mask, cut, size, stride, step, misses, record)
+        )
+        metrics, slopes = _derivatives(current.residual, batch.block.options.p)
+        if cut.any():
+            loose = batch.take(cut)
+            mask[cut] = loose.pools(loose.heights(slopes[cut]))[0]
+            held = _used(current)
+            mask[np.nonzero(held)[0], current.support[held]] = True
+        models = _local_models(batch, mask, metrics, current.residual - slopes / metrics)
+        sizes = np.minimum(size + _EXTRAS[step], count_rows(mask))
+        current = _correct(batch, goal, rule, *_propose(batch, models, current, sizes))
+        hit = _keep_better(batch, current, goal.max_atoms) & (current.error <= batch.limit)
+        judged = _EXTRAS[step] == 0
+        improved = judged & (current.error < record * (1 - 1e-9))
+        step = np.where(hit | improved | (stride > 1), 0, step + 1)
+        record = np.where(hit | (stride > 1), np.inf, np.where(improved, current.error, record))
+        # Until the first miss, each model is made to serve for twice as many drops.
+        misses += judged & ~hit
+        stride = np.where(misses == 0, 2 * stride, 1)
+
+
+def _used(trials: Trials) -> Array:
+    return np.arange(trials.support.shape[1]) < trials.size[:, None]
+
+
+def _keep_better(batch: Batch, trials: Trials, max_atoms: int) -> Array:
+    """Within the limit, fewer atoms come first. Beyond it, only the error counts."""
+    new, old = (np.where(x.error <= batch.limit, x.size, np.inf) for x in (trials, batch))
+    better = (trials.size <= max_atoms) & (
+        (new < old) | ((new == old) & (trials.error < batch.error))
+    )
+    answers, rows, width = batch.answers, batch.rows[better], trials.size[better].max(initial=0)
+    answers.support[rows, :width] = trials.support[better, :width]
+    answers.weights[rows, :width] = trials.weights[better, :width]
+    answers.size[rows], answers.error[rows] = trials.size[better], trials.error[better]
+    return better
+
+
+def _derivatives(residuals: Floats, p: float) -> tuple[Floats, Floats]:
+    """Return the curvature of each feature, with a mean of 1, and the gradient on that scale."""
+    p, entries = min(max(p, _LEAST_P), _GREATEST_P), np.abs(residuals) + 1e-150
+    entries /= entries.max(axis=1, keepdims=True)
+    secants = np.maximum(entries, _LEAST_ENTRY * entries.mean(axis=1, keepdims=True)) ** (p - 2)
+    metrics = secants
+    if p > 2:
+        metrics = (p - 1) * (secants + _CAUTION * secants.mean(axis=1, keepdims=True))
+    scale = metrics.mean(axis=1, keepdims=True)
+    return metrics / scale, secants * residuals / scale
+
+
+def _local_models(batch: Batch, mask: Array, metrics: Floats, offsets: Floats) -> Models:
+    """Return the models that are least at these offsets from the targets, in their coordinates."""
+    stretch = batch.stretch
+    centres = batch.targets + offsets / np.where(stretch > 1e-100, stretch, 1.0)
+    return batch.models(mask)._replace(centres=centres, metrics=metrics * stretch**2)
+
+
+def _propose(batch: Batch, models: Models, current: Trials, sizes: Ints) -> tuple[Array, ...]:
+    """Return the likeliest supports of these sizes, as many for each target, with their weights."""
+    room = max(sizes.max(), current.size.max())
+    search = Search.empty(models, room, _PROPOSED)
+    out = Proposals.empty(_MEASURED * len(sizes), sizes.max())
+    batch.run(_propose_rows, search, models, current, sizes, batch.block.options.p, out)
+    return out.support, out.weights, out.size
+
+
+@kernel
+def _propose_rows(
+    search: Search,
+    models: Models,
+    current: Trials,
+    sizes: Ints,
+    p: float,
+    out: Proposals,
+    first: int,
+    paused: bool,
+) -> int:
+    """The true error at the model's weights ranks supports far better than its value does."""
+    support, weights, size, value = search.proposals
+    search.model.facts[0].spent, share = 0, len(out.size) // len(sizes)
+    for at in range(first, len(sizes)):
+        if at > first or not paused:
+            begin(search, models, at, current.support[at, : current.size[at]])
+        if not explore(search, sizes[at], np.inf, min(_MOVES_AN_ATOM * sizes[at], _MOST_MOVES)):
+            return at
+        for i in range(len(value)):
+            if value[i] > 0:
+                value[i] = 1 / measure(search.model, support[i], weights[i], size[i], p)
+        for row in range(share * at, share * (at + 1)):
+            best = 0
+            for i in range(len(value)):
+                best = i if value[i] > value[best] else best
+            if value[best] > 0:
+                out.size[row], value[best] = size[best], 0.0
+                set_scaled(1.0, weights[best], out.weights[row], size[best])
+                for i in range(size[best]):
+                    out.support[row, i] = support[best, i]
+    return len(sizes)
+
+
+def _correct(
+    batch: Batch, goal: Goal, rule: type[Rule], support: Ints, weights: Floats, size: Ints
+) -> Trials:
+    """Correct the weights of each support in the true norm, and return each target's best."""
+    block, share = batch.block, len(size) // len(batch.rows)
+    filled = np.flatnonzero(size)
+    owner, width = filled // share, support.shape[1]
+    targets, terms = batch.terms.apply(batch.targets)[owner], batch.terms.take(owner)
+    start = support[filled], weights[filled], size[filled]
+    iterates = Iterates.at(batch.rows[owner], targets, terms, *start)
+    corrector = rule(block.hull, block.options, goal, iterates)
+    corrector.make_room(width + 1)
+    corrector.start(iterates, iterates.idle)
+    best = np.lexsort((iterates.error, owner))[np.searchsorted(owner, np.arange(len(batch.rows)))]
+    used = (np.arange(width) < iterates.size[best, None]) & (iterates.weights[best] > 0)
+    order = best[:, None], np.argsort(~used, axis=1, kind="stable")
+    found = iterates.support[order], iterates.weights[order], used.sum(axis=1, dtype=np.int64)
+    return Trials(*found, iterates.residual[best], iterates.error[best])

@@ -1,0 +1,169 @@
+"""The tree of partial supports that the exact search walks.
+
+A node is a partial support F, whose affine hull has the residual r. A support S ⊃ F with positive
+weights and an error of at most E has, under those weights, two means that are at most zero:
+
+    of A = ⟨u, atom − x⟩ − E, for any unit u, and of B = ⟨r, atom − x⟩ − E².
+
+So if A + λB ≥ 0 on F, then S has another atom where A + λB ≤ 0. Those atoms are the node's
+children, and each is closed to its later siblings. With the dual for u they are few. The last atom
+of a support is not branched on: one pass prices them all.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._kernels.jit import inline, routine
+from skcara._kernels.vectors import add_scaled
+from skcara._machine.memory import require_memory
+from skcara._solvers.face import Face, extend_factor
+from skcara._sparsify.quadratic import Model, record
+from skcara._sparsify.tableau import Tableau
+from skcara._typing import Array, Floats, Ints
+
+
+class Tree(NamedTuple):
+    """The path to the current node. Row t of each array belongs to the node with t atoms."""
+
+    face: Face
+    places: Ints
+    whitened: Floats  # Row t of the Cholesky factor of the path, across the whole pool.
+    slopes: Floats  # Minus infinity for an atom that is closed, or on the path.
+    pivots: Floats
+    values: Floats
+    children: Ints
+    n_children: Ints  # Negative until they are listed.
+    heights: Floats  # ⟨u, atom − x⟩
+    spare: Floats
+    marks: Array
+
+    @classmethod
+    def empty(cls, room: int, width: int) -> "Tree":
+        require_memory(64 * room * width, "The search for refine='exact'", "Use refine=True.")
+        places, n_children = np.empty((2, room), np.int64)
+        levels = *np.empty((3, room, width)), np.empty(room), np.empty((room, width), np.int64)
+        # `doubt` is the least squared error that a support may have but was not seen to.
+        marks = record(depth=np.int64, deadline=np.int64, doubt=float, ridge=float)
+        vectors = np.empty(width), np.empty(room)
+        return cls._make([Face.empty(room), places, *levels, n_children, *vectors, marks])
+
+
+@inline
+def plant(tree: Tree, model: Model, scores: Floats, ridge: float) -> None:
+    """Go to the root, for the model's M plus a ridge. `scores` are the heights of all atoms."""
+    marks = tree.marks[0]
+    marks.depth, marks.doubt, marks.ridge = 0, math.inf, ridge
+    tree.values[0], tree.n_children[0] = 0.0, -1
+    for j in range(model.facts[0].width):
+        tree.slopes[0, j], tree.pivots[0, j] = 1.0, model.diagonal[j] + ridge
+        tree.heights[j] = scores[np.uint64(model.pool[j])]
+
+
+@routine
+def branch(tree: Tree, n: int, depth: int, last: bool, squared: float, lift: float) -> None:
+    """List the children of the node at this depth, for a squared error of at most `squared`."""
+    slopes, pivots, heights = tree.slopes[depth], tree.pivots[depth], tree.heights
+    children, value, count = tree.children[depth], tree.values[depth], 0
+    if last:
+        needed = 1 / (squared + lift) - value
+        for j in range(n):
+            children[count] = j
+            count += _completes(slopes[j], pivots[j], needed)
+    else:
+        share, tilt, level = _cut(tree, n, depth, squared, lift)
+        for j in range(n):
+            children[count] = j
+            count += share * heights[j] - tilt * slopes[j] <= level
+    tree.n_children[depth] = count
+
+
+@inline
+def _cut(tree: Tree, n: int, depth: int, squared: float, lift: float) -> tuple[float, float, float]:
+    """Return A + λB ≤ 0 as share · height − tilt · slope ≤ level, for the λ that passes fewest.
+
+    B is `excess` on the node's atoms, and `excess` − slope / value on the others. The least λ and
+    an infinite one are tried. If `excess` is not positive, some atom must still lower the error.
+    """
+    error, slopes, heights = math.sqrt(squared), tree.slopes[depth], tree.heights
+    if depth == 0:
+        return 1.0, 1e-300, error  # A tilt of 0 would let closed atoms make NaN.
+    value, shortfall = tree.values[depth], 0.0
+    excess = 1 / value - lift - squared
+    if excess <= 0:
+        return 0.0, 1.0, 0.0
+    for i in range(depth):
+        shortfall = max(shortfall, error - heights[tree.places[i]])
+    tilt, level, surplus = max(shortfall / excess / value, 1e-300), error - shortfall, 0
+    for j in range(n):
+        surplus += np.int64(heights[j] - tilt * slopes[j] <= level) - (slopes[j] >= excess * value)
+    return (1.0, tilt, level) if surplus < 0 else (0.0, 1.0, -excess * value)
+
+
+@inline
+def next_child(tree: Tree, relaxed: Tableau, choosy: bool) -> int:
+    """Take a child off the list: if `choosy`, the one whose closing leaves the others least.
+
+    That is the heaviest in the relaxed answer or, if none is in it, the one that gains most.
+    """
+    depth = tree.marks[0].depth
+    children, slopes, pivots = tree.children[depth], tree.slopes[depth], tree.pivots[depth]
+    last = best = tree.n_children[depth] - 1
+    heaviest, greatest = 0.0, -math.inf
+    for i in range(last + 1 if choosy else 0):
+        j = np.uint64(children[i])
+        weight = relaxed.slopes[j] if relaxed.pivots[j] < 0 else 0.0
+        gain = slopes[j] * abs(slopes[j]) / pivots[j]
+        if weight > heaviest or (weight == heaviest and gain > greatest):
+            best, heaviest, greatest = i, weight, gain
+    place, children[best], tree.n_children[depth] = children[best], children[last], last
+    return place
+
+
+@inline
+def extend(tree: Tree, pool: Ints, place: int) -> float:
+    """Put a child at the end of the path, and close it. Return its slope."""
+    marks, column = tree.marks[0], tree.spare
+    depth = marks.depth
+    slope, pivot = tree.slopes[depth, place], tree.pivots[depth, place]
+    if not pivot > marks.ridge / 4:  # Rounding is worse than the ridge allows for.
+        pivot, marks.doubt = marks.ridge, -math.inf
+    for i in range(depth):
+        column[i] = tree.whitened[i, place]
+    extend_factor(tree.face, depth, column, pivot, 0.0)
+    tree.places[depth], tree.face.support[depth] = place, pool[place]
+    tree.values[depth + 1] = tree.values[depth] + slope * slope / pivot
+    tree.slopes[depth, place] = -math.inf
+    return slope
+
+
+@inline
+def descend(tree: Tree, n: int, slope: float, needed: float) -> None:
+    """Move to the child at the end of the path, given its row of M in `whitened`.
+
+    If the child has room for only one more atom, that must gain what is `needed`. Mostly none
+    does, and the search stays where it is. Otherwise `needed` is 0.
+    """
+    depth = tree.marks[0].depth
+    row, place, inverse = tree.whitened[depth], tree.places[depth], tree.face.factor[depth, depth]
+    for i in range(depth):
+        add_scaled(-tree.whitened[i, place], tree.whitened[i], row, n)
+    slopes, pivots, slope = tree.slopes[depth], tree.pivots[depth], slope * inverse
+    if needed > 0:
+        count = 0
+        for j in range(n):
+            entry = row[j] * inverse
+            count += _completes(slopes[j] - slope * entry, pivots[j] - entry * entry, needed)
+        if count == 0:
+            return
+    new_slopes, new_pivots = tree.slopes[depth + 1], tree.pivots[depth + 1]
+    for j in range(n):
+        entry = row[j] = row[j] * inverse
+        new_slopes[j], new_pivots[j] = slopes[j] - slope * entry, pivots[j] - entry * entry
+    tree.marks[0].depth, tree.n_children[depth + 1] = depth + 1, -1
+
+
+@inline
+def _completes(slope: float, pivot: float, needed: float) -> bool:
+    return (slope > 0) & (slope * slope >= needed * pivot)
