@@ -20,5 +20,5 @@ def curvature(objective: Any, direction: Floats) -> None:
 
 
 @seam
-def at_step(objective: Any, step: int) -> None:
-    """Return the objective in force after this many steps."""
+def at_step(objective: Any, step: int, smoothing: float) -> None:
+    """Return the objective in force after this many steps, with this share of a fixed beta."""

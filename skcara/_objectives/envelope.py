@@ -18,7 +18,7 @@ _LAST_CORRECTION = 1e-8
 # How near 1 the norm of a projection must come. It is then scaled to 1 exactly.
 _MASS_TOLERANCE = 1e-12
 # Enough for bisection alone to exhaust a float.
-_MAX_ROUNDS = 100
+_MAX_ROOT_TRIALS = 100
 # Beyond this exponent an ℓq ball and the cube differ by less than the root search can resolve.
 _AS_GOOD_AS_INFINITE = 1e8
 
@@ -40,9 +40,9 @@ def lipschitz_constant(p: float, n_features: int) -> float:
 
 
 @at_step.register(Envelope)
-def _at_step(objective: Envelope, step: int) -> Envelope:
-    shrinkage = math.sqrt(step + 2) if objective.fading else 1.0
-    return Envelope(objective.p, objective.beta / shrinkage, False)
+def _at_step(objective: Envelope, step: int, smoothing: float) -> Envelope:
+    share = 1 / math.sqrt(step + 2) if objective.fading else smoothing
+    return Envelope(objective.p, objective.beta * share, False)
 
 
 @curvature.register(Envelope)
@@ -98,7 +98,7 @@ def _project_on_lq_ball(residual: Floats, beta: float, p: float, out: Floats) ->
     high = norm(out, p)
     multiplier = high * (1 - 1 / norm(out, q))  # What a radial projection would give.
     low = 0.0
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(_MAX_ROOT_TRIALS):
         mass, slope = _shrink(residual, beta, p, multiplier, out)
         if mass > 1:
             low = multiplier
@@ -129,7 +129,7 @@ def _shrink(
     for i in range(len(out)):
         y = abs(residual[i]) / beta
         out[i] = min(y / a, power(y / b, 1 / e))
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(_MAX_ROOT_TRIALS):
         unsettled = 0
         for i in range(len(out)):
             t, y = out[i], abs(residual[i]) / beta

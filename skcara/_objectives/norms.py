@@ -82,5 +82,5 @@ def _curvature(objective: SquaredNorm, direction: Floats) -> float:
 
 
 @at_step.register(SquaredNorm)
-def _at_step(objective: SquaredNorm, step: int) -> SquaredNorm:
+def _at_step(objective: SquaredNorm, step: int, smoothing: float) -> SquaredNorm:
     return objective

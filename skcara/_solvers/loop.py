@@ -1,6 +1,7 @@
 """The Frank-Wolfe loop. The targets of a block advance in lockstep, and leave when finished."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,13 @@ _PATIENCE = 10
 _FIRST_CAPACITY = 34
 
 
+class _Pace(NamedTuple):
+    """For each iterate, a gap and the step by which it should have been halved."""
+
+    gap: Floats
+    deadline: Ints
+
+
 class Loop:
     """One run of one rule on some of a block's targets."""
 
@@ -45,6 +53,7 @@ class Loop:
         """Carry on from the iterates as they are, towards a goal that may be a stricter one."""
         self.goal, iterates = goal, self.iterates
         iterates.idle[:] = 0
+        self.pace = _Pace(np.full(len(iterates.idle), np.inf), np.zeros_like(iterates.idle))
         rows = self._record(np.arange(len(iterates.owner), dtype=np.int64), n_steps=0)
         while len(rows):
             terms = iterates.terms.take(rows)
@@ -59,7 +68,7 @@ class Loop:
     def _certify(self, rows: Ints, atoms: Ints) -> np.ndarray:
         running = np.empty(len(rows), bool)
         state = self.iterates, self.block.answers, self.block.hull.atoms, self.goal
-        _certify(*state, rows, atoms, self.rule.corrective, running)
+        _certify(*state, self.pace, rows, atoms, self.rule.corrective, running)
         self._log(rows)
         return running
 
@@ -117,7 +126,8 @@ def _first_iterates(block: Block, owners: Ints) -> Iterates:
     if (fresh := size == 0).any():
         support[fresh, 0] = hull.nearest(targets[fresh], block.options.p, terms.take(fresh))
         weights[fresh, 0] = size[fresh] = 1
-    return Iterates.at(owners, targets, terms, support, weights, size)
+    iterates = Iterates.at(owners, targets, terms, support, weights, size)
+    return iterates._replace(leeway=answers.leeway[owners])
 
 
 @kernel
@@ -152,6 +162,7 @@ def _certify(
     answers: Answers,
     stored: StoredAtoms,
     aim: Goal,
+    pace: _Pace,
     rows: Ints,
     lowest: Ints,
     corrective: bool,
@@ -168,13 +179,20 @@ def _certify(
         if bound > max(answers.lower_bound[owner], noise):
             answers.lower_bound[owner], iterates.idle[row] = bound, 0
             set_scaled(1.0, dual, answers.dual[owner], answers.dual.shape[1])
-        stuck = iterates.idle[row] > _PATIENCE + iterates.size[row]
+        n_steps, patience = answers.n_steps[owner], _PATIENCE + iterates.size[row]
+        stuck = iterates.idle[row] > patience
         if stuck and 0 < answers.lower_bound[owner] > error - noise:
             answers.lower_bound[owner] = error  # The two differ only by their own rounding.
-        if (stuck and corrective) or answers.n_steps[owner] >= goal.max_steps:
-            status = last_verdict(goal, error, answers.lower_bound[owner], MAX_STEPS)
+        bound = answers.lower_bound[owner]
+        gap = iterates.gap[row] = error - bound
+        if gap < pace.gap[row] / 2:
+            pace.gap[row], pace.deadline[row] = gap, n_steps + patience
+        if (stuck and corrective) or n_steps >= goal.max_steps:
+            status = last_verdict(goal, error, bound, MAX_STEPS)
+        elif n_steps > pace.deadline[row]:  # Digits beyond the promise are not worth a crawl.
+            status = last_verdict(goal, error, bound, RUNNING)
         else:
-            status = verdict(goal, error, answers.lower_bound[owner])
+            status = verdict(goal, error, bound)
         answers.status[owner], running[at] = status, status == RUNNING
 
 

@@ -15,8 +15,8 @@ from skcara._typing import Floats, Ints
 class Iterates(NamedTuple):
     """The current point of each target in the loop, in the frame.
 
-    After an update, a rule leaves `residual` and `error` true to the weights, and in `dual` the
-    next direction for the oracle, with ‖dual‖_q ≤ 1. Weights in use may be zero.
+    After an update, a rule leaves `error` true to the weights, and `residual` so but for rounding.
+    `dual` is the next direction for the oracle, with ‖dual‖_q ≤ 1. Weights in use may be zero.
     """
 
     owner: Ints  # The target's row in the block's answers.
@@ -29,6 +29,8 @@ class Iterates(NamedTuple):
     error: Floats
     dual: Floats
     idle: Ints  # Steps since anything improved. A rule that knows better may reset it.
+    gap: Floats  # The best error less the best bound, which no smoothing may hide.
+    leeway: Floats  # The multiples of a goal's eps and radius that hold for each target.
 
     @classmethod
     def at(
@@ -41,13 +43,16 @@ class Iterates(NamedTuple):
         size: Ints,
     ) -> "Iterates":
         """Return iterates at these weights, ready for a rule to start."""
-        residual, error, dual = (
-            np.empty(targets.shape),
-            np.empty(len(size)),
-            np.zeros(targets.shape),
+        count = len(size)
+        return cls(
+            *(owner, targets, terms, support, weights, size),
+            residual=np.empty(targets.shape),
+            error=np.empty(count),
+            dual=np.zeros(targets.shape),
+            idle=np.zeros(count, np.int64),
+            gap=np.full(count, np.inf),
+            leeway=np.ones((count, 2)),
         )
-        idle = np.zeros(len(size), np.int64)
-        return cls(owner, targets, terms, support, weights, size, residual, error, dual, idle)
 
     @property
     def capacity(self) -> int:

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skcara import Status, approximate, project
+from tests.hard_input import problems
 from tests.judges import SOLVERS, assert_proved, lp, radius
 from tests.solvers.problems import random_problem
 
@@ -73,6 +74,23 @@ def test_dense_start_is_thinned_without_moving_its_point(rng, p):
     assert_array_equal(result.n_steps, 0)
     assert_allclose(result.reconstruct(), W @ V, rtol=0, atol=1e-8)
     assert result.cardinality.max() <= V.shape[1] + 1
+
+
+@problems.every_exact_method
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("kind", [problems.on_a_line, problems.low_rank, problems.near_duplicates])
+def test_start_on_dependent_atoms_converges(rng, kind, dtype, method):
+    V = kind(rng, (24, 30)).astype(dtype)  # Too few atoms for their number to give them away.
+    X = np.vstack([problems.in_the_hull(rng, V), problems.around_the_hull(rng, V)])
+    problems.proved(X, V, init=rng.dirichlet(np.ones(len(V)), len(X)), max_steps=150, **method)
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 2, 3, np.inf])
+def test_dependent_start_keeps_its_point_on_independent_atoms(rng, p):
+    V, W = problems.on_a_plane(rng, (12, 30)), rng.dirichlet(np.ones(12), size=20)
+    result = approximate(W @ V, V, p=p, eps=1e-8, init=W)
+    assert_array_equal(result.n_steps, 0)
+    assert result.cardinality.max() <= 3
 
 
 @each_solver

@@ -80,6 +80,10 @@ def on_a_plane(rng, shape):
     return on_a_line(rng, shape, rank=2)
 
 
+def low_rank(rng, shape):
+    return on_a_line(rng, shape, rank=min(shape) // 2 + 1)
+
+
 def near_a_plane(rng, shape):
     return on_a_plane(rng, shape) + 10.0 ** -rng.integers(3, 14) * gaussian(rng, shape)
 
@@ -90,6 +94,10 @@ def binary(rng, shape):
 
 def mostly_zero(rng, shape):
     return gaussian(rng, shape) * (rng.random(shape) < 0.2)
+
+
+def with_blank_features(rng, shape):
+    return gaussian(rng, shape) * (rng.random(shape[1]) < 0.4)
 
 
 def mixed_scales(rng, shape):
@@ -112,9 +120,11 @@ DICTIONARIES = [
     with_a_zero,
     on_a_line,
     on_a_plane,
+    low_rank,
     near_a_plane,
     binary,
     mostly_zero,
+    with_blank_features,
     mixed_scales,
     with_an_outlier,
     on_the_moment_curve,

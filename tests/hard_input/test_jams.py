@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skcara import project
+from skcara import Status, approximate, project
+from skcara.domains import BirkhoffPolytope
 from tests.hard_input import problems
 from tests.hard_input.problems import proved
 from tests.judges import assert_proved, lp, optimum, radius
@@ -64,3 +65,48 @@ def test_the_bound_near_a_flat_hull_is_no_more_than_its_dual_proves(rng):
     V = problems.on_a_plane(rng, (40, 10)) + 1e-12 * rng.normal(size=(40, 10))
     X = rng.dirichlet(np.ones(40), 200) @ V + 3e-4 * rng.normal(size=(200, 10))
     assert_proved(project(X, V, eps=0, certificate=True), X, V, 2, 0)
+
+
+@pytest.mark.parametrize("p", [1, 1.01, 1.1, 1.5, np.inf])
+def test_an_exact_solve_does_not_crawl_once_it_has_kept_its_promise(rng, p):
+    V = rng.normal(size=(60, 120)).astype(np.float32)  # Whose mean rounds to just off the hull.
+    assert proved(V.mean(axis=0), V, p=p).n_steps[0] < 150
+
+
+@pytest.mark.parametrize("p", [1, 1.5, 2, 3, np.inf])
+@pytest.mark.parametrize("decimals", [3, 6])
+def test_a_rounded_doubly_stochastic_matrix_is_proved_outside(rng, decimals, p):
+    matrix = rng.random((9, 9))
+    for _ in range(100):
+        matrix = (matrix / matrix.sum(axis=0)).T
+    printed = matrix.round(decimals)
+    result = approximate(printed.ravel(), BirkhoffPolytope(9), p=p, eps=1e-9, on_outside="ignore")
+    assert result.status[0] == Status.OUTSIDE
+    if p == 2:  # The nearest matrix with unit sums has no negative entry, so it is the projection.
+        excess = printed - 1 / 9
+        inside = excess - excess.mean(axis=0) - excess.mean(axis=1)[:, None] + excess.mean()
+        assert_allclose(result.error, np.linalg.norm(excess - inside), rtol=1e-7)
+
+
+@pytest.mark.parametrize("solver", ["fw", "afw", "pfw", "nep"])
+@pytest.mark.parametrize("p", [1, 1.5, np.inf])
+@pytest.mark.parametrize(("share", "status"), [(1.01, Status.CONVERGED), (0.99, Status.OUTSIDE)])
+def test_smoothing_decides_an_eps_close_to_the_distance(share, status, p, solver):
+    x, V = [2, 2], [[0, 0], [3, -1]]
+    eps = share * optimum(x, V, p)[0]
+    options = {"solver": solver, "init": 1, "max_steps": 5000, "on_outside": "ignore"}
+    result = approximate(x, V, p=p, eps=eps, certificate=True, **options)
+    assert result.status[0] == status
+    assert_proved(result, x, V, p, eps, must_reach=True)
+
+
+@pytest.mark.parametrize("p", [1, 1.01, 1.1, 1.5, 2, 3, np.inf])
+def test_a_tiny_eps_is_reached_on_mixed_scales(rng, p):
+    V = rng.normal(size=(60, 50)) * np.logspace(-4, 4, 50)
+    proved(rng.dirichlet(np.ones(60), 6) @ V, V, p=p, eps=1e-10, max_steps=400)
+
+
+@pytest.mark.parametrize("p", [1.001, 1.01])
+def test_a_tiny_eps_is_proved_where_the_norm_is_nearly_kinked(rng, p):
+    V = problems.with_a_zero(rng, (40, 24))
+    proved(rng.normal(size=(8, 24)), V, p=p, eps=1e-12)

@@ -26,12 +26,15 @@ seeded = settings(
 
 @st.composite
 def awkward_problems(draw):
-    """Draw targets and atoms of any kind and shape, in any units."""
+    """Draw targets and atoms of any kind and shape, in any units and either precision."""
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     shape = draw(st.sampled_from([1, 2, 3, 8, 17, 40, 130])), draw(st.integers(1, 24))
     V = draw(st.sampled_from(DICTIONARIES))(rng, shape)
     X = draw(st.sampled_from([in_the_hull, around_the_hull]))(rng, V)
     shift = draw(st.sampled_from([0, 1e6])) * radius(V, np.inf)
+    if draw(st.booleans()):  # Rounding leaves a flat hull 1e-8 thick, and its targets just off it.
+        scale = 10.0 ** draw(st.integers(-15, 15))
+        return (X * scale).astype(np.float32), (V * scale).astype(np.float32)
     scale = 10.0 ** draw(st.integers(-100, 100))
     return (X + shift) * scale, (V + shift) * scale
 
@@ -57,15 +60,18 @@ any_options = st.fixed_dictionaries(
         "storage": st.sampled_from([np.asarray, sparse.csr_matrix]),
         "working_memory": st.sampled_from([None, NO_GRAM]),
         "max_atoms": st.sampled_from([None, None, 1, 2, 5]),
+        "concentration": st.sampled_from([None, 1.0, 0.05]),
         "refine": st.sampled_from([False, False, False, True]),
     }
 )
 
 
-def solve_and_check(X, V, *, p, eps, must_reach, storage, working_memory, **options):
+def solve_and_check(X, V, *, p, eps, must_reach, storage, working_memory, concentration, **options):
     """Check the weights, the error, the certificate, and what each status and warning says."""
-    eps *= radius(V, p) or np.abs(X - V[0]).max() or 1.0
+    eps *= radius(V, p) or float(np.abs(X - V[0]).max()) or 1.0
     options.update(p=p, eps=eps, certificate=True)
+    if concentration:  # A warm start on all atoms, with even weights or wildly uneven ones.
+        options["init"] = np.random.default_rng(0).dirichlet([concentration] * len(V), len(X))
     with (
         config_context(working_memory=working_memory),
         warnings.catch_warnings(record=True) as caught,
@@ -84,12 +90,14 @@ def solve_and_check(X, V, *, p, eps, must_reach, storage, working_memory, **opti
     return result
 
 
-@seeded
-@given(any_problem, any_norm, st.sampled_from([0, 1e-6, 1e-3, 0.1, 10]), any_options)
+@settings(seeded, max_examples=4 * seeded.max_examples)
+@given(any_problem, any_norm, st.sampled_from([0, 1e-10, 1e-8, 1e-6, 1e-3, 0.1, 10]), any_options)
 def test_the_default_solver_always_finishes_with_a_proof(problem, p, eps, options):
     result = solve_and_check(*problem, p=p, eps=eps, **options)
     assert Status.MAX_STEPS not in result.status
-    assert result.cardinality.max() <= problem[1].shape[1] + 1
+    n_atoms, n_features = problem[1].shape
+    assert result.cardinality.max() <= n_features + 1
+    assert result.n_steps.max() <= 60 + 10 * min(n_atoms, n_features + 1)
 
 
 @seeded

@@ -41,16 +41,19 @@ _PLAIN, _AWAY_STEP, _PAIRWISE = range(3)
 
 # The point is updated in place, and recomputed this often so that rounding cannot build up.
 _REFRESH = 64
-_LINE_TOLERANCE = 1e-9
+# The share of its first slope that a line search may leave.
+_EXACT_SEARCH = 1e-9
 # A line search leaves two atoms with the same score. Within this share of the gap the earlier is
 # the worse, or rounding would choose, and the weights would depend on the data's units.
-_TIE = 1e-6
+_TIED_SHARE = 1e-6
 
 
 class _State(NamedTuple):
     variant: int
     step_size: int
+    eps: float
     clock: Ints  # The paper's t.
+    smoothing: Floats  # The share of the envelope's beta that is in force.
     points: Floats  # weights @ atoms. The residual of a far target has too few digits to hold it.
     gradient_length: Floats
     scratch: Floats  # Three vectors of features.
@@ -68,7 +71,9 @@ class FrankWolfe(Rule):
         self.state = _State(
             self.variant,
             STEP_CODES[options.step],
+            goal.eps,
             clock=np.empty(self.n_rows, np.int64),
+            smoothing=iterates.leeway[:, 0].copy(),
             points=np.empty(iterates.targets.shape),
             gradient_length=np.empty(self.n_rows),
             scratch=np.empty((3, hull.n_features)),
@@ -111,7 +116,8 @@ class NearestExtremePoint(FrankWolfe):
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
         objective, state = self.objective, self.state
-        smoothness = 1 / objective.beta if isinstance(objective, Envelope) else objective.p - 1
+        smoothed = isinstance(objective, Envelope)
+        smoothness = 1 / (objective.beta * state.smoothing[rows]) if smoothed else objective.p - 1
         reach = state.gradient_length[rows] * (state.clock[rows] + 2) / (2 * smoothness)
         points = state.points[rows] - reach[:, None] * iterates.dual[rows]
         super().update(iterates, rows, self.hull.nearest(points, 2.0, iterates.terms.take(rows)))
@@ -140,7 +146,8 @@ def _update(
         size, residual, point = iterates.size[row], iterates.residual[row], state.points[row]
         support, weights = iterates.support[row], iterates.weights[row]
         if new[at] != NO_ATOM:
-            _move(at_step(objective, state.clock[row]), state, iterates, atoms, row, new[at])
+            current = at_step(objective, state.clock[row], state.smoothing[row])
+            _move(current, state, iterates, atoms, row, new[at])
             state.clock[row] += 1
         if iterates.size[row] < size or new[at] == NO_ATOM or state.clock[row] % _REFRESH == 0:
             size = iterates.size[row]
@@ -149,7 +156,11 @@ def _update(
             add_combination(atoms, support, size, weights, point)
         for i in range(len(point)):
             residual[i] = point[i] - iterates.targets[row, i]
-        current = at_step(objective, state.clock[row])
+        # An envelope made for eps hides up to eps / 4 of the error. A target that must reach an
+        # eps close to its distance has less than that to spare, so beta follows the gap down.
+        if 0 < iterates.gap[row] < state.smoothing[row] * state.eps:
+            state.smoothing[row] = iterates.gap[row] / state.eps
+        current = at_step(objective, state.clock[row], state.smoothing[row])
         state.gradient_length[row] = gradient(current, residual, iterates.dual[row])
         iterates.error[row] = norm(residual, objective.p)
 
@@ -190,7 +201,7 @@ def _choose(
     scores, worst, least = state.scores, 0, atom_dot(atoms, atom, dual)
     support_dots(atoms, support, size, dual, scores)
     for i in range(size):
-        if scores[i] > scores[worst] + _TIE * abs(scores[worst] - least):
+        if scores[i] > scores[worst] + _TIED_SHARE * abs(scores[worst] - least):
             worst = i
     if state.variant == _PAIRWISE:
         return 1.0, 1.0, worst, weights[worst]
@@ -211,7 +222,7 @@ def _step_size(
     safe = min(-slope / curvature(objective, line.direction), limit)
     if kind == CLOSED_LOOP:
         return safe
-    return line_search(objective, line, slope, safe, limit, _LINE_TOLERANCE, math.inf)
+    return line_search(objective, line, slope, safe, limit, _EXACT_SEARCH, math.inf)
 
 
 @inline

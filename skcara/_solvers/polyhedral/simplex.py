@@ -79,15 +79,17 @@ def _fixed_noise(n_features: int) -> Floats:
     return np.random.RandomState(0).uniform(0.5, 1.0, n_features)
 
 
-def _nudge_length(goal: Goal) -> float:
-    return max(min(_NUDGE * goal.radius, goal.eps / 10 or math.inf), _LEAST_NUDGE * goal.radius)
+def _nudge_lengths(goal: Goal, leeway: Floats) -> Floats:
+    eps, radius = (leeway * (goal.eps or math.inf, goal.radius)).T
+    return np.clip(eps / 10, _LEAST_NUDGE * radius, _NUDGE * radius)
 
 
 class Simplex(CorrectiveRule):
     def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
         super().__init__(hull, options, goal, iterates)
         targets, n_features = iterates.targets, hull.n_features
-        size = _nudge_length(goal) / n_features ** (1 / options.p)
+        self.leeway = iterates.leeway
+        size = _nudge_lengths(goal, self.leeway)[:, None] / n_features ** (1 / options.p)
         # Outwards, so that a feature at the edge of its range, like a blank pixel, never kinks.
         nudge = (size + ROUNDING * np.abs(targets)) * np.where(targets > 0, 1.0, -1.0)
         self.state = _State(
@@ -103,7 +105,8 @@ class Simplex(CorrectiveRule):
         )
 
     def serves(self, goal: Goal) -> bool:
-        return _nudge_length(goal) >= _nudge_length(self.goal)
+        wanted, made = (_nudge_lengths(each, self.leeway) for each in (goal, self.goal))
+        return bool((wanted >= made).all())
 
     def make_room(self, capacity: int) -> None:
         require_factors(self.n_rows, capacity)
@@ -135,17 +138,18 @@ def _update(
             set_scaled(1.0, weights, basis.values[1:], size)
         set_residual(atoms, support, size, basis.values[1:], state.nudged[row], residual)
         # An atom of the support can look worth adding only if rounding has spoilt the basis.
-        if atom == NO_ATOM or position(atom, support, size) < size:
-            _rebuild(summed, atoms, basis, size, residual, state.small[0])
-        else:
+        joins = atom != NO_ATOM and position(atom, support, size) == size
+        if joins:
             support[size], basis.values[size + 1] = atom, 0.0
             hold_atom(atoms, basis, size)
             size += 1
+        else:
+            _rebuild(summed, atoms, basis, size, residual, state.small[0])
         size, gain = _correct(summed, atoms, basis, size, residual, dual, state)
         normalise(dual, conjugate(p))
         _true_weights(atoms, basis, size, target, weights, residual)
         iterates.size[row], iterates.error[row] = size, norm(residual, p)
-        if gain > ROUNDING / 100:  # Progress that only the nudged target shows still counts.
+        if joins and gain > ROUNDING / 100:  # Progress that only the nudged target shows counts.
             iterates.idle[row] = -1
 
 

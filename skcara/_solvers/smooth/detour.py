@@ -12,6 +12,7 @@ import numpy as np
 from skcara._kernels.jit import inline, routine
 from skcara._kernels.vectors import dot
 from skcara._objectives import conjugate, norm, normalise
+from skcara._solvers.stopping import ROUNDING
 from skcara._typing import Floats, Ints
 
 # Phases only advance, so that a target cannot go round in circles.
@@ -67,6 +68,6 @@ def end_step(detour: Detour, row: int, p: float, residual: Floats, dual: Floats)
     """Scale `dual` for the true norm. Return whether the step gained in its own."""
     normalise(dual, conjugate(p))
     error = norm(residual, detour.exponent[row])
-    gained = error < detour.error[row]
+    gained = error < detour.error[row] - ROUNDING * error
     detour.error[row] = min(error, detour.error[row])
     return gained

@@ -1,18 +1,32 @@
 """The factor of a face in a diagonal metric: of the products Σ metric a b + mean(metric)."""
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from skcara._kernels.atoms import Atoms, add_atom, add_combination, support_dots
 from skcara._kernels.jit import inline, routine
 from skcara._kernels.vectors import add_scaled, dot, fill, set_scaled, total
-from skcara._solvers.face import Face, extend_factor, solve_lower, solve_upper
+from skcara._solvers.face import (
+    Face,
+    drop_atom,
+    extend_factor,
+    ratio_test,
+    solve_lower,
+    solve_upper,
+)
 from skcara._typing import Floats
 
-# Squared pivots, as shares of the diagonal. Under the first, subtraction leaves too few digits for
-# a factor that must last. Under the second, too few even for one that is soon made again.
+# Products of two pivots, as shares of the diagonal. Under the first, subtraction leaves too few
+# digits for a factor that must last. Under the second, too few even for one that is soon remade.
 LASTING_PIVOT, PASSING_PIVOT = 1e-8, 1e-12
-# The least that a measurement in feature space can vouch for.
-_LEAST_PIVOT = 1e-26
+# The least squared pivot that a measurement in feature space can vouch for.
+_MEASURABLE_PIVOT = 1e-26
+# Atoms count as dependent if a unit move of their weights shifts the point by less than its root.
+_DEPENDENT = 1e-20
+# Each pass of a measurement gains the digits that the factor's condition number leaves of 16.
+_MAX_PASSES = 4
 
 
 class Scratch(NamedTuple):
@@ -26,48 +40,101 @@ class Scratch(NamedTuple):
 @routine
 def factor_in(
     atoms: Atoms, face: Face, metric: Floats, size: int, small: float, scratch: Scratch
-) -> None:
-    """Extend the factor by the atom at position `size`. A pivot under `small` is measured."""
+) -> float:
+    """Extend the factor by the atom at position `size`, and return its squared pivot's share.
+
+    The pivot is measured if its product with the least of all pivots is under `small`.
+    """
     column, weighted, rest = scratch
     lift = total(metric, len(metric)) / len(metric)
     fill(0.0, rest, len(rest))
     add_atom(atoms, face.support[size], 1.0, rest)
     _weigh(metric, rest, weighted)
     support_dots(atoms, face.support, size + 1, weighted, column)
-    for i in range(size + 1):
+    steepest = 0.0
+    for i in range(size):
         column[i] += lift
-    diagonal = column[size]
+        steepest = max(steepest, face.factor[i, i])
+    diagonal = column[size] + lift
     solve_lower(face.factor, size, column)
     squared_pivot = diagonal - dot(column, column, size)
-    if squared_pivot < small * diagonal:
+    if squared_pivot < small * diagonal or math.sqrt(squared_pivot) < small * diagonal * steepest:
         squared_pivot = _measure_pivot(atoms, face, metric, size, lift, scratch)
-    extend_factor(face, size, column, max(squared_pivot, _LEAST_PIVOT * diagonal), 0.0)
+    extend_factor(face, size, column, max(squared_pivot, _MEASURABLE_PIVOT * diagonal), 0.0)
+    return squared_pivot / diagonal
+
+
+@routine
+def factor_independent(
+    atoms: Atoms, face: Face, metric: Floats, size: int, scratch: Scratch
+) -> int:
+    """Factor a whole support, less the atoms that the others can stand in for. Return its size.
+
+    This is Carathéodory's reduction: weight moves from a dependent atom to the combination that
+    equals it, which leaves the point where it is, until that atom or another has none.
+    """
+    support, weights, shares = face.support, face.weights, scratch.column
+    count = int(np.int64(0))  # A literal 0 would have `factor_in` compiled twice.
+    for i in range(size):
+        atom, weight = support[i], weights[i]
+        while weight > 0:
+            support[count], weights[count] = atom, weight
+            shift = _least_shift(atoms, face, metric, count, LASTING_PIVOT, scratch)
+            if _DEPENDENT < shift < PASSING_PIVOT:  # Large shares magnify a subtraction's rounding.
+                shift = _least_shift(atoms, face, metric, count, math.inf, scratch)
+            if shift > _DEPENDENT:
+                count += 1
+                break
+            length, blocker = ratio_test(weights, shares, count, weight)
+            add_scaled(length, shares, weights, count)
+            weight -= length
+            if blocker >= 0:
+                drop_atom(face, count, blocker)
+                count -= 1
+    return count
+
+
+@inline
+def _least_shift(
+    atoms: Atoms, face: Face, metric: Floats, size: int, small: float, scratch: Scratch
+) -> float:
+    """Factor in an atom, and leave in `column` the shares of the others that come nearest to it.
+
+    Return the squared shift of the point when a unit of weight goes from the atom to them.
+    """
+    squared_pivot, shares = factor_in(atoms, face, metric, size, small, scratch), scratch.column
+    solve_upper(face.factor, size, shares)
+    return squared_pivot / (1 + dot(shares, shares, size))
 
 
 @inline
 def _measure_pivot(
     atoms: Atoms, face: Face, metric: Floats, size: int, lift: float, scratch: Scratch
 ) -> float:
-    """Return the squared distance from an atom, given in `rest`, to the span of the others.
+    """Return the squared distance from an atom to the span of the others, and correct `column`.
 
-    This is Gram-Schmidt done twice, which keeps the digits that squaring the atoms would lose.
-    It also corrects `column`.
+    This is Gram-Schmidt repeated, which keeps the digits that squaring the atoms would lose.
     """
     column, weighted, rest = scratch
-    shares, lifted = face.pull, 1.0
-    set_scaled(-1.0, column, shares, size)
-    for again in (True, False):
+    shares, squared, in_span = face.pull, 0.0, 0.0
+    for _ in range(_MAX_PASSES):
+        set_scaled(-1.0, column, shares, size)
         solve_upper(face.factor, size, shares)
-        add_combination(atoms, face.support, size, shares, rest)
-        lifted += total(shares, size)
+        shares[size] = 1.0
+        fill(0.0, rest, len(rest))
+        add_combination(atoms, face.support, size + 1, shares, rest)
+        lifted = total(shares, size + 1)
         _weigh(metric, rest, weighted)
-        if again:
-            support_dots(atoms, face.support, size, weighted, shares)
-            for i in range(size):
-                shares[i] = -(shares[i] + lift * lifted)
-            solve_lower(face.factor, size, shares)
-            add_scaled(-1.0, shares, column, size)
-    return dot(rest, weighted, len(rest)) + lift * lifted * lifted
+        support_dots(atoms, face.support, size, weighted, shares)
+        for i in range(size):
+            shares[i] += lift * lifted
+        solve_lower(face.factor, size, shares)
+        add_scaled(1.0, shares, column, size)
+        squared = dot(rest, weighted, len(rest)) + lift * lifted * lifted
+        in_span = dot(shares, shares, size)
+        if in_span < squared / 100 or squared < _MEASURABLE_PIVOT * lift:
+            return squared - in_span
+    return max(squared - in_span, squared / 100)
 
 
 @inline

@@ -4,6 +4,9 @@ With g the unit gradient and h a diagonal curvature, a Newton step changes the s
 Δ, and z = g + hΔ has the same product with every atom of the support, whatever h was. So z is the
 dual vector. It bounds what is left to gain on the face, it stays accurate where g is all rounding
 (for p near 1), and it lets an old factor serve for as long as it makes good progress.
+
+The residual is carried from step to step. Made afresh, it would have new rounding errors each time,
+as if the target moved, and close to the hull those would decide which atom enters and which leaves.
 """
 
 import math
@@ -24,7 +27,15 @@ from skcara._kernels.atoms import (
 )
 from skcara._kernels.jit import inline, kernel
 from skcara._kernels.powers import power
-from skcara._kernels.vectors import add_scaled, dot, fill, position, set_scaled, total
+from skcara._kernels.vectors import (
+    add_scaled,
+    dot,
+    fill,
+    largest_magnitude,
+    position,
+    set_scaled,
+    total,
+)
 from skcara._machine.memory import require_factors
 from skcara._objectives import SquaredNorm, conjugate, gradient, norm, normalise
 from skcara._solvers.answers import widened
@@ -38,24 +49,37 @@ from skcara._solvers.face import (
 )
 from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
 from skcara._solvers.smooth.detour import DIRECT, JAMMED, Detour, begin_step, end_step, may_jam
-from skcara._solvers.smooth.metric_factor import LASTING_PIVOT, PASSING_PIVOT, Scratch, factor_in
+from skcara._solvers.smooth.metric_factor import (
+    LASTING_PIVOT,
+    PASSING_PIVOT,
+    Scratch,
+    factor_in,
+    factor_independent,
+)
 from skcara._solvers.steps import Line, line_search
 from skcara._solvers.stopping import EXACT, ROUNDING, SHARP, Goal
 from skcara._typing import Floats, Ints
 
-_MAX_ROUNDS = 100
-_LINE_TOLERANCE = 0.1
+_MAX_NEWTON_STEPS = 100
+# The share of its first slope that a line search may leave.
+_ROUGH_SEARCH = 0.1
 # A correction may stop once what is left on the face is this share of what it has gained.
 _LEFTOVER = 1e-3
 # A factor is kept while each round cuts the gap on the face to this share or less.
 _GOOD_PROGRESS = 0.2
 # Under this many atoms, a new factor costs less than an extra round.
 _CHEAP_FACTOR = 24
+# After this many idle steps a factor is made again, in case an atom that has left spoilt it.
+_SUSPECT = 3
 # For p < 2, the share of the error under which an entry of the residual gains no more curvature.
 _KNEE = 1e-9
+# The knees of all features together may hide no more than this share of the gap.
+_HIDDEN = 0.01
 _LEAST_CURVATURE = 1e-9
 # A dual vector this much shorter than the gradient is what cancellation left, and bounds nothing.
 _CANCELLED = 1e-6
+# One this much longer comes from a factor that a steep metric has made singular.
+_OVERFLOWED = 1e30
 # Times p, the furthest that a search may stretch a step, which at large p is short by about p.
 _LONGEST_STEP = 1e6
 # A correction that gives up with this share of the error unaccounted for has failed.
@@ -65,6 +89,7 @@ _UNSETTLED = 0.01
 class _State(NamedTuple):
     """Row i holds the factor of its support's face in `metric[i]`."""
 
+    weights: Floats  # With the traces that the iterates leave out.
     factor: Floats
     ones: Floats
     metric: Floats
@@ -90,6 +115,7 @@ class Newton(CorrectiveRule):
     def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
         super().__init__(hull, options, goal, iterates)
         self.state = _State(
+            weights=np.empty((self.n_rows, 0)),
             factor=np.empty((self.n_rows, 0, 0)),
             ones=np.empty((self.n_rows, 0)),
             metric=np.ones(iterates.targets.shape),
@@ -104,6 +130,7 @@ class Newton(CorrectiveRule):
     def make_room(self, capacity: int) -> None:
         require_factors(self.n_rows, capacity)
         self.state = self.state._replace(
+            weights=widened(self.state.weights, capacity),
             factor=widened(self.state.factor, capacity),
             ones=widened(self.state.ones, capacity),
             pull=np.zeros(capacity),
@@ -121,7 +148,7 @@ def _update(
     for at in range(len(rows)):
         row, atom = rows[at], new[at]
         atoms = seen_by(stored, iterates.terms, row)
-        size, support, weights = iterates.size[row], iterates.support[row], iterates.weights[row]
+        size, support, weights = iterates.size[row], iterates.support[row], state.weights[row]
         face = Face(support, weights, state.factor[row], state.ones[row], state.pull)
         this = _Target(
             face,
@@ -132,8 +159,8 @@ def _update(
         )
         fresh, bound, detour = atom == NO_ATOM, math.inf, state.detour
         if fresh:
-            set_scaled(1 / total(weights, size), weights, weights, size)
-            set_residual(atoms, support, size, weights, this.target, this.residual)
+            set_scaled(1.0, iterates.weights[row], weights, size)
+            size = _start_afresh(atoms, this, state, size)
             iterates.error[row] = norm(this.residual, p)
         elif may_jam(p):
             bound = atom_dot(atoms, atom, this.dual) - dot(this.dual, this.target, len(this.dual))
@@ -145,12 +172,13 @@ def _update(
             _factor_in(atoms, this, state, size, p)
             size += 1
         error = iterates.error[row]
-        knee = _KNEE * error + state.least_knee if p < 2 else 0.0
-        objective = SquaredNorm(detour.exponent[row], knee)
-        size, settled = _correct(objective, atoms, this, state, size, fresh)
-        if p < 2 and _clear_traces(weights, size):
-            set_residual(atoms, support, size, weights, this.target, this.residual)
-        iterates.size[row], iterates.error[row] = size, norm(this.residual, p)
+        objective = SquaredNorm(detour.exponent[row], _knee(p, state, error, iterates.gap[row]))
+        refactor = (fresh and p != 2) or iterates.idle[row] == _SUSPECT
+        if fresh:
+            gradient(objective, this.residual, this.dual)
+        size, settled = _correct(objective, atoms, this, state, size, refactor)
+        iterates.size[row] = size
+        iterates.error[row] = _publish(p, atoms, this, state, size, iterates.weights[row])
 
         # But for rounding, an atom that is worth adding is new, and is still there afterwards.
         sound = settled and joins and support[size - 1] == atom
@@ -163,25 +191,46 @@ def _update(
 
 
 @inline
+def _scratch(state: _State) -> Scratch:
+    return Scratch(state.move, state.scratch[2], state.scratch[3])
+
+
+@inline
+def _start_afresh(atoms: Atoms, this: _Target, state: _State, size: int) -> int:
+    """Factor the support in the plain metric, less its dependent atoms. Return its size."""
+    face = this.face
+    fill(1.0, this.metric, len(this.metric))
+    size = factor_independent(atoms, face, this.metric, size, _scratch(state))
+    set_scaled(1 / total(face.weights, size), face.weights, face.weights, size)
+    set_residual(atoms, face.support, size, face.weights, this.target, this.residual)
+    return size
+
+
+@inline
 def _factor_in(atoms: Atoms, this: _Target, state: _State, size: int, p: float) -> None:
-    scratch = Scratch(state.move, state.scratch[2], state.scratch[3])
     small = LASTING_PIVOT if p == 2 else PASSING_PIVOT  # Only at p = 2 is the metric constant.
-    factor_in(atoms, this.face, this.metric, size, small, scratch)
+    factor_in(atoms, this.face, this.metric, size, small, _scratch(state))
+
+
+@inline
+def _knee(p: float, state: _State, error: float, gap: float) -> float:
+    if p >= 2:
+        return 0.0
+    hidden = _HIDDEN * max(gap, ROUNDING * error) / state.scratch.shape[1]
+    return min(_KNEE * error, hidden) + state.least_knee
 
 
 @inline
 def _correct(
-    objective: SquaredNorm, atoms: Atoms, this: _Target, state: _State, size: int, fresh: bool
+    objective: SquaredNorm, atoms: Atoms, this: _Target, state: _State, size: int, refactor: bool
 ) -> tuple[int, bool]:
     """Minimise over the support's hull. Return the atoms left, and whether it succeeded."""
     p, face, residual, dual = objective.p, this.face, this.residual, this.dual
     unit_gradient, move, n_features = state.scratch[0], state.move, len(residual)
     line = Line(residual, state.scratch[1], state.scratch[2], state.scratch[3])
     error = first_error = gradient(objective, residual, unit_gradient)
-    if fresh:
-        set_scaled(1.0, unit_gradient, dual, n_features)
-    refactor, gap, setbacks = fresh, math.inf, 0
-    for _ in range(_MAX_ROUNDS + size):
+    gap, blur, setbacks = math.inf, math.inf, 0
+    for _ in range(_MAX_NEWTON_STEPS + size):
         if refactor:
             if p != 2 and error > 0:
                 _set_metric(objective, this, unit_gradient, error)
@@ -194,27 +243,39 @@ def _correct(
         _newton_step(atoms, this, size, unit_gradient, error, move, line.direction)
         for i in range(n_features):
             dual[i] = unit_gradient[i] + this.metric[i] * line.direction[i] / error
-        cancelled = normalise(dual, conjugate(p)) < _CANCELLED
+        left = normalise(dual, conjugate(p))
+        if not left < _OVERFLOWED:
+            size, refactor, setbacks = _start_afresh(atoms, this, state, size), False, setbacks + 1
+            error = gradient(objective, residual, unit_gradient)
+            set_scaled(1.0, unit_gradient, dual, n_features)
+            normalise(dual, conjugate(p))
+            continue
+        # A long move that changes little, across a thin face, leaves its rounding in the dual.
+        last_blur, blur = blur, largest_magnitude(move[:size]) * largest_magnitude(this.metric)
+        blur *= ROUNDING / 100 / (error * left)
 
         length, blocker = ratio_test(face.weights, move, size, 1.0 if p == 2 else _LONGEST_STEP * p)
         if p != 2 and length > 0:
             slope = error * dot(unit_gradient, line.direction, n_features)
             limit, length = length, 0.0
             if slope < 0:
-                length = line_search(objective, line, slope, 1.0, limit, _LINE_TOLERANCE, error)
+                length = line_search(objective, line, slope, 1.0, limit, _ROUGH_SEARCH, error)
             blocker = blocker if length == limit else -1
-        size, dropped = _advance(face, size, move, length, blocker, 0.0 if p < 2 else NO_WEIGHT)
-        set_residual(atoms, face.support, size, face.weights, this.target, residual)
+        size, dropped = _advance(face, size, move, length, blocker)
+        add_scaled(length, line.direction, residual, n_features)
         last_error, error = error, gradient(objective, residual, unit_gradient)
 
         refactor = p != 2 and size < _CHEAP_FACTOR
         if dropped:
+            blur = math.inf
             continue
-        last_gap, gap = gap, error if cancelled else error - dot(dual, residual, n_features)
+        last_gap, gap = gap, error if left < _CANCELLED else error - dot(dual, residual, n_features)
         # A gap that might pass for the final one is closed completely, to make the weights exact.
         slight = 10 * SHARP * (1 + error) < gap <= _LEFTOVER * (first_error - error)
         setbacks += error >= last_error and gap >= last_gap
-        if slight or gap <= ROUNDING * (1 + error) / 10 or setbacks > 2:
+        sharpening = ROUNDING < min(blur, error) and blur < last_blur / 2
+        closed = gap <= ROUNDING * (1 + error) / 10 and not sharpening
+        if slight or closed or setbacks > 2:
             return size, setbacks <= 2 or gap < _UNSETTLED * error
         refactor = refactor or (p != 2 and gap > _GOOD_PROGRESS * last_gap)
     return size, False
@@ -244,14 +305,12 @@ def _newton_step(
 
 
 @inline
-def _advance(
-    face: Face, size: int, move: Floats, length: float, blocker: int, zero: float
-) -> tuple[int, bool]:
-    """Move the weights, and drop those at `zero`. Return the new size, and whether it fell."""
+def _advance(face: Face, size: int, move: Floats, length: float, blocker: int) -> tuple[int, bool]:
+    """Move the weights, and drop those at zero. Return the new size, and whether it fell."""
     add_scaled(length, move, face.weights, size)
     count = size
     for i in range(size - 1, -1, -1):
-        if count > 1 and (i == blocker or (face.weights[i] <= zero and move[i] <= zero)):
+        if count > 1 and (i == blocker or (face.weights[i] <= 0 and move[i] <= 0)):
             drop_atom(face, count, i)
             count -= 1
     set_scaled(1 / total(face.weights, count), face.weights, face.weights, count)
@@ -259,16 +318,25 @@ def _advance(
 
 
 @inline
-def _clear_traces(weights: Floats, size: int) -> bool:
-    """Zero the weights that are too small to matter, and return whether there were any.
+def _publish(p: float, atoms: Atoms, this: _Target, state: _State, size: int, out: Floats) -> float:
+    """Write the weights without their traces, and return the error that these truly have.
 
-    Their atoms stay. For p < 2 the dual can depend on an atom whose best weight is 1e-50.
+    The atoms of the traces stay, since the dual can depend on one whose best weight is 1e-50.
     """
-    found = False
+    face, true, drift = this.face, state.scratch[2], state.scratch[3]
+    set_residual(atoms, face.support, size, face.weights, this.target, true)
+    for i in range(len(true)):
+        drift[i] = true[i] - this.residual[i]
+    if largest_magnitude(drift) > ROUNDING / 10 * (1 + largest_magnitude(true)):
+        set_scaled(1.0, true, this.residual, len(true))
+    traces = False
     for i in range(size):
-        if 0 < weights[i] <= NO_WEIGHT:
-            weights[i], found = 0.0, True
-    return found
+        out[i] = face.weights[i] if face.weights[i] > NO_WEIGHT else 0.0
+        traces |= out[i] != face.weights[i]
+    if traces:
+        set_scaled(1 / total(out, size), out, out, size)
+        set_residual(atoms, face.support, size, out, this.target, true)
+    return norm(true, p)
 
 
 @inline
