@@ -1,6 +1,5 @@
 """The Frank-Wolfe loop. The targets of a block advance in lockstep, and leave when finished."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -38,14 +37,16 @@ class _Pace(NamedTuple):
 class Loop:
     """One run of one rule on some of a block's targets."""
 
-    def __init__(self, block: Block, owners: Ints, goal: Goal, rule: Callable[..., Rule]) -> None:
+    def __init__(self, block: Block, owners: Ints, goal: Goal, rule: type[Rule]) -> None:
         self.block, self.goal = block, goal
-        self.iterates = _first_iterates(block, owners)
+        self.iterates = _first_iterates(block, owners, rule)
         self.rule = rule(block.hull, block.options, goal, self.iterates)
         self._make_room(max(_FIRST_CAPACITY, self.iterates.capacity + 1))
 
     def run(self) -> None:
         """Work until every target has a status."""
+        if self._any_way():
+            self.rule.hurry()
         self.rule.start(self.iterates, self.block.answers.n_steps[self.iterates.owner])
         self.resume(self.goal)
 
@@ -64,6 +65,12 @@ class Loop:
             if self.rule.corrective and shortlists.size:
                 self._exhaust(rows, shortlists)
             rows = rows[self.block.answers.status[iterates.owner[rows]] == RUNNING]
+
+    def _any_way(self) -> bool:
+        """Whether only the exact answer will be seen, and none of the steps that lead to it."""
+        options = self.block.options
+        limited = options.max_atoms or options.max_steps or options.history
+        return self.goal.eps == 0 and not limited
 
     def _certify(self, rows: Ints, atoms: Ints) -> np.ndarray:
         running = np.empty(len(rows), bool)
@@ -115,7 +122,7 @@ class Loop:
         self.block.events.append(events[cardinality <= self.goal.max_atoms])
 
 
-def _first_iterates(block: Block, owners: Ints) -> Iterates:
+def _first_iterates(block: Block, owners: Ints, rule: type[Rule]) -> Iterates:
     """Start from the answers so far and, where there is none, from the nearest atom."""
     hull = block.hull
     answers = block.answers = block.answers.with_room(1)
@@ -124,7 +131,7 @@ def _first_iterates(block: Block, owners: Ints) -> Iterates:
     width = max(size.max(), 1)
     support, weights = answers.support[owners, :width], answers.weights[owners, :width]
     if (fresh := size == 0).any():
-        support[fresh, 0] = hull.nearest(targets[fresh], block.options.p, terms.take(fresh))
+        support[fresh, 0] = rule.nearest(hull, targets[fresh], block.options.p, terms.take(fresh))
         weights[fresh, 0] = size[fresh] = 1
     iterates = Iterates.at(owners, targets, terms, support, weights, size)
     return iterates._replace(leeway=answers.leeway[owners])
@@ -147,7 +154,8 @@ def _record(
         if cardinality > goal.max_atoms:
             status = last_verdict(goal, answers.error[owner], bound, MAX_ATOMS)
         else:
-            answers.n_steps[owner] += n_steps
+            answers.n_steps[owner] += n_steps + iterates.more_steps[row]
+            iterates.more_steps[row] = 0
             iterates.idle[row] = 0 if error < answers.error[owner] else iterates.idle[row] + 1
             if error <= answers.error[owner]:
                 keep(answers, owner, iterates.support[row], weights, size, error)

@@ -29,6 +29,7 @@ class Iterates(NamedTuple):
     error: Floats
     dual: Floats
     idle: Ints  # Steps since anything improved. A rule that knows better may reset it.
+    more_steps: Ints  # Those that a hurried rule took of its own accord, until they are counted.
     gap: Floats  # The best error less the best bound, which no smoothing may hide.
     leeway: Floats  # The multiples of a goal's eps and radius that hold for each target.
 
@@ -50,6 +51,7 @@ class Iterates(NamedTuple):
             error=np.empty(count),
             dual=np.zeros(targets.shape),
             idle=np.zeros(count, np.int64),
+            more_steps=np.zeros(count, np.int64),
             gap=np.full(count, np.inf),
             leeway=np.ones((count, 2)),
         )
@@ -75,9 +77,17 @@ class Rule:
         self.hull, self.options, self.goal = hull, options, goal
         self.n_rows = len(iterates.owner)
 
+    @staticmethod
+    def nearest(hull: Hull, targets: Floats, p: float, terms: Terms) -> Ints:
+        """Return the atom that each target starts from."""
+        return hull.nearest(targets, p, terms)
+
     def serves(self, goal: Goal) -> bool:
         """Whether the rule can carry on to another goal than the one that it was made for."""
         return True
+
+    def hurry(self) -> None:
+        """From now on only the exact answer counts, so an update may add any atoms it likes."""
 
     def make_room(self, capacity: int) -> None:
         """Get ready for supports of this many atoms."""

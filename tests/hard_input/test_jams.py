@@ -110,3 +110,27 @@ def test_a_tiny_eps_is_reached_on_mixed_scales(rng, p):
 def test_a_tiny_eps_is_proved_where_the_norm_is_nearly_kinked(rng, p):
     V = problems.with_a_zero(rng, (40, 24))
     proved(rng.normal(size=(8, 24)), V, p=p, eps=1e-12)
+
+
+@pytest.mark.parametrize("p", [1, np.inf])
+def test_a_tiny_eps_is_reached_in_a_hull_that_is_one_rounding_thick(rng, p):
+    V = problems.on_a_plane(rng, (200, 40))
+    X = rng.dirichlet(np.full(200, 0.05), 12) @ V
+    proved(X.astype(np.float32), V.astype(np.float32), p=p, eps=1e-10)
+
+
+@pytest.mark.parametrize("p", [1, np.inf])
+@pytest.mark.parametrize(("solver", "eps"), [("fcfw", 1e-10), ("pfw", 0.1)])
+def test_a_rule_aims_at_each_targets_own_eps(rng, solver, eps, p):
+    """A norm of its own makes the same eps far harder, or far easier, for a target."""
+    V = rng.normal(size=(12, 4))
+    X = rng.dirichlet(np.ones(12), 5) @ V
+    if p == 1:
+        heavy, scale = np.full(X.shape, 1e4), 1e4
+    else:  # Only gaps change this norm, so the feature that sets the radius goes.
+        V[:, 0] *= 1e4
+        heavy, scale = np.tile([0.0, 1, 1, 1], (5, 1)), 1.0
+    options = {"p": p, "eps": eps * scale, "solver": solver, "max_steps": 2000}
+    result = project(X, V, feature_weights=heavy, **options)
+    assert (result.status == Status.CONVERGED).all()
+    assert (lp(heavy * (result.weights @ V - X), p) <= eps * scale).all()

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 
-from skcara import Status, approximate, project
+from skcara import InputWarning, Status, approximate, project
 from tests.hard_input.problems import DICTIONARIES, NO_GRAM, around_the_hull, in_the_hull
 from tests.judges import SOLVERS, assert_proved, radius
 
@@ -77,6 +77,7 @@ def solve_and_check(X, V, *, p, eps, must_reach, storage, working_memory, concen
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", InputWarning)  # Some targets are meant to be far away.
         result = (approximate if must_reach else project)(X, storage(V), **options)
 
     assert_proved(result, X, V, p, eps, must_reach)
@@ -84,8 +85,11 @@ def solve_and_check(X, V, *, p, eps, must_reach, storage, working_memory, concen
         assert Status.MAX_ATOMS not in result.status
     else:
         assert result.cardinality.max() <= options["max_atoms"]
-    due = {Status.OUTSIDE: UserWarning, Status.MAX_STEPS: ConvergenceWarning}
-    expected = [category for status, category in due.items() if status in result.status]
+    # A bound that proves a target outside is reported, even if a limit then stopped the solve.
+    beyond = result.lower_bound > (eps or 1e-6 * (radius(V, p) + result.error))
+    outside = Status.OUTSIDE in result.status or (must_reach and beyond.any())
+    expected = [UserWarning] * bool(outside)
+    expected += [ConvergenceWarning] * (Status.MAX_STEPS in result.status)
     assert [warning.category for warning in caught] == expected
     return result
 

@@ -116,8 +116,9 @@ class NearestExtremePoint(FrankWolfe):
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
         objective, state = self.objective, self.state
-        smoothed = isinstance(objective, Envelope)
-        smoothness = 1 / (objective.beta * state.smoothing[rows]) if smoothed else objective.p - 1
+        smoothness: Floats | float = objective.p - 1
+        if isinstance(objective, Envelope):
+            smoothness = 1 / (objective.beta * state.smoothing[rows])
         reach = state.gradient_length[rows] * (state.clock[rows] + 2) / (2 * smoothness)
         points = state.points[rows] - reach[:, None] * iterates.dual[rows]
         super().update(iterates, rows, self.hull.nearest(points, 2.0, iterates.terms.take(rows)))

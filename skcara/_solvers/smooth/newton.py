@@ -273,7 +273,7 @@ def _correct(
         # A gap that might pass for the final one is closed completely, to make the weights exact.
         slight = 10 * SHARP * (1 + error) < gap <= _LEFTOVER * (first_error - error)
         setbacks += error >= last_error and gap >= last_gap
-        sharpening = ROUNDING < min(blur, error) and blur < last_blur / 2
+        sharpening = min(blur, error) > ROUNDING and blur < last_blur / 2
         closed = gap <= ROUNDING * (1 + error) / 10 and not sharpening
         if slight or closed or setbacks > 2:
             return size, setbacks <= 2 or gap < _UNSETTLED * error

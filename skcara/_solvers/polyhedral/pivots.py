@@ -1,0 +1,237 @@
+"""From one vertex to the best on the support, along edges that descend.
+
+`summed` is true for the ℓ1 norm, and false for the ℓ∞ norm.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._kernels.atoms import Atoms, add_combination, atom_entry, support_dots
+from skcara._kernels.jit import inline, routine
+from skcara._kernels.vectors import (
+    add_scaled,
+    dot,
+    fill,
+    largest_magnitude,
+    position,
+    set_scaled,
+    total,
+)
+from skcara._solvers.polyhedral.basis import (
+    HELD,
+    UNIT_SUM,
+    ZERO_HEIGHT,
+    Basis,
+    hold_atom,
+    remove_atom,
+    replace_constraint,
+    reset,
+)
+from skcara._solvers.polyhedral.search import first_to_reach_height, last_kink
+from skcara._typing import Floats, Ints
+
+# A rate under this share of the largest change in a weight is rounding, and blocks nothing.
+_LEAST_RATE = 1e-13
+_LEAST_SLOPE = 1e-11
+# Each correction of an edge gains the digits that the basis's condition number leaves of 16.
+_MAX_CORRECTIONS = 3
+
+
+class Work(NamedTuple):
+    """Scratch space."""
+
+    small: Floats  # Three vectors of variables.
+    change: Floats
+    kinks: Floats
+    kink_features: Ints
+
+    @classmethod
+    def empty(cls, n_features: int, n_variables: int) -> "Work":
+        change, kinks = np.empty((2, n_features))
+        return cls(np.empty((3, n_variables)), change, kinks, np.empty(n_features, np.int64))
+
+
+@inline
+def rebuild(
+    summed: bool, atoms: Atoms, basis: Basis, size: int, residual: Floats, normal: Floats
+) -> None:
+    """Make a basis that holds every weight where it is."""
+    reset(basis)
+    for i in range(1, size):
+        hold_atom(atoms, basis, i)
+    top = 0
+    for i in range(len(residual)):
+        basis.sides[i] = math.copysign(1.0, residual[i]) if summed else 0.0
+        top = i if abs(residual[i]) > abs(residual[top]) else top
+    basis.values[0] = 0.0 if summed else abs(residual[top])
+    if not summed:
+        _constrain_feature(atoms, basis, size, 0, top, math.copysign(1.0, residual[top]), normal)
+
+
+@routine
+def _constrain_feature(
+    atoms: Atoms, basis: Basis, size: int, at: int, feature: int, side: float, normal: Floats
+) -> None:
+    normal[0], basis.sides[feature] = -side, side
+    for i in range(size):
+        normal[i + 1] = atom_entry(atoms, basis.support[i], feature)
+    replace_constraint(basis, size, at, feature, normal)
+
+
+@inline
+def correct(
+    summed: bool,
+    atoms: Atoms,
+    basis: Basis,
+    size: int,
+    residual: Floats,
+    dual: Floats,
+    work: Work,
+) -> tuple[int, float]:
+    """Pivot until no edge descends, and write the dual. Return the new size and the gain."""
+    multipliers, gain = work.small[1], 0.0
+    for pivots_left in range(50 + 5 * (size + len(dual)), -1, -1):
+        at = position(HELD, basis.constraints, size + 1)
+        if at > size or pivots_left == 0:
+            _find_multipliers(summed, atoms, basis, size, work.small[0], multipliers)
+            at = _steepest_edge(summed, basis, size, multipliers)
+        if at < 0 or pivots_left == 0:
+            break
+        sign, slope = _measure_edge(summed, atoms, basis, size, at, work)
+        if slope >= 0 and basis.constraints[at] != HELD:
+            break
+        size, length = _pivot(summed, atoms, basis, size, at, sign, slope, residual, work)
+        gain -= slope * length
+    set_scaled(1.0 if summed else 0.0, basis.sides, dual, len(dual))
+    for c in range(size + 1):
+        if basis.constraints[c] >= 0:
+            dual[basis.constraints[c]] = -multipliers[c]
+    return size, gain
+
+
+@inline
+def _find_multipliers(
+    summed: bool, atoms: Atoms, basis: Basis, size: int, costs: Floats, multipliers: Floats
+) -> None:
+    """Write how fast the linear part of the objective rises along each edge."""
+    if summed:
+        costs[0] = 0.0
+        support_dots(atoms, basis.support, size, basis.sides, costs[1:])
+    for c in range(size + 1):
+        multipliers[c] = dot(costs, basis.edges[c], size + 1) if summed else basis.edges[c, 0]
+
+
+@inline
+def _steepest_edge(summed: bool, basis: Basis, size: int, multipliers: Floats) -> int:
+    """Return the feature's constraint to release, or -1."""
+    best, steepest = -1, 0.0
+    for c in range(size + 1):
+        if basis.constraints[c] >= 0:
+            _, slope = _descent(summed, basis, c, multipliers[c])
+            if slope < -_LEAST_SLOPE:
+                steepness = slope * slope / dot(basis.edges[c], basis.edges[c], size + 1)
+                if steepness > steepest:
+                    best, steepest = c, steepness
+    return best
+
+
+@inline
+def _descent(summed: bool, basis: Basis, at: int, multiplier: float) -> tuple[float, float]:
+    """Return the sign with which to follow an edge, and the objective's slope along it."""
+    constraint, sign = basis.constraints[at], -1.0 if multiplier >= 0 else 1.0
+    if constraint == HELD:
+        return sign, sign * multiplier
+    sign = sign if summed else -basis.sides[constraint]
+    return sign, sign * multiplier + summed  # In ℓ1 the released feature starts to count.
+
+
+@inline
+def _measure_edge(
+    summed: bool, atoms: Atoms, basis: Basis, size: int, at: int, work: Work
+) -> tuple[float, float]:
+    """Write the change that an edge makes to the residual. Return its sign and slope.
+
+    On a thin face the edges are long, and their rounding moves the constraints that should hold
+    by more than the face is thick. Such an edge is corrected first.
+    """
+    edge, change, slips = basis.edges[at], work.change, work.small[0]
+    for passes_left in range(_MAX_CORRECTIONS, -1, -1):
+        fill(0.0, change, len(change))
+        add_combination(atoms, basis.support, size, edge[1:], change)
+        for c in range(size + 1):
+            constraint, moved = basis.constraints[c], 1.0 * (c == at)
+            if constraint >= 0:
+                moved = change[constraint] - basis.sides[constraint] * edge[0]
+            elif constraint == UNIT_SUM:
+                moved = total(edge[1:], size)
+            slips[c] = moved - (c == at)
+        slip, length = largest_magnitude(slips[: size + 1]), largest_magnitude(edge[: size + 1])
+        if passes_left == 0 or slip <= _LEAST_RATE * length:
+            break
+        for c in range(size + 1):
+            add_scaled(-slips[c], basis.edges[c], edge, size + 1)
+    multiplier = dot(basis.sides, change, len(change)) if summed else edge[0]
+    return _descent(summed, basis, at, multiplier)
+
+
+@inline
+def _pivot(
+    summed: bool,
+    atoms: Atoms,
+    basis: Basis,
+    size: int,
+    at: int,
+    sign: float,
+    slope: float,
+    residual: Floats,
+    work: Work,
+) -> tuple[int, float]:
+    """Follow an edge to the next vertex. Return the new size and the length of the move."""
+    normal, move, change = work.small[0], work.small[2], work.change
+    set_scaled(sign, basis.edges[at], move, size + 1)
+    set_scaled(sign, change, change, len(change))
+    least_rate = _LEAST_RATE * largest_magnitude(move[: size + 1])
+    if basis.constraints[at] >= 0:
+        basis.sides[basis.constraints[at]] = sign if summed else 0.0
+
+    length, variable = math.inf, -1
+    for i in range(size + 1):
+        if move[i] < -least_rate and basis.values[i] < -length * move[i]:
+            length, variable = max(basis.values[i], 0.0) / -move[i], i
+    if summed:
+        kinks = work.kinks, work.kink_features
+        length, feature = last_kink(basis.sides, residual, change, slope, length, least_rate, kinks)
+        side = 0.0
+    else:
+        height = basis.values[0], move[0]
+        length, feature, side = first_to_reach_height(
+            basis.sides, residual, change, height, length, least_rate, work.kinks
+        )
+    add_scaled(length, move, basis.values, size + 1)
+    add_scaled(length, change, residual, len(residual))
+
+    if feature >= 0:
+        _constrain_feature(atoms, basis, size, at, feature, side, normal)
+        return size, length
+    fill(0.0, normal, size + 1)
+    normal[variable], basis.values[variable] = 1.0, 0.0
+    replace_constraint(basis, size, at, ZERO_HEIGHT if variable == 0 else HELD, normal)
+    if variable == 0:
+        return size, length
+    remove_atom(basis, size, variable, at)
+    return size - 1, length
+
+
+@inline
+def polish_dual(atoms: Atoms, basis: Basis, size: int, dual: Floats, work: Work) -> None:
+    """Give all atoms of the support the same score, which a thin face makes the edges miss."""
+    scores = work.small[0]
+    support_dots(atoms, basis.support, size, dual, scores[1:])
+    level, scores[0] = scores[1], 0.0  # The norm of the dual is mended by scaling it.
+    for i in range(size):
+        scores[i + 1] -= level
+    for c in range(size + 1):
+        if basis.constraints[c] >= 0:
+            dual[basis.constraints[c]] -= dot(scores, basis.edges[c], size + 1)
