@@ -20,7 +20,7 @@ def decompose(
     problem: Problem, options: Options, tolerances: Sequence[float], doubt_units: bool = True
 ) -> list[Decomposition]:
     """Return a decomposition for each tolerance, in data units, and report what went amiss."""
-    hull, targets, given, _ = problem
+    hull, targets = problem.hull, problem.targets
     if not isinstance(options.init, str):
         check_init(hull, options)
         targets = targets._replace(start=_start_at(options.init, hull, targets))
@@ -29,7 +29,9 @@ def decompose(
         results = solve(hull, targets, options, descending)
     except ValueError:
         # The engine meets NaN a block at a time, so look again to say where it all is.
-        check_finite(targets.X, "X", options.nan_policy, given)
+        check_finite(
+            targets.X, "X", options.nan_policy if problem.can_omit else None, problem.given
+        )
         raise
     # The smallest tolerance is the hardest to meet, so it has all that there is to report.
     if doubt_units and hull.is_listed and not options.fit_scale:

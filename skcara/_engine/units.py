@@ -15,6 +15,8 @@ from skcara._typing import Array, Floats, Ints, Matrix
 _FAR_RADII = 20
 # A dark target may be several times shorter than any point of the hull, but not this many.
 _DARKEST = 10
+# Atoms that are scaled like the rows seldom have a mean this many times longer than a row.
+_ASIDE = 2
 # What holds for most targets shows in this many, and no more entries than this are looked at.
 _SAMPLED_ROWS, _SAMPLED_ENTRIES = 63, 2**16
 # One point near the origin may be the mean of centred atoms. This many are a cloud.
@@ -82,6 +84,19 @@ def are_directions(atoms: Matrix, X: Matrix) -> bool:
     if not np.allclose(_sampled_lengths(atoms), 1, rtol=0, atol=1e-5):
         return False
     return not _most(np.abs(_sampled_lengths(X) - 1) < 0.1)
+
+
+def missed_a_scaler(atoms: Matrix, X: Matrix) -> bool:
+    """Whether each column of X is centred or spans 0 to 1, while the atoms lie well away."""
+    if type(X) is not np.ndarray or len(X) < _CLOUD:
+        return False
+    centre = as_floats(atoms[_sample(np.arange(atoms.shape[0]), X.shape[1])]).mean(axis=0)
+    if not _most(_ASIDE * _sampled_lengths(X) < lengths(centre[None], 2)):
+        return False
+    low, high = X.min(axis=0).astype(float), X.max(axis=0).astype(float)
+    centred = (np.abs(X.mean(axis=0, dtype=float)) <= 1e-5 * (high - low)).all()
+    in_unit_box = np.allclose(low, 0, atol=1e-5) and np.allclose(high[high > low], 1)
+    return bool((centred or in_unit_box) and ((centre < low) | (centre > high)).any())
 
 
 def _is_plainly_ordinary(

@@ -10,7 +10,7 @@ from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_obje
 
 from skcara._engine.problem import Problem
 from skcara._engine.reading import Targets
-from skcara._engine.units import are_directions
+from skcara._engine.units import are_directions, missed_a_scaler
 from skcara._estimators.base import ConvexCoder
 from skcara._estimators.dictionary_model import DictionaryModel, complete_rows
 from skcara._input import gaps
@@ -82,8 +82,8 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
         problem = self._pose(X)
         if self.leave_one_out:
             return self._weights_by_the_others(problem)
-        # Where the atoms are directions, `fit` has said what is wrong with the units.
-        weights = self._weights(problem, doubt_units=not self._has_directions(problem.targets.X))
+        # If `fit` has doubted the units, once is enough.
+        weights = self._weights(problem, doubt_units=not self._doubt_atoms(problem.targets.X))
         if self.atoms is None:
             warn(
                 "With atoms=None each row is an atom and codes itself, so fit_transform gives an "
@@ -141,13 +141,8 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
             return
         source = self._learn_atoms(rows, X, y, params) if _is_estimator(self.atoms) else self.atoms
         self._take_atoms(self._check_atoms(source, X), row_names(source), source)
-        if self._has_directions(rows):
-            warn(
-                f"The components of {type(self.atoms).__name__} are directions of unit length, not "
-                "points in the units of X, so their hull does not follow the data. Use "
-                "atoms=ArchetypalAnalysis(...) or atoms=KMeans(...), and put a change of basis "
-                "such as PCA before this step."
-            )
+        if doubt := self._doubt_atoms(rows):
+            warn(doubt)
 
     def _check_source(self, params: dict[str, Any]) -> None:
         if isinstance(self.atoms, type):
@@ -204,9 +199,25 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
             self._feature_labels = labels or self._feature_labels  # For later targets to match.
         return atoms
 
-    def _has_directions(self, rows: Matrix) -> bool:
-        learned = hasattr(getattr(self, "atoms_estimator_", None), "components_")
-        return learned and not self.fit_scale and are_directions(self._atoms, rows)
+    def _doubt_atoms(self, rows: Matrix) -> str | None:
+        """Say so if the training rows show that the atoms are no points in their units."""
+        if self.atoms is None or self.fit_scale:
+            return None
+        learner = getattr(self, "atoms_estimator_", None)
+        if hasattr(learner, "components_") and are_directions(self._atoms, rows):
+            return (
+                f"The components of {type(learner).__name__} are directions of unit length, not "
+                "points in the units of X, so their hull does not follow the data. Use "
+                "atoms=ArchetypalAnalysis(...) or atoms=KMeans(...), and put a change of basis "
+                "such as PCA before this step."
+            )
+        if learner is None and missed_a_scaler(self._atoms, rows):
+            return (
+                "X seems to have been through a scaler, and the atoms to be in other units. A "
+                "pipeline does not transform atoms that are given as an array. Scale them as X is "
+                "scaled, or learn them with atoms=ArchetypalAnalysis(...)."
+            )
+        return None
 
     def _weights_by_the_others(self, problem: Problem) -> Matrix:
         rows = problem.targets.X

@@ -161,7 +161,9 @@ class AtomModel(Estimator):
             names = None
         if allowed is not None:
             allowed = check_allowed(allowed, X, dictionary.n_atoms, names)
-        return Problem(dictionary, Targets(rows, None, None, allowed), X, names)
+        return Problem(
+            dictionary, Targets(rows, None, None, allowed), X, names, self._nan_policy is not None
+        )
 
     def _decompose(self, problem: Problem, **extra: Any) -> Decomposition:
         return decompose(problem, self._options(**extra), [self._tolerance()])[0]

@@ -91,8 +91,12 @@ def check_y(
     if np.ma.is_masked(y):
         y = np.where(y.mask, np.nan, y.data.astype(object))
     y = y.toarray() if sparse.issparse(y) else y
+    if dtype is None and hasattr(y, "iloc"):  # Keep nullable integers from turning into floats.
+        y = y.to_numpy(object, na_value=np.nan) if y.isna().any(axis=None) else y.to_numpy()
     y = check_array(
         y, ensure_2d=False, dtype=dtype, ensure_all_finite=finite, copy=True, input_name="y"
     )
+    if y.dtype == object and any(label is None for label in y.flat):
+        raise ValueError("Input y contains None. Drop the rows that have no label.")
     check_consistent_length(rows, y)
     return y

@@ -106,14 +106,14 @@ def check_same_atoms(weights: Matrix, name: str, atom_labels: Iterable[Any] | No
 
 
 def check_same_rows(given: Matrix, X: Matrix, name: str) -> None:
-    """Doubt an index that differs from that of X. scikit-learn's users expect no refusal."""
+    """Refuse or doubt an index that differs from that of X. One that was reset says nothing."""
     labels, expected = row_labels(given), row_labels(X)
     if labels is None or expected is None or labels.equals(expected):
         return
     if are_positions(labels) or are_positions(expected):
         return
     if found := _mismatch(labels, expected):
-        warn(f"{found.message(name, 'entry', 'row')} They were matched by position.")
+        found.report(found.message(name, "entry", "row"), strict=False)
 
 
 def check_labels(

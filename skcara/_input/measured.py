@@ -26,7 +26,7 @@ def check_feature_weights(
             wanted += f", or a row for each target, of shape ({n_targets}, {n_features})"
         elif len(shape) == 2:
             wanted += " (the functions approximate and project take a row for each target)"
-        got = f"the shape {shape}" if shape else f"a {type(given).__name__}"
+        got = f"the shape {shape}" if shape else f"feature_weights={given!r:.60}"
         raise ValueError(f"feature_weights must hold {wanted}; got {got}.")
     check_labels(feature_labels(given), labels, ("feature_weights", "entry", "feature"))
     if len(shape) == 2:

@@ -161,6 +161,14 @@ def test_a_training_row_with_a_gap_is_set_aside_with_its_label():
     assert list(model.decompose([[2.0, 1.0]]).atom_names) == ["a", "c", "d"]
 
 
+@pytest.mark.parametrize(
+    "y", [["a", None, "b"], pd.Series(["a", None, "b"], dtype="string"), [1, np.nan, 2]]
+)
+def test_a_missing_label_is_refused(y):
+    with pytest.raises(ValueError, match=r"contains (None|NaN)"):
+        SparseConvexClassifier().fit(TRIANGLE, y)
+
+
 def test_the_model_keeps_its_own_copy_of_y():
     y = np.array([0.0, 4.0, 8.0])
     model = SparseConvexRegressor().fit(TRIANGLE, y)
@@ -168,9 +176,9 @@ def test_the_model_keeps_its_own_copy_of_y():
     assert_allclose(model.predict([[2.0, 1.0]]), [4])
 
 
-def test_labels_in_another_order_than_the_rows_are_doubted():
+def test_labels_in_another_order_than_the_rows_are_refused():
     X = pd.DataFrame(TRIANGLE, list("abc"))
-    with pytest.warns(InputWarning, match="Entry 0 of y is 'c', but row 0 is 'a'"):
+    with pytest.raises(ValueError, match="Entry 0 of y is 'c', but row 0 is 'a'"):
         SparseConvexClassifier().fit(X, pd.Series([0, 1, 1], list("cba")))
     SparseConvexClassifier().fit(X.reset_index(drop=True), pd.Series([0, 1, 1], [2, 0, 1]))
 

@@ -13,7 +13,7 @@ from sklearn.decomposition import PCA
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from skcara import (
     ArchetypalAnalysis,
@@ -158,10 +158,19 @@ def test_a_path_is_doubted_once():
     warns_once("units", lambda: sparsity_path(5000 * V, V, eps=[1, 2], guarantee="project"))
 
 
-def test_fixed_atoms_after_a_scaler_are_doubted():
-    X = datasets.load_wine().data
-    pipeline = make_pipeline(StandardScaler(), SparseProjector(atoms=X[::30]))
-    warns_once("scaler", pipeline.fit_transform, X)
+@pytest.mark.parametrize("Scaler", [StandardScaler, MinMaxScaler])
+@pytest.mark.parametrize("name", ["iris", "wine", "digits"])
+def test_fixed_atoms_after_a_scaler_are_doubted_unless_they_were_scaled(name, Scaler):
+    X = getattr(datasets, f"load_{name}")().data
+    warns_once("scaler", make_pipeline(Scaler(), SparseProjector(atoms=X[:20])).fit_transform, X)
+    scaled = Scaler().fit_transform(X)
+    make_pipeline(Scaler(), SparseProjector(atoms=scaled[:20])).fit_transform(X)
+
+
+def test_nan_policy_is_not_offered_where_there_is_none():
+    with pytest.raises(ValueError, match="contains NaN") as caught:
+        ArchetypalAnalysis(1).fit(V).transform(np.nan * V)
+    assert "nan_policy" not in str(caught.value)
 
 
 @pytest.mark.parametrize("rows", [100 * IRIS, StandardScaler().fit_transform(IRIS)])

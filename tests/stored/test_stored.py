@@ -99,6 +99,7 @@ def test_stored_options_for_measured_data_still_act(stored):
         assert list(each.atom_names) == [7, 7, 9]
         assert each.status[1] == Status.NO_DATA
     assert list(result.target_names) == ["lit", "lost"]
+    assert result.minimal.tolist() == [True, False]
     assert coder.score([[0, -1, 1, 0]]) == pytest.approx(-4)  # That feature weighs 4.
 
 
