@@ -21,7 +21,7 @@ from skcara._typing import Floats, Ints
 # The share of its last move that an archetype repeats. Plain alternation crawls along valleys.
 _MOMENTUM = 0.7
 # A step that is best while the codes stand still is too short, since they follow it.
-_STRETCH = 1.5
+_OVERSHOOT = 1.5
 # A row that starts from its last code takes a step or two, so only this many are worth a block.
 _WARM_ROWS = 2048
 
@@ -54,7 +54,7 @@ class Alternation:
             pull, mass, stiffness = self._with_idle_sent_away(model, self.forces(model))
             # The bold step is each archetype's best if the others stand still. The safe one allows
             # for all moving at once: AᵀA is at most the diagonal of A's column sums.
-            for move in (_STRETCH * pull / stiffness[:, None] + momentum, pull / mass[:, None]):
+            for move in (_OVERSHOOT * pull / stiffness[:, None] + momentum, pull / mass[:, None]):
                 trial = self._moved(model, move)
                 if trial.loss < model.loss:
                     break

@@ -26,7 +26,7 @@ from skcara._result import table_of
 from skcara._typing import Array, Floats, Matrix
 
 # More fruitless moves than this find a better minimum in few fits, and slow them all.
-_PATIENCE = 8
+_FRUITLESS_MOVES = 8
 _WHOLE = Constraint(lambda n: is_integer(n) and n >= 0, "an integer of at least 0")
 
 
@@ -97,7 +97,7 @@ class ArchetypalAnalysis(ConvexCoder):
         *,
         init: str = "furthest_sum",
         n_init: int = 1,
-        max_no_improvement: int = _PATIENCE,
+        max_no_improvement: int = _FRUITLESS_MOVES,
         max_iter: int = 500,
         tol: float = 1e-4,
         sparse_output: bool = True,
@@ -194,7 +194,7 @@ class ArchetypalAnalysis(ConvexCoder):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Fill in what version 0.1.0 did not store."""
         absent: dict[str, Any] = {"_row_names": None} if "archetypes_" in state else {}
-        super().__setstate__({"max_no_improvement": _PATIENCE, **absent, **state})
+        super().__setstate__({"max_no_improvement": _FRUITLESS_MOVES, **absent, **state})
 
     def _fit(self, data: Matrix, sample_weight: Any) -> None:
         self._check_parameters()

@@ -9,7 +9,7 @@ from skcara._input.options import DECLARED
 
 T = TypeVar("T")
 
-_SHARED = {
+_SHARED_PASSAGES = {
     "X": """
         X : array-like or sparse matrix of shape (n_targets, n_features)
             The targets. A 1-D array is one target.
@@ -80,8 +80,8 @@ def documented(public: T) -> T:
     parameters = inspect.signature(public).parameters  # type: ignore[arg-type]
 
     def describe(name: str) -> str:
-        if name in _SHARED:
-            return textwrap.dedent(_SHARED[name]).strip()
+        if name in _SHARED_PASSAGES:
+            return textwrap.dedent(_SHARED_PASSAGES[name]).strip()
         option = DECLARED[name]
         default = _literal(parameters[name].default)
         text = textwrap.indent(inspect.cleandoc(option.description), "    ")

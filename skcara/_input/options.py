@@ -36,7 +36,7 @@ _STEPS = {
 # eps="auto", as a fraction of the radius.
 _AUTO_EPS = 0.01
 
-_INDEX = Constraint(
+_ATOM_INDEX = Constraint(
     lambda index: is_integer(index) and index >= 0,
     "the index of an atom (the functions also take a matrix of weights)",
 )
@@ -99,7 +99,7 @@ class Options:
     )
     init: str | int = _option(
         "nearest",
-        word_or("nearest", _INDEX),
+        word_or("nearest", _ATOM_INDEX),
         '"nearest" or int',
         """Where each target starts: at its nearest atom in ℓp, or at the atom with this index. The
         functions also take convex weights to start from, as a matrix of shape (n_targets,

@@ -7,7 +7,7 @@ from skcara._input.arrays import check_matrix, check_weights
 from skcara._input.labels import check_same_atoms, row_labels
 from skcara._typing import Array, Floats, Ints, Matrix
 
-_ROUNDING = float(np.finfo(np.float64).eps)
+_MACHINE_EPSILON = float(np.finfo(np.float64).eps)
 
 
 def reduce_support(W: Matrix, V: Matrix) -> Matrix:
@@ -125,7 +125,7 @@ def _dependences(rows: Floats) -> Floats:
     """Return orthonormal rows that span the vectors c with ``c @ rows == 0``."""
     Q, R, _ = linalg.qr(rows, pivoting=True, check_finite=False)
     pivots = np.abs(R.diagonal())
-    rank = np.count_nonzero(pivots > _ROUNDING * max(rows.shape) * pivots[0])
+    rank = np.count_nonzero(pivots > _MACHINE_EPSILON * max(rows.shape) * pivots[0])
     return np.ascontiguousarray(Q[:, rank:].T)
 
 
@@ -135,7 +135,7 @@ def _empty_one(amounts: Floats, dependence: Floats) -> int:
     # atoms that cancel, which costs digits.
     if dependence.sum() < 0:
         dependence = -dependence
-    falling = np.flatnonzero(dependence > _ROUNDING)
+    falling = np.flatnonzero(dependence > _MACHINE_EPSILON)
     emptied = int(falling[np.argmin(amounts[falling] / dependence[falling])])
     amounts -= amounts[emptied] / dependence[emptied] * dependence
     amounts[emptied] = 0

@@ -15,7 +15,7 @@ _NONSMOOTH = Constraint(
 )
 _POWER_OF_TWO = Constraint(lambda n: COUNT.holds(n) and n & (n - 1) == 0, "a power of 2")
 # A lower bound that is an integer must not be rounded up to the next by an error in its last bits.
-_ROUNDING = 1e-12
+_CEILING_SLACK = 1e-12
 
 
 @documented
@@ -181,7 +181,7 @@ def hadamard_lower(n: int, *, eps: float) -> int:
     """
     _POWER_OF_TWO.check("n", n)
     eps = min(checked("eps", eps, NON_NEGATIVE), 1)
-    return math.ceil((1 - _ROUNDING) / (eps**2 + 1 / int(n)))
+    return math.ceil((1 - _CEILING_SLACK) / (eps**2 + 1 / int(n)))
 
 
 def _lipschitz(p: float, n_features: int | None) -> float:

@@ -26,7 +26,7 @@ _OPTIMAL, _INFEASIBLE, _UNBOUNDED = 0, 2, 3
 _COST_SIZE = 1e3
 
 # In a frame, a slack or a pivot below this is rounding.
-_ROUNDING = 1e-12
+_AS_GOOD_AS_ZERO = 1e-12
 
 # A frame fits if the bounding box that is measured in it has this size, to within this factor.
 _FIT = 1e3
@@ -119,7 +119,7 @@ class _Frame:
         self.b = (b - A @ origin) / row_sizes
         self.unshifted_b = b / row_sizes
         # Far from the origin, the constraints themselves are known to fewer digits.
-        self.rounding = _ROUNDING + 4 * np.spacing(np.abs(A) @ np.abs(origin)) / row_sizes
+        self.rounding = _AS_GOOD_AS_ZERO + 4 * np.spacing(np.abs(A) @ np.abs(origin)) / row_sizes
 
     def solve(self, cost: Floats) -> OptimizeResult:
         A, b, equal = self.A, self.b, self.is_equality
@@ -148,12 +148,12 @@ class _Frame:
             slack = self.b - self.A @ y
             tight |= slack <= self.rounding
             Q, R, order = linalg.qr(self.A[tight].T, pivoting=True)
-            rank = np.count_nonzero(np.abs(R.diagonal()) > _ROUNDING)
+            rank = np.count_nonzero(np.abs(R.diagonal()) > _AS_GOOD_AS_ZERO)
             if rank == len(y):
                 return np.flatnonzero(tight)[order[:rank]]
             along = Q[:, -1] if cost @ Q[:, -1] <= 0 else -Q[:, -1]
             rates = self.A @ along
-            ahead = np.flatnonzero(~tight & (rates > _ROUNDING))
+            ahead = np.flatnonzero(~tight & (rates > _AS_GOOD_AS_ZERO))
             blocking = ahead[np.argmin(slack[ahead] / rates[ahead])]
             y = y + slack[blocking] / rates[blocking] * along
             tight[blocking] = True
@@ -166,7 +166,7 @@ def _fit_frame(constraints: _Constraints) -> tuple[_Frame, Floats]:
         lower, upper = _bounding_box(frame)
         centre = frame.origin + frame.units * (lower + upper) / 2
         sides = frame.units * (upper - lower)
-        sides[sides <= _ROUNDING * np.maximum(frame.units, np.abs(centre))] = 0
+        sides[sides <= _AS_GOOD_AS_ZERO * np.maximum(frame.units, np.abs(centre))] = 0
         units = np.where(sides > 0, sides, _modest_units(constraints, centre, sides))
         units = np.where(units < np.inf, units, frame.units)
         misfit = np.abs([units / frame.units, frame.units / units, lower, upper]).max()
@@ -186,7 +186,7 @@ def _modest_units(constraints: _Constraints, centre: Floats, sides: Floats) -> F
     """
     A, b, _ = constraints
     terms = np.abs(b - A @ centre) + np.abs(A) @ sides
-    matters = (A != 0) & (terms > _ROUNDING * (np.abs(A) @ np.abs(centre)))[:, None]
+    matters = (A != 0) & (terms > _AS_GOOD_AS_ZERO * (np.abs(A) @ np.abs(centre)))[:, None]
     limits = np.divide(terms[:, None], np.abs(A), where=matters, out=np.full(A.shape, np.inf))
     return limits.min(axis=0)
 

@@ -25,7 +25,7 @@ _BOUND_POINTS = 24
 # With more points than this, their markers merge into a thick line.
 _MOST_MARKERS = 40
 # A distance to the hull under this share of the errors is rounding.
-_NEGLIGIBLE = 1e-9
+_INSIDE_SHARE = 1e-9
 
 
 def tradeoff(
@@ -94,7 +94,7 @@ def tradeoff(
         ax.set_yscale("log")
         if bound and finest.scale is None:
             lines.append(_draw_bound(ax, finest.atoms, p, accuracy))
-    is_outside = distance.mean() > _NEGLIGIBLE * accuracy.max()
+    is_outside = distance.mean() > _INSIDE_SHARE * accuracy.max()
     ax.set_xlabel("atoms per target")
     ax.set_ylabel(f"{'excess error' if is_outside else 'error'} in $\\ell_{{{written(p)}}}$")
     ax.set_xlim(left=0, auto=None)

@@ -37,7 +37,7 @@ from skcara._solvers.steps import CLOSED_LOOP, OPEN_LOOP, STEP_CODES, Line, line
 from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
 
-_PLAIN, _AWAY_STEP, _PAIRWISE = range(3)
+_PLAIN_STEP, _AWAY_STEP, _PAIRWISE = range(3)
 
 # The point is updated in place, and recomputed this often so that rounding cannot build up.
 _REFRESH = 64
@@ -63,7 +63,7 @@ class _State(NamedTuple):
 class FrankWolfe(Rule):
     """Algorithm 1, and with `variant` its away-step and pairwise forms."""
 
-    variant = _PLAIN
+    variant = _PLAIN_STEP
 
     def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
         super().__init__(hull, options, goal, iterates)
@@ -197,7 +197,7 @@ def _choose(
     state: _State, atoms: Atoms, support: Ints, weights: Floats, size: int, dual: Floats, atom: int
 ) -> tuple[float, float, int, float]:
     """Return the two coefficients, the position of the worst atom, and the longest step."""
-    if state.variant == _PLAIN:
+    if state.variant == _PLAIN_STEP:
         return 1.0, 0.0, 0, 1.0
     scores, worst, least = state.scores, 0, atom_dot(atoms, atom, dual)
     support_dots(atoms, support, size, dual, scores)
