@@ -1,6 +1,8 @@
-"""ArchetypalAnalysis beside SPAMS and the archetypes package, all on 2 threads."""
+"""ArchetypalAnalysis beside its peers on 2 threads, and rules for the number of archetypes."""
 
 from functools import partial
+from importlib.util import find_spec
+from itertools import product
 
 import numpy as np
 from sklearn.datasets import load_digits
@@ -11,8 +13,8 @@ from benchmarks.measure import duration, header, row, run_tables, silenced, time
 from skcara import ArchetypalAnalysis, project
 
 
-def ours(X, count, seed):
-    return ArchetypalAnalysis(count, random_state=seed, n_jobs=2).fit(X).archetypes_
+def ours(X, count, seed, **options):
+    return ArchetypalAnalysis(count, random_state=seed, n_jobs=2, **options).fit(X).archetypes_
 
 
 def spams(X, count, _):
@@ -27,26 +29,72 @@ def package(X, count, seed):
     return AA(count, method="pgd", init="furthest_sum", random_state=seed).fit(X).archetypes_
 
 
-def compare(name, X, count):
+def partipy(X, count, seed):
+    from partipy import AA
+
+    return AA(count, seed=seed).fit(X.astype(np.float32)).Z.astype(np.float64)
+
+
+def compare(name, X, count, n_seeds):
     """Judge every library's archetypes alike: by the exact projection of the rows onto them."""
-    header(name, "starts", "median time", "median loss", "worst loss")
-    ours(X[:100], 2, 0)
-    libraries = {"skcara": (ours, 20), "SPAMS": (spams, 1), "archetypes": (package, 1)}
-    for library, (fit, n_starts) in libraries.items():
+    header(name, "seeds", "median time", "least loss", "median loss", "worst loss")
+    libraries = {
+        "skcara": ("skcara", ours, 4 * n_seeds),
+        "`max_no_improvement=0`": ("skcara", partial(ours, max_no_improvement=0), 4 * n_seeds),
+        "SPAMS": ("spams", spams, 1),
+        "archetypes": ("archetypes", package, n_seeds),
+        "ParTIpy": ("partipy", partipy, n_seeds),
+    }
+    for library, (module, fit, seeds) in libraries.items():
+        if find_spec(module) is None:
+            row(library, 0, "not installed", "", "", "")
+            continue
         with threadpool_limits(2), silenced():
-            runs = [timed(partial(fit, X, count, seed)) for seed in range(n_starts)]
+            fit(X[:100], 2, 0)  # Import and compile.
+            runs = [timed(partial(fit, X, count, seed)) for seed in range(seeds)]
         losses = [np.sum(project(X, archetypes, eps=0).error ** 2) for _, archetypes in runs]
         seconds = duration(np.median([seconds for seconds, _ in runs]))
-        row(library, n_starts, seconds, f"{np.median(losses):,.1f}", f"{max(losses):,.1f}")
+        row(library, seeds, seconds, *(f"{loss:,.1f}" for loss in np.quantile(losses, [0, 0.5, 1])))
 
 
 def digits():
-    compare("digits, 16 archetypes", load_digits().data, 16)
+    compare("digits, 16 archetypes", load_digits().data, 16, 5)
 
 
 def jasper():
-    compare("Jasper, 8 archetypes", workloads.load("jasper")["X"], 8)
+    compare("Jasper, 8 archetypes", workloads.load("jasper")["X"], 8, 1)
+
+
+def mixtures(count, noise, concentration, seed):
+    """Return 400 mixtures of random atoms. `noise` is its spread over that of the mixtures."""
+    rng = np.random.default_rng([count, seed])
+    X = rng.dirichlet(np.full(count, concentration), 400) @ rng.normal(size=(count, 20))
+    return X + noise * np.sqrt(X.var(axis=0).mean()) * rng.normal(size=X.shape)
+
+
+def choices(training, held_out):
+    """Return the number of archetypes, from 1 to 11, that each rule picks."""
+    models = [ArchetypalAnalysis(count, random_state=0).fit(training) for count in range(1, 12)]
+    shares = np.array([model.variance_explained(training) for model in models])
+    gains = np.maximum(np.diff(shares), 1e-3)
+    return {
+        "the gain that is the largest multiple of the next": 2 + np.argmax(gains[:-1] / gains[1:]),
+        "the farthest above the curve's chord": 1
+        + np.argmax(shares - np.linspace(0, shares[-1], 11)),
+        "the first to explain 90%": 1 + np.argmax(shares >= 0.9),
+        "the best `score` on held-out rows": 1 + np.argmax([m.score(held_out) for m in models]),
+    }
+
+
+def number():
+    noises, cases, right = (0.1, 0.5, 1), list(product((3, 5, 8), (0.3, 1), range(2))), {}
+    for noise, (count, *draw) in product(noises, cases):
+        for rule, choice in choices(*np.split(mixtures(count, noise, *draw), [300])).items():
+            right.setdefault(rule, dict.fromkeys(noises, 0))[noise] += choice == count
+    header(f"right, of {len(cases)}", *(f"noise {noise:.0%}" for noise in noises))
+    for rule, counts in right.items():
+        row(rule, *counts.values())
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, digits, jasper)
+    run_tables(__doc__, digits, jasper, number)
