@@ -25,6 +25,15 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": ExplicitOrder(["quickstart.py", "*"]),
+    "within_subsection_order": ExplicitOrder(
+        [
+            "quickstart.py",
+            "plot_unmixing.py",
+            "plot_synthetic_control.py",
+            "plot_digits_pipeline.py",
+            "plot_archetypes.py",
+            "*",
+        ]
+    ),
     "download_all_examples": False,
 }
