@@ -13,6 +13,7 @@ on the error, and the search has something to find.
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_digits
+from sklearn.metrics import pairwise_distances_argmin_min
 from sklearn.model_selection import GridSearchCV
 
 from skcara import SparseProjector, plot, sparsity_path
@@ -23,7 +24,7 @@ tolerances = [0.02, 0.05, 0.1, 0.2, 0.4, 0.8]
 
 path = sparsity_path(X[300:], X[:300], eps=tolerances, relative=True, guarantee="project")
 curve, _ = plot.tradeoff(path, p=2, label="digits")
-curve.axes.set_title("Far fewer atoms than in the worst case")
+curve.axes.set_title("Atoms for each accuracy")
 
 # %%
 # A price on each atom
@@ -61,6 +62,8 @@ fig, ax = plt.subplots(layout="constrained")
 for p in search.param_grid["p"]:
     same_p = results["param_p"] == p
     ax.plot(atoms[same_p], error[same_p], "o-", markersize=4, label=f"p = {p}".replace("inf", "∞"))
+nearest = pairwise_distances_argmin_min(X[300:], X[:300])[1].mean()
+ax.axhline(nearest, color="0.4", linestyle=":", label="baseline:\nthe nearest atom")
 ax.axhline(budget, color="0.4", linestyle="--", label="budget")
 ax.plot(atoms[chosen], error[chosen], "ko", markersize=13, fillstyle="none", label="chosen")
 ax.set(xlabel="atoms per target", ylabel="ℓ2 error", title="The sparsest within the budget")

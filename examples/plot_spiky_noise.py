@@ -50,8 +50,11 @@ fig, ax = plt.subplots(layout="constrained")
 for norm, coder in coders.items():
     residuals = [restored(coder, with_spikes(share)) - clean for share in shares]
     ax.plot(100 * shares, np.linalg.norm(residuals, axis=2).mean(axis=1), "o-", label=norm)
+untouched = [np.linalg.norm(with_spikes(share) - clean, axis=1).mean() for share in shares]
+ax.plot(100 * shares, untouched, ":", color="0.4", label="baseline: not coded")
 ax.set(xlabel="pixels with a spike (%)", ylabel="mean ℓ2 distance from the clean digit")
-ax.legend(title="coded in")
+ax.set_ylim(0, 80)
+ax.legend()
 
 # %%
 # The atoms behind one target

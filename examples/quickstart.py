@@ -17,6 +17,7 @@ import time
 import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_digits
+from sklearn.metrics import pairwise_distances_argmin_min
 
 from skcara import SparseProjector
 
@@ -38,49 +39,71 @@ for eps in (1.5, 1, 0.5, 0.25, 0):
         f"{eps:4.2f} {result.cardinality.mean():12.1f} {result.error.max():13.3f} "
         f"{gap:15.2g} {milliseconds:6.0f} ms"
     )
+nearest = pairwise_distances_argmin_min(targets, atoms)[1]
+print(f"\nBaseline: the nearest atom alone leaves a worst error of {nearest.max():.3f}")
 
 # %%
 # The picture
 # -----------
-# Each row shows a digit, its blend, and every atom in that blend with its weight.
-N_SHOWN = 5
-result = SparseProjector(eps=0.5).fit(atoms).decompose(targets)
-blends = result.reconstruct()
+# On the left is a sketch of the idea in a plane. On the right, each row is a digit and its blend.
+N_SHOWN, TARGET, ATOM, WEIGHT = 3, "#c0392b", "#1f5fa8", "#d97706"
+CENTRED = {"ha": "center", "va": "center"}
+fig, (plane, ax) = plt.subplots(
+    1, 2, num="quickstart", figsize=(10, 3.9), width_ratios=[2, 3], layout="constrained"
+)
+
+angles = np.radians([25, 95, 150, 215, 270, 330])
+rim = np.column_stack([np.cos(angles), np.sin(angles)])
+blended = np.array([[-0.5, 0.3], [0.25, 0.55], [0.15, -0.55]])
+points = np.vstack([rim, blended, [[-0.35, -0.62], [0.72, 0.1], [0.6, -0.4], [-0.62, -0.2]]])
+shares = np.array([0.5, 0.3, 0.2])
+point = shares @ blended
+plane.fill(*rim.T, color="0.95")
+plane.scatter(*points.T, s=45, color=ATOM, alpha=0.35, linewidth=0)
+for atom, weight in zip(blended, shares, strict=True):
+    plane.plot(*np.transpose([point, atom]), color=WEIGHT, linewidth=12 * weight)
+    plane.scatter(*atom, s=150, color=ATOM, zorder=3)
+    beyond = atom + 0.24 * (atom - point) / np.linalg.norm(atom - point)
+    plane.text(*beyond, f"{weight:.0%}", color=WEIGHT, size=13, weight="bold", **CENTRED)
+plane.scatter(*point, s=260, marker="X", color=TARGET, edgecolor="white", zorder=3)
+plane.text(point[0] + 0.14, point[1] - 0.1, "target", color=TARGET, size=14, weight="bold")
+plane.text(-0.52, -0.42, "atoms", color=ATOM, size=14, weight="bold", **CENTRED)
+plane.set(xlim=(-1.1, 1.1), ylim=(-1.1, 1.1), aspect="equal")
+
+result = SparseProjector(eps=0, max_atoms=N_SHOWN).fit(atoms).decompose(targets)
 
 
 def example_of(label):
-    """Return the best blended digit with this label, of those whose atoms fill a row."""
-    candidates = np.flatnonzero((target_labels == label) & (result.cardinality == N_SHOWN))
+    """Return the best blended digit with this label, of those whose percentages read well."""
+    percent = np.round(100 * result.weights.toarray())
+    reads_well = ((percent > 15).sum(axis=1) == N_SHOWN) & (percent.sum(axis=1) == 100)
+    candidates = np.flatnonzero((target_labels == label) & reads_well)
     return candidates[result.error[candidates].argmin()]
 
 
-def draw(ax, pixels, x, y, cmap):
+def draw(pixels, x, y, cmap):
     """Draw a digit in the unit square whose top left corner is (x, y)."""
     ax.imshow(pixels.reshape(8, 8), cmap=cmap, vmin=0, vmax=1, extent=(x, x + 1, y + 1, y))
     ax.add_patch(plt.Rectangle((x, y), 1, 1, fill=False, edgecolor="0.8", linewidth=0.8))
 
 
-fig, ax = plt.subplots(figsize=(9, 5.7), dpi=100, layout="constrained")
-centred = {"ha": "center", "va": "center"}
-lefts = 3.3 + 1.4 * np.arange(N_SHOWN)
-for row, target in enumerate(map(example_of, (2, 3, 5, 6))):
-    top, weights = 1.5 * row, result.weights[[target]]
-    draw(ax, targets[target], 0, top, "Greys")
-    ax.text(1.3, top + 0.5, "≈", size=20, color="0.35", **centred)
-    draw(ax, blends[target], 1.6, top, "Greys")
+lefts = 2.2 * np.arange(1, N_SHOWN + 1)
+for row, target in enumerate(map(example_of, (0, 3, 6))):
+    top, weights = 1.3 * row, result.weights[[target]]
+    draw(targets[target], 0, top, "Reds")
     for place, (left, i) in enumerate(zip(lefts, np.argsort(-weights.data), strict=True)):
-        sign, offset = ("+", 0.2) if place else ("=", 0.35)
-        ax.text(left - offset, top + 0.5, sign, size=16 if place else 20, color="0.35", **centred)
-        draw(ax, atoms[weights.indices[i]], left, top, "Blues")
-        weight = weights.data[i]
-        ax.barh(top + 1.05, [1, weight], height=0.06, left=left, color=["0.92", "tab:orange"])
-        ax.text(left + 0.5, top + 1.22, f"{weight:.0%}", size=11, **centred)
+        ax.text(left - 0.95, top + 0.5, "+" if place else "≈", size=16, color="0.35", **CENTRED)
+        share = f"{weights.data[i]:.0%}"
+        ax.text(left - 0.4, top + 0.5, share, color=WEIGHT, size=13, weight="bold", **CENTRED)
+        draw(atoms[weights.indices[i]], left, top, "Blues")
 
-ax.text(0.5, -0.25, "New digit", size=13, **centred)
-ax.text(2.1, -0.25, "Its blend", size=13, **centred)
-heading = f"{N_SHOWN} of the {len(atoms):,} atoms, each with its weight"
-ax.text(lefts.mean() + 0.5, -0.25, heading, size=13, **centred)
-ax.set(xlim=(-0.15, lefts[-1] + 1.15), ylim=(top + 1.4, -0.5))
+headings = [(0.5, "target", TARGET), (1.72, "weight", WEIGHT), (2.8, "atom", ATOM)]
+for x, heading, color in headings:
+    ax.text(x, -0.3, heading, color=color, size=13, weight="bold", **CENTRED)
+caption = f"Each new digit is a blend of {N_SHOWN} of the {len(atoms):,} known ones."
+ax.text(3.8, top + 1.4, caption, size=11, color="0.3", **CENTRED)
+ax.set(xlim=(-0.15, lefts[-1] + 1.15), ylim=(top + 1.6, -0.6))
 ax.set_axis_off()
+plane.set_axis_off()
 fig.savefig("quickstart.png")
 print("\nSaved quickstart.png")
