@@ -24,9 +24,12 @@ class _PublicModule(str):
 
 
 def publish(namespace: dict[str, Any]) -> None:
-    """Give the classes in a package's `__all__` that package as their module."""
+    """Give the classes in a package's `__all__` that package as their module.
+
+    A warning is never stored, and pytest-xdist can send its module only if that is a plain string.
+    """
     for name in namespace["__all__"]:
-        if isinstance(public := namespace[name], type):
+        if isinstance(public := namespace[name], type) and not issubclass(public, Warning):
             module = _PublicModule(namespace["__name__"])
             module.private = public.__module__
             line = vars(public).get("__firstlineno__")

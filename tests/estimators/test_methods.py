@@ -10,7 +10,14 @@ from scipy import sparse
 from sklearn import config_context, get_config
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
-from skcara import SparseConvexApproximator, SparseProjector, Status, approximate, project
+from skcara import (
+    InputWarning,
+    SparseConvexApproximator,
+    SparseProjector,
+    Status,
+    approximate,
+    project,
+)
 
 each_p = pytest.mark.parametrize("p", [1, 1.5, 2, 3, np.inf])
 
@@ -115,7 +122,8 @@ def test_approximator_reports_targets_outside_the_hull(V, X):
 
 
 def test_fit_transform_codes_each_row_by_itself(coder, V):
-    assert_array_equal(coder.fit_transform(V).toarray(), np.eye(len(V)))
+    with pytest.warns(InputWarning, match="identity"):
+        assert_array_equal(coder.fit_transform(V).toarray(), np.eye(len(V)))
 
 
 def test_dense_output_holds_the_same_weights(coder, V, X):

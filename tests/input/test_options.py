@@ -88,7 +88,7 @@ def test_an_option_that_was_accepted_does_not_vouch_for_an_equal_one_of_another_
         (package, name)
         for package in (skcara, skcara.domains)
         for name in package.__all__
-        if inspect.isclass(getattr(package, name))
+        if inspect.isclass(getattr(package, name)) and name != "InputWarning"
     ],
 )
 def test_a_class_shows_its_source_and_is_pickled_under_its_public_name(package, name):
@@ -99,3 +99,8 @@ def test_a_class_shows_its_source_and_is_pickled_under_its_public_name(package, 
         words = [word for _, word, _ in pickletools.genops(pickled) if isinstance(word, str)]
         assert " ".join(words).removeprefix("builtins str ") == f"{package.__name__} {name}"
         assert pickle.loads(pickled) is public
+
+
+def test_the_warning_has_a_module_that_pytest_xdist_can_send():
+    assert type(skcara.InputWarning.__module__) is str
+    assert "class InputWarning" in inspect.getsource(skcara.InputWarning)
