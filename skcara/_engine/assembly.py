@@ -1,5 +1,6 @@
 """The answers of blocks, joined into a `Decomposition` as they arrive."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from skcara._result import Decomposition, Status
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.history import NO_STEPS, histories
-from skcara._typing import Array, Floats
+from skcara._typing import Array, Floats, Matrix
 
 _WITHOUT_DATA = {"error": np.nan, "lower_bound": np.nan, "scale": np.nan, "status": Status.NO_DATA}
 
@@ -72,6 +73,20 @@ class Piece(NamedTuple):
         history = [next(known, NO_STEPS) if present else NO_STEPS for present in has_data]
         return Piece(arrays, self.vertices, history)
 
+    def as_result(self, hull: Hull, options: Options) -> Decomposition:
+        """Return the decomposition of which this is the whole."""
+        arrays, atoms = dict(self.arrays), hull.result_atoms(self.vertices)
+        data, indices, sizes = arrays.pop("data"), arrays.pop("indices"), arrays["cardinality"]
+        indptr = np.zeros(len(sizes) + 1, np.int32 if len(indices) < 2**31 else np.int64)
+        np.add.accumulate(sizes, out=indptr[1:])
+        weights = _csr(data, indices, indptr, (len(sizes), atoms.shape[0]))
+        if self.vertices:
+            weights.sort_indices()
+        if options.float32:
+            weights.eliminate_zeros()
+        history = self.history if options.history else None
+        return Decomposition(weights, atoms, history=history, **arrays)
+
 
 def _in_data_units(dual: Floats, block: Block) -> Floats:
     """Return the vectors that give the same bounds with the user's own atoms and targets."""
@@ -102,17 +117,7 @@ class Assembly:
 
     def finish(self) -> Decomposition:
         arrays = {name: column.finish() for name, column in self.columns.items()}
-        data, indices, sizes = arrays.pop("data"), arrays.pop("indices"), arrays["cardinality"]
-        atoms = self.hull.result_atoms(list(self.vertices))
-        indptr = np.zeros(len(sizes) + 1, np.int32 if len(indices) < 2**31 else np.int64)
-        np.cumsum(sizes, out=indptr[1:])
-        weights = _csr_type()((data, indices, indptr), (len(sizes), atoms.shape[0]))
-        if self.vertices:
-            weights.sort_indices()
-        if self.options.float32:
-            weights.eliminate_zeros()
-        history = self.history if self.options.history else None
-        return Decomposition(weights, atoms, history=history, **arrays)
+        return Piece(arrays, list(self.vertices), self.history).as_result(self.hull, self.options)
 
 
 class _Column:
@@ -139,7 +144,18 @@ class _Column:
         self.values.resize((length, *self.values.shape[1:]), refcheck=False)
 
 
-def _csr_type() -> Any:
-    """Return the CSR class that scikit-learn is configured to give."""
+def _csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Matrix:
+    """Return the kind of CSR matrix that scikit-learn is configured to give."""
     wants_array = get_config().get("sparse_interface") == "sparray"
-    return sparse.csr_array if wants_array else sparse.csr_matrix
+    kind = sparse.csr_array if wants_array else sparse.csr_matrix
+    if shape[0] > 1:
+        return kind((data, indices, indptr), shape)
+    # SciPy's checks would take longer than the solve, so an empty matrix is copied and filled.
+    matrix = object.__new__(kind)
+    vars(matrix).update(vars(_empty(kind, shape)), data=data, indices=indices, indptr=indptr)
+    return matrix
+
+
+@functools.lru_cache(maxsize=16)
+def _empty(kind: Any, shape: tuple[int, int]) -> Matrix:
+    return kind(shape)

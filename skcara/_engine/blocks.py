@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -44,7 +45,11 @@ def solve(
         "Pass the rows in batches"
         + (", or set certificate=False." if options.certificate else "."),
     )
-    plan = Plan(hull, options, tolerances, working_memory())
+    plan = Plan.of(hull, options, tolerances, working_memory())
+    if n_targets == 1 and plan.on_gram and not (options.verbose or options.refine):
+        # One target on the Gram matrix needs no workers, and no product that BLAS would share out.
+        pieces = _solve_block(hull, plan, targets, None)
+        return [piece.as_result(hull, options) for piece in pieces]
     size = _block_size(targets, plan, max(least_rows, plan.least_rows))
     starts = range(0, n_targets, size)
     tasks = (
@@ -55,7 +60,7 @@ def solve(
     with (
         single_threaded_blas,
         progress_bar(options.verbose, n_targets, " targets") as advance,
-        run_tasks(_solve_block, tasks, len(starts), options.n_jobs) as done,
+        run_tasks(_solve_on_one_thread, tasks, len(starts), options.n_jobs) as done,
     ):
         for start, pieces in zip(starts, done, strict=True):
             for assembly, piece in zip(assemblies, pieces, strict=True):
@@ -78,18 +83,22 @@ def _block_size(targets: Targets, plan: Plan, least_rows: int) -> int:
     return -(-n_targets // n_blocks)
 
 
+def _solve_on_one_thread(*task: Any) -> list[Piece]:
+    with single_threaded_blas:  # A worker's setting may be its own.
+        return _solve_block(*task)
+
+
 def _solve_block(
     hull: Hull, plan: Plan, targets: Targets, cancelled: threading.Event | None
 ) -> list[Piece]:
-    with single_threaded_blas:
-        reading, has_data = read(hull, targets, plan.options)
-        if reading.hull is not hull:
-            plan = plan.moved_to(reading.hull)
-        if len(reading.X) == 0:
-            pieces = [Piece.empty(plan.options, hull.n_features)] * len(plan.goals)
-        elif plan.options.fit_scale:
-            pieces = list(solve_with_scale(reading, plan, cancelled))
-        else:
-            block = reading.open(plan.options, cancelled)
-            pieces = [Piece.of(block, answers) for answers in plan.solve(block)]
+    reading, has_data = read(hull, targets, plan.options)
+    if reading.hull is not hull:
+        plan = plan.moved_to(reading.hull)
+    if len(reading.X) == 0:
+        pieces = [Piece.empty(plan.options, hull.n_features)] * len(plan.goals)
+    elif plan.options.fit_scale:
+        pieces = list(solve_with_scale(reading, plan, cancelled))
+    else:
+        block = reading.open(plan.options, cancelled, plan.room)
+        pieces = [Piece.of(block, answers) for answers in plan.solve(block)]
     return pieces if has_data is None else [piece.among(has_data) for piece in pieces]

@@ -62,10 +62,12 @@ def solve_with_scale(
     lifted = _with_origin(reading._replace(hull=cone.hull, X=shrunk), allowed=True)
     lifted = lifted._replace(start=_lift_start(reading.start, cone, depth))
     most = options.max_atoms and options.max_atoms + 1
-    block = lifted.open(replace(options, fit_scale=False, max_atoms=most), cancelled)
+    options_on_cone = replace(options, fit_scale=False, max_atoms=most)
+    plan_on_cone = Plan.of(cone.hull, options_on_cone, plan.tolerances, plan.memory)
+    block = lifted.open(options_on_cone, cancelled, plan_on_cone.room)
     block.anchored = True
     _set_leeway(block, reading, _SHRUNK * depth.distance, any(plan.tolerances))
-    for answers in Plan(cone.hull, block.options, plan.tolerances, plan.memory).solve(block):
+    for answers in plan_on_cone.solve(block):
         answers, scale = answers.copy(), np.empty(len(factors))
         _remove_origin(answers, cone.lengths, scale)
         _name_an_atom(answers, reading._replace(hull=cone.hull, X=shrunk), options)

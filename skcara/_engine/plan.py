@@ -59,16 +59,25 @@ class Plan:
         dictionary = hull.listed("A plan") if hull.is_listed else None
         self.goals = [self._goal(hull, eps, radius) for eps in tolerances]
         self.block_rows = self.loop_rows = self._loop_rows(hull, dictionary)
-        self.on_gram = False
+        self.on_gram, self.room = False, 0
         if self.rule is Newton and options.p == 2 and dictionary and gram.suits(dictionary, memory):
             self.on_gram, self.block_rows = True, self._gram_rows(dictionary)
+            self.room = gram.capacity(dictionary)
         self.least_rows = self._least_rows(hull)
+
+    @staticmethod
+    def of(hull: Hull, options: Options, tolerances: Sequence[float], memory: int) -> "Plan":
+        """Return the plan, which is a dictionary's last one if nothing has changed."""
+        if not hull.is_listed:
+            return Plan(hull, options, tolerances, memory)
+        key = options, list(tolerances), memory
+        return hull.listed("A plan").recall("plan", key, lambda: Plan(hull, *key))
 
     def moved_to(self, hull: Hull) -> "Plan":
         """Return the plan for the same atoms in another norm, in which the radius differs."""
         radius = hull.radius(self.options.p)
         share = radius / self.radius if self.options.relative and radius * self.radius else 1.0
-        return Plan(hull, self.options, [share * eps for eps in self.tolerances], self.memory)
+        return Plan.of(hull, self.options, [share * eps for eps in self.tolerances], self.memory)
 
     def solve(self, block: Block) -> Iterator[Answers]:
         """Yield the answers for each goal. Each stage carries on from the one before."""
@@ -93,16 +102,16 @@ class Plan:
 
     def _advance(self, block: Block, peeler: Peeler | None) -> Iterator[Goal]:
         """Bring the block's answers to each goal in turn, and yield the goal."""
-        problem, loop = gram.pose(block) if self.on_gram else None, None
+        wolfe, loop = gram.Wolfe(block) if self.on_gram else None, None
         for goal in self.goals:
-            block.answers.status[:] = RUNNING
-            if problem is not None:
-                gram.solve(block, problem, goal)
+            block.answers.status.fill(RUNNING)
+            if wolfe is not None:
+                wolfe.solve(goal)
             elif peeler is not None:
                 peeler.solve(goal)
             elif loop is not None and loop.rule.serves(goal):
                 loop.resume(goal)  # One loop holds the whole block.
-            running = np.flatnonzero(block.answers.status == RUNNING).astype(np.int64)
+            running = (block.answers.status == RUNNING).nonzero()[0].astype(np.int64, copy=False)
             for start in range(0, len(running), self.loop_rows):
                 loop = Loop(block, running[start : start + self.loop_rows], goal, self.rule)
                 loop.run()

@@ -60,11 +60,11 @@ class Reading(NamedTuple):
         X, *rest = (None if part is None else part[rows] for part in self[1:5])
         return Reading._make([self.hull, as_floats(X), *rest, self.only])
 
-    def open(self, options: Options, cancelled: threading.Event | None) -> Block:
+    def open(self, options: Options, cancelled: threading.Event | None, room: int = 0) -> Block:
         """Return a block in which each target sees a hull of the same radius."""
         hull, n_targets = self.hull, len(self.X)
         proving = options.certificate or options.ties == "nearest" or bool(options.refine)
-        answers = Answers.empty(n_targets, hull.n_features * proving)
+        answers = Answers.empty(n_targets, hull.n_features * proving, room)
         if self.start is not None:
             answers = answers.starting_from(self.start)
         terms, plain = PLAIN, None

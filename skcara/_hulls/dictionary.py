@@ -89,14 +89,13 @@ class Dictionary:
         return self.source
 
     def without(self, gaps: Array) -> "Dictionary":
-        """Return the same atoms in a norm that skips these features. The last one is kept."""
-        with self._lock:
-            known, dictionary = self._derived.get("without", (None, self))
-            if known != gaps.tobytes():
-                weights = ~gaps * (1.0 if self.feature_weights is None else self.feature_weights)
-                dictionary = Dictionary(self.source, self.allow_gram, weights, self.p)
-                self._derived["without"] = gaps.tobytes(), dictionary
-        return dictionary
+        """Return the same atoms in a norm that skips these features."""
+
+        def make() -> Dictionary:
+            weights = ~gaps * (1.0 if self.feature_weights is None else self.feature_weights)
+            return Dictionary(self.source, self.allow_gram, weights, self.p)
+
+        return self.recall("without", gaps.tobytes(), make)
 
     def known_atoms(self) -> tuple[Matrix, Floats]:
         return self.rows, self.squared_norms
@@ -185,6 +184,13 @@ class Dictionary:
                 if key not in self._derived:
                     self._derived[key] = compute()
         return self._derived[key]
+
+    def recall(self, name: str, key: Any, compute: Callable[[], T]) -> T:
+        """Compute something unless it was last computed for an equal key."""
+        with self._lock:
+            if name not in self._derived or self._derived[name][0] != key:
+                self._derived[name] = key, compute()
+            return self._derived[name][1]
 
     def _gram(self) -> Floats:
         gram = self.rows @ self.rows.T

@@ -48,9 +48,11 @@ def check_matrix(
 
 def as_floats(rows: Matrix) -> Floats:
     """Return a dense, C-ordered, read-only float64 view or copy: the one type that kernels take."""
-    rows = rows.toarray() if sparse.issparse(rows) else rows
-    view = np.require(rows, np.float64, ["C", "A", "E"]).view()
-    view.flags.writeable = False
+    if type(rows) is not np.ndarray and sparse.issparse(rows):
+        rows = rows.toarray()
+    rows = np.asarray(rows, np.float64, order="C")
+    view = (rows if rows.flags.aligned else rows.copy()).view()
+    view.setflags(write=False)
     return view
 
 

@@ -5,6 +5,7 @@ and its remainder, and a sum over rows goes through memory. A pack is an LLVM ve
 whatever registers the processor has. Packs and floats combine with +, − and *.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -41,7 +42,7 @@ class _PackModel(models.PrimitiveModel):
 
 def aligned_zeros(*shape: int) -> Floats:
     """Return zeros that start on a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     buffer = np.zeros(size + _FLOATS_PER_LINE)
     start = -buffer.ctypes.data // 8 % _FLOATS_PER_LINE
     return buffer[start : start + size].reshape(shape)

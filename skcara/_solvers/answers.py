@@ -32,17 +32,17 @@ class Answers(NamedTuple):
     minimal: Array
 
     @classmethod
-    def empty(cls, n_targets: int, dual_width: int) -> "Answers":
+    def empty(cls, n_targets: int, dual_width: int, room: int = 0) -> "Answers":
         return cls(
-            support=np.empty((n_targets, 0), np.int64),
-            weights=np.empty((n_targets, 0)),
+            support=np.empty((n_targets, room), np.int64),
+            weights=np.empty((n_targets, room)),
             size=np.zeros(n_targets, np.int64),
-            error=np.full(n_targets, np.inf),
+            error=_full(n_targets, np.inf),
             lower_bound=np.zeros(n_targets),
             dual=np.zeros((n_targets, dual_width)),
             n_steps=np.zeros(n_targets, np.int64),
-            status=np.full(n_targets, RUNNING, np.int8),
-            leeway=np.ones((n_targets, 2)),
+            status=_full(n_targets, RUNNING, np.int8),
+            leeway=_full((n_targets, 2), 1.0),
             minimal=np.zeros(n_targets, bool),
         )
 
@@ -72,10 +72,17 @@ class Answers(NamedTuple):
 
     def packed(self) -> tuple[Floats, Array]:
         """Return CSR's `data` and `indices`."""
-        count = self.size.sum()
+        count = np.add.reduce(self.size)
         data, indices = np.empty(count), np.empty(count, np.int32)
         _pack(self, data, indices)
         return data, indices
+
+
+def _full(shape: int | tuple[int, int], value: float, dtype: type = float) -> Array:
+    """`np.full` in a third of its time, which tells in a call for one target."""
+    array: Array = np.empty(shape, dtype)
+    array.fill(value)
+    return array
 
 
 def widened(array: Array, width: int) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from skcara._hulls import Dictionary
 from skcara._hulls.frame import Frame, enter_row
-from skcara._hulls.terms import PLAIN, Terms, forbid, seen_by
+from skcara._hulls.terms import Terms, forbid, seen_by
 from skcara._kernels.atoms import StoredAtoms, StretchedAtoms, support_dots
 from skcara._kernels.jit import inline, kernel
 from skcara._kernels.prefetch import prefetch
@@ -48,6 +48,9 @@ _LONGEST_TARGET_SQUARED = 1e12
 # The steps that the log holds between two returns to Python, beyond those of one target.
 _LOGGED_STEPS = 2**14
 
+_NO_LOG = Log(np.empty((0, EVENT_WIDTH)), np.zeros(1, np.int64))
+_NO_PRODUCTS, _ALL = np.empty((0, 0)), np.empty(0, bool)
+
 
 class Problem(NamedTuple):
     frame: Frame
@@ -58,8 +61,8 @@ class Problem(NamedTuple):
     everyone: Ints  # 0, 1, ..., n_atoms − 1
     targets: Floats
     gaps: bool  # Whether targets may be NaN where the frame skips a feature.
-    admitted: Array
-    products: Floats  # One row for each target, or none if atoms are few.
+    admitted: Array  # Empty if all targets are.
+    products: Floats  # One row for each target, or none if the kernel is to make them.
     terms: Terms
 
 
@@ -79,45 +82,65 @@ def capacity(dictionary: Dictionary) -> int:
     return min(dictionary.largest_face, _CAPACITY) + 1
 
 
-def pose(block: Block) -> Problem | None:
-    """Return the block in the kernel's terms, or None if it has no target for the kernel."""
-    dictionary, terms = block.hull.listed("The Gram matrix"), block.terms
-    n_atoms, room, admitted = dictionary.n_atoms, 0, np.ones(len(block.targets), bool)
-    if block.plain is not None:
-        own = affordable(dictionary, terms.stretch)
-        room, admitted = capacity(dictionary) * bool(own.any()), block.plain | own
-        if not admitted.any():
-            return None
-    products = np.empty((0, n_atoms))
-    if n_atoms > FEW_ATOMS:
-        products = dictionary.products(terms.apply(block.enter(slice(None))[0]))
-    guessing = not (len(terms.spans) or block.options.history)
-    return Problem(
-        dictionary.frame,
-        dictionary.atoms,
-        OwnGram.of(dictionary, room),
-        dictionary.derive("maps", lambda: face_maps(dictionary.gram())) if guessing else NO_MAPS,
-        dictionary.squared_lengths(slice(None), terms if room else PLAIN),
-        np.arange(n_atoms, dtype=np.int64),
-        block.targets,
-        block.options.nan_policy == "omit",
-        admitted,
-        products,
-        terms,
-    )
+class _Prepared:
+    """What the kernel needs of a dictionary, made once, since a call may be for one target."""
+
+    def __init__(self, dictionary: Dictionary) -> None:
+        self.gram, self.maps = OwnGram.of(dictionary, 0), face_maps(dictionary.gram())
+        self.squared_norms = dictionary.squared_norms[None]
+        self.everyone = np.arange(dictionary.n_atoms, dtype=np.int64)
+        self.sizes = capacity(dictionary), dictionary.n_atoms, dictionary.n_features
+        self.spare: list[Work] = []  # A thread takes one out while it works.
 
 
-def solve(block: Block, problem: Problem, goal: Goal) -> None:
-    """Advance every target of the block as far as the Gram matrix safely allows."""
-    dictionary = block.hull.listed("The Gram matrix")
-    work = Work.empty(capacity(dictionary), dictionary.n_atoms, dictionary.n_features)
-    log = Log(np.empty((_LOGGED_STEPS * block.options.history, EVENT_WIDTH)), np.zeros(1, np.int64))
-    block.answers, row = block.answers.with_room(len(work.slots)), 0
-    while row < len(block.targets):
-        block.check_cancelled()
-        row = _solve_rows(problem, goal, block.answers, work, log, row)
+class Wolfe:
+    """The kernel on one block. If it has no target for the kernel, `problem` is None."""
+
+    def __init__(self, block: Block) -> None:
+        dictionary, terms = block.hull.listed("The Gram matrix"), block.terms
+        self.block, self.problem = block, None
+        admitted, own = block.plain, False
+        if admitted is not None:
+            cheap = affordable(dictionary, terms.stretch)
+            admitted, own = admitted | cheap, bool(cheap.any())
+            if not admitted.any():
+                return
+        prepared = self.prepared = dictionary.derive("wolfe", lambda: _Prepared(dictionary))
+        products = _NO_PRODUCTS
+        if dictionary.n_atoms > FEW_ATOMS and len(block.targets) > 1:
+            products = dictionary.products(terms.apply(block.enter(slice(None))[0]))
+        self.problem = Problem(
+            dictionary.frame,
+            dictionary.atoms,
+            OwnGram.of(dictionary, capacity(dictionary)) if own else prepared.gram,
+            NO_MAPS if len(terms.spans) or block.options.history else prepared.maps,
+            dictionary.squared_lengths(slice(None), terms) if own else prepared.squared_norms,
+            prepared.everyone,
+            block.targets,
+            block.options.nan_policy == "omit",
+            _ALL if admitted is None else admitted,
+            products,
+            terms,
+        )
+
+    def solve(self, goal: Goal) -> None:
+        """Advance every target as far as the Gram matrix safely allows."""
+        if self.problem is None:
+            return
+        block, spare, log, row = self.block, self.prepared.spare, _NO_LOG, 0
+        try:
+            work = spare.pop()
+        except IndexError:
+            work = Work.empty(*self.prepared.sizes)
         if block.options.history:
-            block.events.append(log.events[: log.n_events[0]].copy())
+            log = Log(np.empty((_LOGGED_STEPS, EVENT_WIDTH)), np.zeros(1, np.int64))
+        block.answers = block.answers.with_room(len(work.slots))
+        while row < len(block.targets):
+            block.check_cancelled()
+            row = _solve_rows(self.problem, goal, block.answers, work, log, row)
+            if block.options.history:
+                block.events.append(log.events[: log.n_events[0]].copy())
+        spare.append(work)
 
 
 @kernel
@@ -130,7 +153,7 @@ def _solve_rows(
         if spent > _WORK_PER_CALL or 0 < len(log.events) <= log.n_events[0] + patience(work):
             return row
         goal = goal_for(aim, answers, row)
-        if _is_settled(goal, answers, row) or not problem.admitted[row]:
+        if _is_settled(goal, answers, row) or (len(problem.admitted) and not problem.admitted[row]):
             continue
         atoms = seen_by(problem.atoms, problem.terms, row)
         this = _load(problem, atoms, row, work)
