@@ -32,7 +32,7 @@ from skcara._sparsify.quadratic import (
 )
 from skcara._sparsify.relaxation import Relaxation, is_out_of_reach
 from skcara._sparsify.tableau import clear
-from skcara._sparsify.tree import Tree, branch, descend, extend, next_child, plant
+from skcara._sparsify.tree import Tree, branch, descend, extend, next_child, next_of_pair, plant
 from skcara._typing import Array, Floats, Ints
 
 # The rounding of an entry of M as a share of the lift, before that of a long sum of features.
@@ -108,7 +108,7 @@ def _search(
     while marks.depth >= 0 and facts.spent < marks.deadline and goal > quest.anchored:
         depth, squared = marks.depth, error * error + margin
         if depth < goal and tree.n_children[depth] < 0:
-            branch(tree, n, depth, depth == goal - 1, squared, facts.lift)
+            branch(tree, n, depth, goal - depth, squared, facts.lift)
             if depth == 0 and quest.anchored:
                 tree.children[0, 0], tree.n_children[0] = n - 1, 1
         # Near the leaves, the children cost less than the chance to skip them.
@@ -120,7 +120,12 @@ def _search(
         if facts.spent >= WORK_PER_PAUSE:
             return False
         facts.spent += 2 * (depth + 8) ** 2 + 4 * deep * tree.n_children[depth]
-        place = next_child(tree, relaxation.tableau, deep)
+        if goal - depth == 2 and depth >= quest.anchored:
+            place = next_of_pair(tree, model, squared)
+        else:
+            place = next_child(tree, relaxation.tableau, deep)
+        if place < 0 or tree.slopes[depth, place] == -math.inf:
+            continue
         slope = extend(tree, model.pool, place)
         found = 1 / tree.values[depth + 1] - facts.lift
         if found <= squared:
@@ -128,8 +133,7 @@ def _search(
             goal, error = _wanted(quest, at, answers)
         if depth + 1 < goal:
             write_row(model, place, tree.whitened[depth])
-            needed = 1 / (squared + facts.lift) - tree.values[depth + 1]
-            descend(tree, n, slope, needed if depth + 2 == goal else 0.0)
+            descend(tree, n, slope)
             facts.spent += (depth + 5) * n
     return True
 

@@ -41,7 +41,7 @@ def _ask(batch: Batch, asked: Array, fewest: bool, size: Ints, limit: Floats) ->
     proved = size < batch.least if fewest else batch.error <= limit
     asked, work = asked & ~proved, WORK_LIMIT
     if batch.block.options.refine != "exact" and asked.any():
-        asked, work = asked & _is_cheap(batch, size - batch.anchored), _CHEAP_WORK
+        asked, work = asked & _is_cheap(batch, size - batch.anchored, fewest), _CHEAP_WORK
     if asked.any():
         part = batch.take(asked)
         goals = size[asked], limit[asked], part.ceiling
@@ -49,10 +49,13 @@ def _ask(batch: Batch, asked: Array, fewest: bool, size: Ints, limit: Floats) ->
     return proved
 
 
-def _is_cheap(batch: Batch, size: Ints) -> Array:
-    """Whether the supports of this size are few, or are pairs that the cheap work should cover."""
+def _is_cheap(batch: Batch, size: Ints, fewest: bool) -> Array:
+    """Whether the supports of this size are few, or are pairs that the cheap work should cover.
+
+    The best triple is mostly met early, so it is worth asking for even if the proof will not end.
+    """
     n_allowed = count_rows(batch.scores < np.inf)
     few = special.comb(n_allowed, np.minimum(size, n_allowed // 2)) <= _FEW_SUPPORTS
     n_first = count_rows(batch.scores <= np.maximum(batch.error, batch.limit)[:, None])
-    cost = 6.0 if batch.gram is not None else AnyAtoms.of(batch.block.hull.atoms).cost + 6.0
-    return few | (size == 1) | ((size == 2) & (cost * n_first * n_allowed <= _CHEAP_WORK))
+    cost = 2.0 if batch.gram is not None else AnyAtoms.of(batch.block.hull.atoms).cost + 2.0
+    return few | (size == 1) | ((size <= 3 - fewest) & (cost * n_first * n_allowed <= _CHEAP_WORK))

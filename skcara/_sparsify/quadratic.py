@@ -145,29 +145,33 @@ def prepare(model: Model, models: Models, at: int) -> None:
 @routine
 def write_row(model: Model, place: int, out: Floats) -> None:
     """Write one row of M."""
-    pool, shift, gram, n = model.pool, model.shift, model.gram, model.facts[0].width
-    slot = place % len(model.cached)
-    products = model.cache[slot]
-    if n == len(gram):
-        products = gram[place]
-    elif model.cached[slot] != place:
-        model.cached[slot] = place
-        if len(gram):
-            source = gram[pool[place]]
-            for j in range(n):
-                products[j] = source[np.uint64(pool[j])]
-        else:
-            weighted, metric = model.vectors[_SCRATCH], model.vectors[_METRIC]
-            fill(0.0, weighted, len(weighted))
-            products[0] = 1.0
-            _add(model.atoms, pool[place:], int(np.int64(1)), products, weighted)
-            for i in range(len(weighted)):
-                weighted[i] *= metric[i]
-            _dots(model.atoms, pool, n, weighted, products)
-            model.facts[0].spent += n * model.atoms.cost + 2 * len(weighted)
-    own = shift[place]
+    n, shift, own = model.facts[0].width, model.shift, model.shift[place]
+    products = model.gram[place] if n == len(model.gram) else model.cache[fetch(model, place)]
     for j in range(n):
         out[j] = products[j] + (shift[j] + own)
+
+
+@routine
+def fetch(model: Model, place: int) -> int:
+    """Return the row of the cache that has an atom's products with the pool."""
+    pool, n, slot = model.pool, model.facts[0].width, place % len(model.cached)
+    if model.cached[slot] == place:
+        return slot
+    model.cached[slot], products = place, model.cache[slot]
+    if len(model.gram):
+        source = model.gram[pool[place]]
+        for j in range(n):
+            products[j] = source[np.uint64(pool[j])]
+        return slot
+    weighted, metric = model.vectors[_SCRATCH], model.vectors[_METRIC]
+    fill(0.0, weighted, len(weighted))
+    products[0] = 1.0
+    _add(model.atoms, pool[place:], int(np.int64(1)), products, weighted)
+    for i in range(len(weighted)):
+        weighted[i] *= metric[i]
+    _dots(model.atoms, pool, n, weighted, products)
+    model.facts[0].spent += n * model.atoms.cost + 2 * len(weighted)
+    return slot
 
 
 @routine

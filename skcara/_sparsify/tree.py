@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import add_scaled
+from skcara._kernels.vectors import add_scaled, set_scaled
 from skcara._machine.memory import require_memory
 from skcara._solvers.face import Face, extend_factor
-from skcara._sparsify.quadratic import Model, record
+from skcara._sparsify.quadratic import WORK_PER_PAUSE, Model, fetch, record
 from skcara._sparsify.tableau import Tableau
 from skcara._typing import Array, Floats, Ints
 
@@ -36,6 +36,7 @@ class Tree(NamedTuple):
     children: Ints
     n_children: Ints  # Negative until they are listed.
     heights: Floats  # ⟨u, atom − x⟩
+    sieve: Floats  # Scratch space: four vectors over the pool.
     spare: Floats
     marks: Array
 
@@ -46,7 +47,7 @@ class Tree(NamedTuple):
         levels = *np.empty((3, room, width)), np.empty(room), np.empty((room, width), np.int64)
         # `doubt` is the least squared error that a support may have but was not seen to.
         marks = record(depth=np.int64, deadline=np.int64, doubt=float, ridge=float)
-        vectors = np.empty(width), np.empty(room)
+        vectors = np.empty(width), np.empty((4, width)), np.empty(room)
         return cls._make([Face.empty(room), places, *levels, n_children, *vectors, marks])
 
 
@@ -62,20 +63,24 @@ def plant(tree: Tree, model: Model, scores: Floats, ridge: float) -> None:
 
 
 @routine
-def branch(tree: Tree, n: int, depth: int, last: bool, squared: float, lift: float) -> None:
-    """List the children of the node at this depth, for a squared error of at most `squared`."""
+def branch(tree: Tree, n: int, depth: int, left: int, squared: float, lift: float) -> None:
+    """List the children of the node at this depth, which has room `left` for more atoms."""
     slopes, pivots, heights = tree.slopes[depth], tree.pivots[depth], tree.heights
     children, value, count = tree.children[depth], tree.values[depth], 0
-    if last:
+    if left == 1:
         needed = 1 / (squared + lift) - value
         for j in range(n):
             children[count] = j
-            count += _completes(slopes[j], pivots[j], needed)
+            count += (slopes[j] > 0) & (slopes[j] * slopes[j] >= needed * pivots[j])
     else:
         share, tilt, level = _cut(tree, n, depth, squared, lift)
         for j in range(n):
             children[count] = j
             count += share * heights[j] - tilt * slopes[j] <= level
+        if left == 2 and 2 * count > n:  # Taken from the last down, each then meets half the pool.
+            for j in range(n):
+                children[j] = j
+            count = n
     tree.n_children[depth] = count
 
 
@@ -121,6 +126,51 @@ def next_child(tree: Tree, relaxed: Tableau, choosy: bool) -> int:
     return place
 
 
+@routine
+def next_of_pair(tree: Tree, model: Model, squared: float) -> int:
+    """Close the children that cannot be one of the last two atoms. Return the next that can, or -1.
+
+    With slopes s and Schur complements C, atoms gain N under positive weights only if C − ssᵀ / N
+    is not copositive on them. For two, either an entry on its diagonal is not positive, or the
+    other entry is at most minus their geometric mean.
+    """
+    facts, marks = model.facts[0], tree.marks[0]
+    n, depth = facts.width, marks.depth
+    slopes, pivots, children = tree.slopes[depth], tree.pivots[depth], tree.children[depth]
+    shifts, pulls, roots, sums = tree.sieve[0], tree.sieve[1], tree.sieve[2], tree.sieve[3]
+    scale = 1 / math.sqrt(max(1 / (squared + facts.lift) - tree.values[depth], 1e-200))
+    suspect = -1
+    for j in range(n):
+        is_open = slopes[j] > -math.inf
+        shifts[j] = model.shift[j] if is_open else math.inf
+        pulls[j] = slopes[j] * scale if is_open else 0.0
+        square = pivots[j] - pulls[j] * pulls[j] if is_open else 1.0
+        roots[j], suspect = math.sqrt(square), max(suspect, -1 if square > 0 else j)
+    facts.spent += 8 * n
+    while suspect < 0 and tree.n_children[depth]:
+        tree.n_children[depth] -= 1
+        i = children[tree.n_children[depth]]
+        if slopes[i] == -math.inf:
+            continue
+        while slopes[n - 1] == -math.inf:
+            n -= 1
+        full = facts.width == len(model.gram)
+        products, base = model.gram[i] if full else model.cache[fetch(model, i)], shifts
+        if depth:
+            set_scaled(1.0, shifts, sums, n)
+            for t in range(depth):
+                add_scaled(-tree.whitened[t, i], tree.whitened[t], sums, n)
+            base = sums
+        pull, root, level, count = pulls[i], roots[i], marks.ridge - shifts[i], 0
+        for j in range(n):
+            count += products[j] + base[j] - pull * pulls[j] + root * roots[j] <= level
+        facts.spent += (depth + 2) * n + 32
+        if count or facts.spent >= WORK_PER_PAUSE:
+            return i
+        slopes[i], shifts[i] = -math.inf, math.inf
+    return suspect
+
+
 @inline
 def extend(tree: Tree, pool: Ints, place: int) -> float:
     """Put a child at the end of the path, and close it. Return its slope."""
@@ -139,31 +189,15 @@ def extend(tree: Tree, pool: Ints, place: int) -> float:
 
 
 @inline
-def descend(tree: Tree, n: int, slope: float, needed: float) -> None:
-    """Move to the child at the end of the path, given its row of M in `whitened`.
-
-    If the child has room for only one more atom, that must gain what is `needed`. Mostly none
-    does, and the search stays where it is. Otherwise `needed` is 0.
-    """
+def descend(tree: Tree, n: int, slope: float) -> None:
+    """Move to the child at the end of the path, given its row of M in `whitened`."""
     depth = tree.marks[0].depth
     row, place, inverse = tree.whitened[depth], tree.places[depth], tree.face.factor[depth, depth]
     for i in range(depth):
         add_scaled(-tree.whitened[i, place], tree.whitened[i], row, n)
     slopes, pivots, slope = tree.slopes[depth], tree.pivots[depth], slope * inverse
-    if needed > 0:
-        count = 0
-        for j in range(n):
-            entry = row[j] * inverse
-            count += _completes(slopes[j] - slope * entry, pivots[j] - entry * entry, needed)
-        if count == 0:
-            return
     new_slopes, new_pivots = tree.slopes[depth + 1], tree.pivots[depth + 1]
     for j in range(n):
         entry = row[j] = row[j] * inverse
         new_slopes[j], new_pivots[j] = slopes[j] - slope * entry, pivots[j] - entry * entry
     tree.marks[0].depth, tree.n_children[depth + 1] = depth + 1, -1
-
-
-@inline
-def _completes(slope: float, pivot: float, needed: float) -> bool:
-    return (slope > 0) & (slope * slope >= needed * pivot)
