@@ -1,44 +1,88 @@
-"""How many atoms each solver needs, and how many `refine` saves. One thread."""
+"""How many atoms each solver needs, how many `refine` saves, and at what cost. One thread."""
 
+import warnings
 from collections import defaultdict
 from functools import partial
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks import workloads
+from benchmarks.lotteries import birkhoff
 from benchmarks.measure import best_time, duration, header, row, run_tables, timed
-from skcara import approximate, project, sparsity_path
+from skcara import approximate, project, reduce_support, sparsity_path
 
 SEEDS = range(5)
 # Table 3 of Combettes and Pokutta: the atoms that their FCFW needs, by p, for the dense target.
 PUBLISHED = {2: 368, 3: 275, 7: 175}
+# The mean atoms of refine=True in version 0.1.0, for the rows of two tables below.
+RELEASED = {
+    "euclidean": [3.532, 6.48, 8.59, 1.402, 2.832, 5.106, 1.414, 2.084, 3.508],
+    "other_norms": [1.985, 5.945, 3.56],
+}
 
 
-def small_problem(seed):
-    """Return a target in the hull of 12 to 16 atoms, the atoms, and an eps that needs several."""
-    rng = np.random.default_rng(seed)
-    V = rng.standard_normal((rng.integers(12, 17), rng.integers(6, 15)))
-    radius = np.linalg.norm(V - V.mean(axis=0), axis=1).max()
-    return rng.dirichlet(np.ones(len(V))) @ V, V, rng.uniform(0.03, 0.15) * radius
+def real_workloads(count, endmembers=False):
+    """Yield the name, `count` targets and the atoms of each data set that is at hand."""
+    known = [
+        ("digits", workloads.digits, 1),
+        ("USGS", workloads.usgs_mixtures, 1),
+        ("Jasper", workloads.jasper_library, 10_000 // count),
+    ]
+    if endmembers:
+        known.append(("Jasper, 4 endmembers", workloads.jasper_endmembers, 10_000 // count))
+    for name, make, stride in known:
+        try:
+            X, V = make()
+        except workloads.MissingData as reason:
+            row(name, f"skipped: {reason}")
+        else:
+            yield name, X[::stride][:count].copy(), V
 
 
-def fewest_atoms(x, V, eps):
-    """Try every support. The smallest within eps in ℓ2 has its best point inside its own face."""
-    gram = (V - x) @ (V - x).T + 1
-    for size in range(1, len(V) + 1):
-        supports = np.array(list(combinations(range(len(V)), size)))
-        matrices = gram[supports[:, :, None], supports[:, None, :]]
-        W = np.linalg.solve(matrices, np.ones((len(supports), size, 1)))[..., 0]
-        W /= W.sum(axis=1, keepdims=True)
-        errors = np.linalg.norm(np.einsum("sk,skf->sf", W, V[supports]) - x, axis=1)
-        if ((errors <= eps) & (W >= 0).all(axis=1)).any():
-            return size
-    raise ValueError("The target is farther than eps from the hull.")
+def side_by_side(*functions, rounds=5):
+    """Run the functions in turns. Return the best time and the result of each."""
+    runs = [[timed(function) for function in functions] for _ in range(rounds)]
+    return [min(column, key=lambda run: run[0]) for column in zip(*runs, strict=True)]
+
+
+def compare_with_release(table, means):
+    if len(means) == len(RELEASED[table]):
+        print("\nRefined atoms ÷ those of 0.1.0:", np.divide(means, RELEASED[table]).round(3))
+
+
+def euclidean():
+    means = []
+    columns = "atoms", "refined", "proved minimal", "a target", "÷ the `eps=0` solve"
+    header("500 targets, p = 2", "eps", *columns)
+    for (name, X, V), eps in product(real_workloads(500), (0.1, 0.03, 0.01)):
+        solve = partial(project, X, V, relative=True)
+        (exact, _), (seconds, refined) = side_by_side(
+            partial(solve, eps=0), partial(solve, eps=eps, refine=True)
+        )
+        counts = (f"{each.cardinality.mean():.2f}" for each in (solve(eps=eps), refined))
+        times = duration(seconds / len(X)), f"{seconds / exact:.1f}"
+        row(name, f"{eps:.0%}", *counts, f"{refined.minimal.mean():.0%}", *times)
+        means.append(refined.cardinality.mean())
+    compare_with_release("euclidean", means)
+
+
+def other_norms():
+    header("200 digits, eps 5%", "atoms", "refined", "a target", "÷ unrefined")
+    (X, V), means = workloads.digits(), []
+    for p in (1, 3, np.inf):
+        solve = partial(project, X[:200], V, p=p, eps=0.05, relative=True)
+        (base, plain), (seconds, refined) = side_by_side(solve, partial(solve, refine=True))
+        counts = (f"{each.cardinality.mean():.2f}" for each in (plain, refined))
+        times = duration(seconds / 200), f"{seconds / base:.1f}"
+        row(f"p = {p:g}".replace("inf", "∞"), *counts, *times)
+        means.append(refined.cardinality.mean())
+    compare_with_release("other_norms", means)
 
 
 def paper():
-    header("target", "p", "paper", "`fcfw`", "refined", "fewest to most", "median time", "longest")
+    header("target", "p", "paper", "`fcfw`", "refined", "fewest to most", "median time")
     for name, cardinality in (("dense", 501), ("25-sparse", 25)):
         for p, published in PUBLISHED.items():
             instances = [workloads.paper_instance(seed, cardinality) for seed in SEEDS]
@@ -48,35 +92,100 @@ def paper():
             runs = [timed(partial(solve, X, V, refine=True)) for X, V in instances]
             refined, times = [result.cardinality[0] for _, result in runs], [t for t, _ in runs]
             medians = (f"{np.median(counts):g}" for counts in (plain, refined))
-            spread = f"{min(refined)} to {max(refined)}"
-            timings = duration(np.median(times)), duration(max(times))
-            row(name, p, published if name == "dense" else "", *medians, spread, *timings)
+            cells = *medians, f"{min(refined)} to {max(refined)}", duration(np.median(times))
+            row(name, p, published if name == "dense" else "", *cells)
 
 
-def real_data():
-    header("200 targets, p = 2", "eps", "atoms", "a target", "atoms, refined", "a target")
-    for name, make in (("digits", workloads.digits), ("USGS", workloads.usgs_mixtures)):
-        try:
-            X, V = make()
-        except workloads.MissingData as reason:
-            row(name, f"skipped: {reason}")
-            continue
-        for eps in (0.1, 0.03, 0.01):
-            cells = []
-            for refine in (False, True):
-                run = partial(project, X[:200], V, eps=eps, relative=True, refine=refine)
-                seconds, result = best_time(run, seconds=0.3, least=2)
-                cells += [f"{result.cardinality.mean():.1f}", duration(seconds / 200)]
-            row(name, f"{eps:.0%}", *cells)
+def best_few():
+    columns = "best, unrefined", "worst error ÷ best", "best, `refine=True`", "a target"
+    header("200 targets, `eps=0`", "`max_atoms`", *columns, '`"exact"`, a target')
+    for (name, X, V), size in product(real_workloads(200, endmembers=True), (2, 3)):
+        solve = partial(project, X, V, eps=0, max_atoms=size)
+        plain, (seconds, refined) = solve(), best_time(partial(solve, refine=True), seconds=0.3)
+        longer, best = timed(partial(solve, refine="exact"))
+        assert best.minimal.all()
+        least = best.error * (1 + 1e-9) + 1e-9
+        hits = [f"{np.mean(each.error <= least):.1%}" for each in (plain, refined)]
+        times = duration(seconds / len(X)), duration(longer / len(X))
+        row(name, size, hits[0], f"{(plain.error / least).max():.1f}", hits[1], *times)
 
 
-def brute_force(count=500):
-    header(f"{count} small problems", "share at the true minimum")
-    problems = [small_problem(seed) for seed in range(count)]
-    least = np.array([fewest_atoms(*problem) for problem in problems])
-    for refine in (False, True):
-        found = [approximate(x, V, eps=eps, refine=refine).cardinality[0] for x, V, eps in problems]
-        row(f"`refine={refine}`", f"{np.mean(found == least):.1%}")
+def enumerate_supports(X, V, size):
+    """Return each target's least error on two or three atoms, from all of them in closed form."""
+    centre = V.mean(axis=0)
+    X, V = X - centre, V - centre
+    gram, (j, k) = V @ V.T, np.triu_indices(len(V), 1)
+    lengths, cross = gram.diagonal(), gram[j, k]
+    edges, offsets = lengths[j] + lengths[k] - 2 * cross, lengths[j] - cross
+    errors = []
+    for x, products in zip(X, X @ V.T, strict=True):
+        squares = lengths - 2 * products + x @ x
+        slopes = offsets + products[k] - products[j]
+        steps = np.clip(slopes / edges, 0, 1)
+        least = (squares[j] - steps * (2 * slopes - steps * edges)).min()
+        for i in range(len(V) - 2 if size == 3 else 0):  # Triangles with their first corner at i.
+            later = slice(i + 1, None)
+            A = gram[later, later] - gram[i, later] - gram[i, later, None] + lengths[i]
+            a, b = A.diagonal(), products[later] - products[i] - gram[i, later] + lengths[i]
+            with np.errstate(all="ignore"):
+                weights = (b[:, None] * a - A * b) / (a[:, None] * a - A * A)
+                gains = weights * b[:, None]
+                inside = (weights > 0) & (weights.T > 0) & (weights + weights.T < 1)
+                least = min(least, squares[i] - (gains + gains.T).max(initial=0, where=inside))
+        errors.append(np.sqrt(least))
+    return np.array(errors)
+
+
+def enumeration():
+    header("USGS, 498 atoms", "targets", "NumPy, a target", '`"exact"`, a target', "faster by")
+    try:
+        X, V = workloads.usgs_mixtures()
+    except workloads.MissingData as reason:
+        return row(f"skipped: {reason}")
+    for name, size, count in (("pairs", 2, 200), ("triples", 3, 8)):
+        (slow, errors), (fast, result) = side_by_side(
+            partial(enumerate_supports, X[:count], V, size),
+            partial(project, X[:count], V, eps=0, max_atoms=size, refine="exact"),
+            rounds=5 if size == 2 else 2,
+        )
+        assert result.minimal.all()
+        assert np.allclose(result.error, errors, rtol=1e-7)
+        row(name, count, duration(slow / count), duration(fast / count), f"{slow / fast:.0f}")
+
+
+def fewest():
+    header("20 targets, p = 2", "eps", "`refine=True`", '`"exact"`', "proved minimal", "a target")
+    for (name, X, V), eps in product(real_workloads(20), (0.1, 0.01)):
+        solve = partial(project, X, V, eps=eps, relative=True)
+        refined = solve(refine=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            seconds, best = timed(partial(solve, refine="exact"))
+        counts = (f"{each.cardinality.mean():.2f}" for each in (refined, best))
+        row(name, f"{eps:.0%}", *counts, f"{best.minimal.mean():.0%}", duration(seconds / len(X)))
+
+
+def reduction():
+    header("1,000,000 × 20", "time", "atoms left", "relative change of the point")
+    V = np.random.default_rng(0).random((1_000_000, 20))
+    W, point = np.full(len(V), 1 / len(V)), V.astype(np.longdouble).mean(axis=0)
+
+    def recombined():
+        kept, weights = recombine(V)
+        return np.bincount(kept.astype(np.int64), weights / weights.sum(), len(V))
+
+    runs = {"`reduce_support`": partial(reduce_support, W, V)}
+    try:
+        from pyrecombine import recombine
+    except ImportError:
+        row("pyrecombine", "skipped: not installed")
+    else:
+        runs["pyrecombine"] = recombined
+    with threadpool_limits(1):
+        results = side_by_side(*runs.values())
+    for name, (seconds, reduced) in zip(runs, results, strict=True):
+        change = np.linalg.norm(reduced @ V - point) / np.linalg.norm(point)
+        row(name, duration(seconds), np.count_nonzero(reduced), f"{change:.0e}")
 
 
 def path():
@@ -105,4 +214,5 @@ def solvers():
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, paper, real_data, brute_force, path, solvers)
+    refined = euclidean, other_norms, paper, best_few, enumeration, fewest, birkhoff
+    run_tables(__doc__, path, *refined, reduction, solvers)
