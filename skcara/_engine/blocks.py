@@ -30,7 +30,7 @@ def solve(
     hull: Hull, targets: Targets, options: Options, tolerances: Sequence[float], least_rows: int = 1
 ) -> list[Decomposition]:
     """Return a decomposition for each tolerance, largest first, from one run."""
-    n_targets = targets.X.shape[0]
+    n_targets, n_features = targets.X.shape
     for option, used in (
         ("allowed", targets.allowed is not None),
         ("fit_scale=True", options.fit_scale),
@@ -40,7 +40,7 @@ def solve(
         if used:
             hull.listed(option)
     require_memory(
-        len(tolerances) * n_targets * (48 + 8 * hull.n_features * options.certificate),
+        len(tolerances) * n_targets * (48 + 8 * n_features * options.certificate),
         f"The results for {n_targets:,} targets",
         "Pass the rows in batches"
         + (", or set certificate=False." if options.certificate else "."),
@@ -101,4 +101,9 @@ def _solve_block(
     else:
         block = reading.open(plan.options, cancelled, plan.room)
         pieces = [Piece.of(block, answers) for answers in plan.solve(block)]
-    return pieces if has_data is None else [piece.among(has_data) for piece in pieces]
+    if has_data is not None:
+        pieces = [piece.among(has_data) for piece in pieces]
+    if hull.folding and plan.options.certificate:
+        for arrays in (piece.arrays for piece in pieces):
+            arrays["dual"] = hull.folding.duals(arrays["dual"], targets.X[:], plan.options.p)
+    return pieces

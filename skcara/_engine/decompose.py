@@ -35,7 +35,7 @@ def decompose(
         raise
     # The smallest tolerance is the hardest to meet, so it has all that there is to report.
     if doubt_units and hull.is_listed and not options.fit_scale:
-        check_units(problem, results[-1].lower_bound, options.p)
+        check_units(problem, results[-1].lower_bound, options)
     report(problem, results[-1], options, descending[-1])
     if options.refine == "exact":
         report_unproved(results)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import sparse
 
 from skcara._hulls.frame import stretch_of
 from skcara._input.arrays import as_floats
@@ -19,15 +20,32 @@ def errors(
     Gaps are left out, and a target with no data has NaN.
     """
     out = np.empty(X.shape[0])
-    stretch = 1.0 if feature_weights is None else stretch_of(feature_weights, p)
+    stretch = np.ones(X.shape[1]) if feature_weights is None else stretch_of(feature_weights, p)
+    all_sparse = sparse.issparse(X) and sparse.issparse(result.atoms)
     size = max(1, block_budget(working_memory()) // (32 * X.shape[1]))
     for start in range(0, len(out), size):
         rows = slice(start, start + size)
-        points = as_floats(result.weights[rows] @ result.atoms)
+        weights = result.weights[rows]
         if result.scale is not None:
-            points = points * result.scale[rows, None]
-        out[rows] = lengths((points - as_floats(X[rows])) * stretch, p)
+            weights = sparse.diags(result.scale[rows]) @ weights
+        points, targets = weights @ result.atoms, X[rows]
+        if not all_sparse:
+            points, targets = as_floats(points), as_floats(targets)
+        out[rows] = lengths(entries_by_row(points - targets, stretch), p)
     out[result.status == Status.NO_DATA] = np.nan
+    return out
+
+
+def entries_by_row(rows: Matrix, stretch: Floats | None = None) -> Floats:
+    """Return dense rows with the same lengths, times `stretch`. Sparse ones lose their zeros."""
+    if not sparse.issparse(rows):
+        return as_floats(rows) * (1.0 if stretch is None else stretch)
+    rows = sparse.csr_matrix(rows, dtype=np.float64, copy=True)
+    rows.sum_duplicates()
+    sizes = np.diff(rows.indptr)
+    out = np.zeros((len(sizes), sizes.max(initial=1)))
+    factors = 1.0 if stretch is None else stretch[rows.indices]
+    out[np.arange(out.shape[1]) < sizes[:, None]] = rows.data * factors
     return out
 
 

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from skcara._engine.errors import lengths
 from skcara._engine.problem import Problem
-from skcara._engine.reading import Targets
+from skcara._engine.reading import Targets, admit
 from skcara._hulls import Dictionary
 from skcara._hulls.terms import PLAIN, Terms
 from skcara._input.arrays import as_floats
@@ -55,7 +55,7 @@ def _nearest(
     cancelled: threading.Event | None,
 ) -> Ints:
     """Return each target's atoms in order of index, with -1 for any that it is short of."""
-    X = as_floats(targets.X)
+    X = admit(dictionary, targets.X, options)
     gaps = np.isnan(X)
     terms = PLAIN._replace(stretch=1.0 - gaps) if gaps.any() else PLAIN
     rank = _by_direction if options.fit_scale else _by_distance

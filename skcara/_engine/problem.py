@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.reading import Targets
+from skcara._engine.reading import Targets, admit
 from skcara._hulls import Dictionary, Hull, OracleHull
 from skcara._hulls.frame import stretch_of
-from skcara._input.arrays import as_floats, check_matrix, check_weights, is_domain
+from skcara._input.arrays import check_matrix, check_weights, is_domain
 from skcara._input.gaps import check_finite
 from skcara._input.labels import check_same_atoms, check_same_columns, feature_labels, row_names
 from skcara._input.measured import check_allowed, check_feature_weights, skipping_dead_features
@@ -34,10 +34,10 @@ class Problem(NamedTuple):
             return result
         return replace(result, atom_names=self.atom_names, target_names=target_names)
 
-    def stretch(self, rows: Ints, p: float) -> Floats:
-        """Return what the gaps and own weights of these targets multiply their features by."""
-        X, weights = as_floats(self.targets.X[rows]), self.targets.feature_weights
-        return ~np.isnan(X) * (1.0 if weights is None else stretch_of(weights[rows], p))
+    def look_at(self, rows: Ints, options: Options) -> tuple[Floats, Floats]:
+        """Return these targets, and what their gaps and own weights multiply their features by."""
+        X, weights = admit(self.hull, self.targets.X[rows], options), self.targets.feature_weights
+        return X, ~np.isnan(X) * (1.0 if weights is None else stretch_of(weights[rows], options.p))
 
 
 def pose(
@@ -57,7 +57,7 @@ def pose(
         labels = feature_labels(X) or feature_labels(V)
         weights = check_feature_weights(feature_weights, n_features, labels, X)
         shared, own = (weights, None) if weights.ndim == 1 else (None, weights)
-    hull = _hull(V, n_features, shared, options)
+    hull = _hull(V, n_features, shared, options, folds=own is None and sparse.issparse(rows))
     names = row_names(V) if hull.is_listed else None
     if allowed is not None:
         allowed = check_allowed(allowed, X, hull.listed("allowed").n_atoms, names)
@@ -67,7 +67,7 @@ def pose(
     return Problem(hull, Targets(rows, start, own, allowed), X, names)
 
 
-def _hull(V: Any, n_features: int, weights: Floats | None, options: Options) -> Hull:
+def _hull(V: Any, n_features: int, weights: Floats | None, options: Options, folds: bool) -> Hull:
     if isinstance(V, type):
         raise ValueError(f"V is the class {V.__name__}. Pass an instance: {V.__name__}(...).")
     if is_domain(V):
@@ -88,7 +88,7 @@ def _hull(V: Any, n_features: int, weights: Floats | None, options: Options) -> 
     if weights is not None or options.nan_policy == "omit":
         weights = skipping_dead_features(weights, atoms, "V", options.nan_policy, V)
     try:
-        return Dictionary(atoms, feature_weights=weights, p=options.p)
+        return Dictionary(atoms, feature_weights=weights, p=options.p, folds=folds)
     except ValueError:
         check_finite(atoms, "V", options.nan_policy, V)  # To name the entries by their labels.
         raise

@@ -85,12 +85,19 @@ class Reading(NamedTuple):
         return Block(hull.for_block(), options, self.X, terms, plain, unit, answers, cancelled)
 
 
+def admit(hull: Hull, X: Matrix, options: Options) -> Floats:
+    """Return rows of targets as dense floats, with the hull's features."""
+    if hull.folding:
+        X = hull.folding.targets(X[:], options.p, gaps=options.nan_policy == "omit")
+    return as_floats(X)
+
+
 def read(hull: Hull, targets: Targets, options: Options) -> tuple[Reading, Array | None]:
     """Return the targets that have a feature and an atom to go by, and which they are, if not all.
 
     The reading's hull is another one if it has taken over the gaps that all targets share.
     """
-    X = as_floats(targets.X)
+    X = admit(hull, targets.X, options)
     listed, only = _lists(targets, hull)
     gaps = _gaps(X) if options.nan_policy == "omit" else None
     stretch = None

@@ -8,7 +8,6 @@ from sklearn.exceptions import ConvergenceWarning
 from skcara._engine.errors import lengths
 from skcara._engine.problem import Problem
 from skcara._hulls.radii import stretched_radii
-from skcara._input.arrays import as_floats
 from skcara._input.options import Options
 from skcara._input.warning import warn
 from skcara._machine.memory import block_budget, working_memory
@@ -96,13 +95,13 @@ def _own_eps_and_radius(
     own_norms = options.nan_policy == "omit" or problem.targets.feature_weights is not None
     if not (own_norms or options.fit_scale):
         return eps, radius
-    stretch = problem.stretch(rows, p)
+    X, stretch = problem.look_at(rows, options)
     radii = hull.radii(stretch, p)
     own_eps = eps * radii / radius if options.relative and radius else eps
     if not options.fit_scale:
         return own_eps, radii
     frame, atoms = hull.frame, hull.listed("fit_scale").rows
-    length = lengths(as_floats(problem.targets.X[rows]) * stretch * frame.stretch, p)
+    length = lengths(X * stretch * frame.stretch, p)
     origin = frame.enter(np.zeros((1, hull.n_features)))[0]
     longest = frame.unit * stretched_radii(atoms, origin, stretch, p)
     return own_eps * length / longest, length

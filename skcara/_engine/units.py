@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from skcara._engine.errors import lengths
+from skcara._engine.errors import entries_by_row, lengths
 from skcara._engine.problem import Problem
 from skcara._hulls import Dictionary
 from skcara._input.arrays import as_floats
+from skcara._input.options import Options
 from skcara._input.warning import warn
 from skcara._typing import Array, Floats, Ints, Matrix
 
@@ -31,20 +32,19 @@ _SAME_UNITS = (
 )
 
 
-def check_units(problem: Problem, distance: Floats, p: float) -> None:
+def check_units(problem: Problem, distance: Floats, options: Options) -> None:
     """Warn if most targets are far from the atoms, or all but a point beside them.
 
     `distance` is a lower bound for each target, and NaN for one with no data.
     """
-    dictionary, radius = problem.hull.listed("A check of units"), problem.hull.radius(p)
+    dictionary, radius = problem.hull.listed("A check of units"), problem.hull.radius(options.p)
     if radius == 0 or _is_plainly_ordinary(problem, dictionary, distance, radius):
         return
     rows = _sample(np.flatnonzero(distance >= 0), dictionary.n_features)
     if len(rows) == 0:
         return
-    X, distance = as_floats(problem.targets.X[rows]), distance[rows]
-    stretch = problem.stretch(rows, p)
-    length = lengths(X * stretch * dictionary.frame.stretch, p)
+    (X, stretch), distance = problem.look_at(rows, options), distance[rows]
+    length = lengths(X * stretch * dictionary.frame.stretch, options.p)
     reach = radius * stretch.max(axis=1)
     if _most(distance > _FAR_RADII * reach):
         radii = np.median(distance / reach)
@@ -127,7 +127,7 @@ def _is_speck(X: Floats, V: Matrix) -> bool:
 
 def _sampled_lengths(matrix: Matrix) -> Floats:
     rows = matrix[_sample(np.arange(matrix.shape[0]), matrix.shape[1])]
-    return lengths(as_floats(rows), 2)
+    return lengths(entries_by_row(rows), 2)
 
 
 def _sample(rows: Ints, n_features: int) -> Ints:

@@ -119,7 +119,7 @@ class AtomModel(Estimator):
     @property
     def _dictionary(self) -> Dictionary:
         prepared, atoms = self._prepared, self._atoms
-        if prepared.source is not atoms:  # The user set them.
+        if prepared.given is not atoms:  # The user set them.
             return self._prepare(check_matrix(atoms, self._atoms_attribute, finite=False))
         if prepared.feature_weights is not None and prepared.p != self._options().p:
             return self._prepare(atoms)  # The user set p, which the weights' frame depends on.
@@ -130,7 +130,7 @@ class AtomModel(Estimator):
             self._feature_weights, atoms, "atoms", self._nan_policy, labelled
         )
         p = 2.0 if weights is None else self._options().p
-        return Dictionary(atoms, feature_weights=weights, p=p)
+        return Dictionary(atoms, feature_weights=weights, p=p, folds=True)
 
     def _set_atoms(self, atoms: Matrix, labelled: Matrix = None) -> None:
         """Take over `atoms`. They become read-only, or the prepared copy could go stale."""

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
+from skcara._hulls.folding import Folding
 from skcara._hulls.frame import Frame
 from skcara._hulls.terms import Terms
 from skcara._kernels.atoms import StoredAtoms
@@ -31,6 +32,7 @@ class Hull(Protocol):
     frame: Frame
     n_features: int
     is_listed: bool  # Whether all atoms are known beforehand.
+    folding: Folding | None  # How targets come down to `n_features`, if they have more.
 
     @property
     def atoms(self) -> StoredAtoms:

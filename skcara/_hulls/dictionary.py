@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls.base import Pricing
+from skcara._hulls.folding import Folding
 from skcara._hulls.frame import farthest, stretch_of
 from skcara._hulls.pricing import SHORTLIST, Search, lowest_listed, offer_distances, offer_scores
 from skcara._hulls.radii import sparse_radius, stretched_radii
@@ -35,14 +36,24 @@ _DIAMETER_WORK = 2**27
 class Dictionary:
     """Atoms, moved into a frame around their mean. It never changes, so threads may share it.
 
-    `feature_weights` weigh the features in the ℓp norm. One of weight 0 may be NaN.
+    `feature_weights` weigh the features in the ℓp norm. One of weight 0 may be NaN. If it `folds`,
+    `source` and all that follows from it may lack features that the `given` atoms do not use.
     """
 
     is_listed = True
 
     def __init__(
-        self, V: Matrix, allow_gram: bool = True, feature_weights: Matrix = None, p: float = 2.0
+        self,
+        V: Matrix,
+        allow_gram: bool = True,
+        feature_weights: Matrix = None,
+        p: float = 2.0,
+        folds: bool = False,
     ) -> None:
+        self._arguments = V, allow_gram, feature_weights, p, folds
+        self.given, self.folding = V, Folding.of(V, feature_weights) if folds else None
+        if self.folding:
+            V, feature_weights = self.folding.atoms(V)
         self.source, self.allow_gram = V, allow_gram
         self.feature_weights, self.p = feature_weights, p
         self.n_atoms, self.n_features = V.shape
@@ -70,7 +81,7 @@ class Dictionary:
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Dictionary, (self.source, self.allow_gram, self.feature_weights, self.p)
+        return Dictionary, self._arguments
 
     def __sizeof__(self) -> int:
         """Report the atoms' size, by which Dask decides to send them to each worker only once."""
@@ -86,7 +97,7 @@ class Dictionary:
         return indices, []
 
     def result_atoms(self, vertices: list[bytes]) -> Matrix:
-        return self.source
+        return self.given
 
     def without(self, gaps: Array) -> "Dictionary":
         """Return the same atoms in a norm that skips these features."""

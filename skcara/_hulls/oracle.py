@@ -24,6 +24,7 @@ class OracleHull:
     """A domain and the vertices that it has returned so far, numbered as they first appeared."""
 
     is_listed = False
+    folding: Any = None
 
     def __init__(
         self, domain: Any, n_features: int, feature_weights: Matrix = None, p: float = 2.0

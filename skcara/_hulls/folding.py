@@ -1,0 +1,110 @@
+"""Sparse atoms without the features that none of them uses, as hashed text has by the million.
+
+On those features a target's residual is the target itself, whatever its weights. So they fold into
+one last feature, which holds their ℓp length and is zero in every atom. No error changes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skcara._hulls.frame import stretch_of
+from skcara._machine.memory import require_memory
+from skcara._typing import Floats, Ints, Matrix
+
+# Setting aside fewer features than this, or under half of them, saves less than it costs.
+_LEAST_UNUSED = 2**10
+
+
+class _Entries(NamedTuple):
+    rows: Ints
+    columns: Ints
+    values: Floats
+
+
+class Folding:
+    """`places` has the position of each feature once they are folded."""
+
+    def __init__(self, used: Ints, n_features: int, weights: Floats | None) -> None:
+        self.used, self.weights = used, weights
+        self.places = np.full(n_features, len(used), np.int32)
+        self.places[used] = np.arange(len(used))
+        self.n_counted = n_features - len(used)  # Of the folded features, those in the norm.
+        if weights is not None:
+            self.n_counted = int(np.count_nonzero(weights) - np.count_nonzero(weights[used]))
+
+    @staticmethod
+    def of(V: Matrix, weights: Floats | None) -> "Folding | None":
+        """Return the folding for CSR atoms with these feature weights, if it is worth having."""
+        n_features = V.shape[1]
+        if not sparse.issparse(V) or n_features <= _LEAST_UNUSED:
+            return None
+        require_memory(
+            5 * n_features, f"A table of {n_features:,} features", "Hash them into fewer."
+        )
+        is_used = np.zeros(n_features, bool)
+        is_used[V.indices] = True
+        if n_features - np.count_nonzero(is_used) < max(_LEAST_UNUSED, n_features // 2):
+            return None
+        return Folding(np.flatnonzero(is_used), n_features, weights)
+
+    def atoms(self, V: Matrix) -> tuple[Matrix, Floats | None]:
+        """Return the folded atoms and their feature weights."""
+        shape = V.shape[0], len(self.used) + 1
+        atoms = sparse.csr_matrix((V.data, self.places.take(V.indices), V.indptr), shape, copy=True)
+        if self.weights is None:
+            return atoms, None
+        return atoms, np.append(self.weights[self.used], float(self.n_counted > 0))
+
+    def targets(self, X: Matrix, p: float, gaps: bool) -> Floats:
+        """Return folded targets. With `gaps`, the last feature is one if all that it holds are."""
+        kept, (rows, columns, values) = self._split(X)
+        out = np.zeros((X.shape[0], len(self.used) + 1))
+        out[kept.rows, self.places[kept.columns]] = kept.values
+        out[:, -1] = self._lengths(_Entries(rows, columns, values), len(out), p)[0]
+        if gaps:
+            is_gap = np.isnan(values) & (self._stretch(columns, p) > 0)
+            n_gaps = np.bincount(rows[is_gap], minlength=len(out))
+            out[n_gaps == max(self.n_counted, 1), -1] = np.nan
+        refused = np.isinf(values) if gaps else ~np.isfinite(values)
+        out[rows[refused], -1] = values[refused]  # For the reader of the block to find.
+        return out
+
+    def duals(self, folded: Floats, X: Matrix, p: float) -> Floats:
+        """Return vectors of the same dual norm that prove the same bounds on all features."""
+        out, aside = np.zeros(X.shape), self._split(X)[1]
+        out[:, self.used] = folded[:, :-1]
+        slopes = self._lengths(aside, len(out), p)[1]
+        out[aside.rows, aside.columns] = folded[aside.rows, -1] * slopes
+        return out
+
+    def _split(self, X: Matrix) -> tuple[_Entries, _Entries]:
+        """Return the non-zeros on the features that atoms use, and those on the others."""
+        if sparse.issparse(X):
+            X = X.astype(np.float64)
+            X.sum_duplicates()
+            rows = np.repeat(np.arange(X.shape[0]), np.diff(X.indptr))
+            entries = _Entries(rows, X.indices, X.data)
+        else:
+            rows, columns = X.nonzero()
+            entries = _Entries(rows, columns, np.asarray(X[rows, columns], np.float64))
+        kept = self.places[entries.columns] < len(self.used)
+        inside, aside = (_Entries(*(part[side] for part in entries)) for side in (kept, ~kept))
+        return inside, aside
+
+    def _lengths(self, entries: _Entries, n_rows: int, p: float) -> tuple[Floats, Floats]:
+        """Return the length of each row's finite entries, and its derivative by each entry."""
+        rows, stretch = entries.rows, self._stretch(entries.columns, p)
+        values = np.where(np.isfinite(entries.values), entries.values, 0.0) * stretch
+        largest = np.full(n_rows, np.finfo(float).tiny)
+        np.maximum.at(largest, rows, np.abs(values))
+        shares = np.abs(values) / largest[rows]
+        sums = np.bincount(rows, shares**p, n_rows)
+        slopes = shares ** (p - 1) * np.maximum(sums[rows], 1) ** (1 / p - 1)
+        return largest * sums ** (1 / p) * (sums > 0), slopes * np.sign(values) * stretch
+
+    def _stretch(self, columns: Ints, p: float) -> Floats:
+        if self.weights is None:
+            return np.ones(len(columns))
+        return stretch_of(self.weights[columns], p)
