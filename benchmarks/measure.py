@@ -59,6 +59,11 @@ def duration(seconds):
             return f"{seconds / size:.3g} {unit}"
 
 
+def times(ratio, digits=2):
+    """Ratios vary from run to run, so they get few digits."""
+    return f"{float(f'{ratio:.{digits}g}'):,g}×"
+
+
 def header(*columns):
     print()
     row(*columns)

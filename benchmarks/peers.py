@@ -3,6 +3,8 @@
 Converting the input to a peer's own layout, and building its model, is not counted against it.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import optimize, sparse
 from threadpoolctl import threadpool_limits
@@ -42,6 +44,25 @@ def nnls(X, V):
             [optimize.nnls(A, np.append(x - centre, penalty), maxiter=30 * len(V))[0] for x in X]
         )
     )
+
+
+def daqp(X, V):
+    """Run DAQP on the dual, which has a variable for each feature and a constraint for each atom.
+
+    It finds the shortest u with ⟨u, (v − x, radius)⟩ ≥ 1, whose multipliers give the weights.
+    """
+    import daqp
+
+    (n_atoms, n_features), radius = V.shape, np.linalg.norm(V - V.mean(axis=0), axis=1).max()
+    H, f = np.eye(n_features + 1), np.zeros(n_features + 1)
+    upper, lower = np.full(n_atoms, 1e30), np.ones(n_atoms)
+    seconds, W = 0.0, []
+    for x in X:
+        A = np.column_stack([(V - x) / radius, lower])
+        elapsed, answer = timed(partial(daqp.solve, H, f, A, upper, lower, primal_tol=1e-10))
+        seconds += elapsed
+        W.append(answer[3]["lam"] / answer[3]["lam"].sum())
+    return seconds, np.array(W)
 
 
 def archetypes_package(X, V):

@@ -1,13 +1,23 @@
 """skcara beside its peers: `fit` plus `transform` at eps=0, warm, at the same thread count."""
 
 import argparse
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import peers, workloads
-from benchmarks.measure import best_time, describe_machine, duration, errors, header, row, silenced
+from benchmarks.measure import (
+    best_time,
+    describe_machine,
+    duration,
+    errors,
+    header,
+    row,
+    silenced,
+    times,
+)
 from skcara import SparseProjector, project
 
 EUCLIDEAN = {
@@ -56,8 +66,8 @@ def against_spams(speedups):
         with threadpool_limits(2):
             product, _ = best_time(lambda X=X, V=V: X @ V.T, seconds=0.3)
         speedups[f"{name} (SPAMS)"] = ratio = peer_seconds / seconds
-        times = duration(seconds), duration(peer_seconds), f"{ratio:.1f}×"
-        row(name, *times, excess(W, peer_W, X, V, 2), duration(default), duration(product))
+        cells = duration(seconds), duration(peer_seconds), times(ratio)
+        row(name, *cells, excess(W, peer_W, X, V, 2), duration(default), duration(product))
 
 
 def against_general_solvers(speedups):
@@ -69,38 +79,57 @@ def against_general_solvers(speedups):
         peer_seconds, peer_W = peer(X[:SAMPLE], V, p)
         each, peer_each = seconds / len(X), peer_seconds / SAMPLE
         speedups[f"digits, p = {p:g} ({name})"] = ratio = peer_each / each
-        times = duration(each), name, duration(peer_each), f"{ratio:.0f}×"
-        row(f"p = {p:g}", *times, excess(W, peer_W, X, V, p))
+        cells = duration(each), name, duration(peer_each), times(ratio)
+        row(f"p = {p:g}", *cells, excess(W, peer_W, X, V, p))
 
 
-def against_nnls(_):
-    header("p = 2, 1 thread, a target", "skcara", "SciPy NNLS", "excess", "archetypes", "excess")
+def against_row_solvers(_):
+    solvers = {"NNLS": peers.nnls, "DAQP": peers.daqp, "archetypes": peers.archetypes_package}
+    columns = (cell for name in solvers for cell in (name, "excess"))
+    header("p = 2, 1 thread", "skcara, a target", *columns)
     for name, X, V in euclidean_workloads():
         seconds, W = ours(X, V, eps=0)
-        cells, sample = [duration(seconds / len(X))], X[: max(4, 200_000 // len(V) // 5)]
-        for peer in (peers.nnls, peers.archetypes_package):
+        cells, sample = [duration(seconds / len(X))], X[: min(400, max(4, 20_000 // len(V)))]
+        for peer in solvers.values():
             if peer is peers.archetypes_package and len(V) > peers.MAX_GRAM_ATOMS:
                 cells += [f"needs {8 * len(V) ** 2 / 1e9:.0f} GB", ""]
                 continue
             with threadpool_limits(1), silenced():
                 peer_seconds, peer_W = peer(sample, V)
-            cells += [duration(peer_seconds / len(sample)), excess(W, peer_W, X, V, 2)]
+            ratio = peer_seconds / len(sample) / (seconds / len(X))
+            cells += [times(ratio), excess(W, peer_W, X, V, 2)]
         row(name, *cells)
 
 
 def single_calls(_):
-    header("one target, 1 thread", "skcara, fit + transform", "skcara, transform", "SPAMS", "NNLS")
+    header("one target, 1 thread", "`project`", "`transform`", "SPAMS", "NNLS", "DAQP")
     X, V = workloads.digits()
-    for n_atoms in (4, 64, 1000):
-        x, atoms = X[:1], V[:n_atoms]
+    problems = {f"digits, {count:,} atoms": (X[:1], V[:count]) for count in (4, 64, 1000)}
+    with suppress(workloads.MissingData):
+        problems["Proposition 99, 38 atoms"] = workloads.prop99()
+    for name, (x, atoms) in problems.items():
         fitted = SparseProjector(eps=0).fit(atoms)
-        times = [
-            ours(x, atoms, eps=0)[0],
-            best_time(partial(fitted.transform, x), seconds=0.5)[0],
-            peers.spams(x, atoms, n_threads=1)[0],
-            min(peers.nnls(x, atoms)[0] for _ in range(100)),
-        ]
-        row(f"digits, {n_atoms:,} atoms", *map(duration, times))
+        with threadpool_limits(1):
+            seconds = [
+                best_time(partial(project, x, atoms, eps=0), seconds=0.5)[0],
+                best_time(partial(fitted.transform, x), seconds=0.5)[0],
+                peers.spams(x, atoms, n_threads=1)[0],
+                *(min(peer(x, atoms)[0] for _ in range(500)) for peer in (peers.nnls, peers.daqp)),
+            ]
+        row(name, *map(duration, seconds))
+
+
+def hashed_text(_):
+    header("5,000 hashed documents", "2²⁰ columns", "without the empty ones", "ratio")
+    X, V = workloads.hashed_documents()
+    used = np.union1d(X.indices, V.indices)
+    for count in (1, X.shape[0]):
+        wide, narrow = (
+            best_time(partial(project, X[:count, columns], V[:, columns]))[0]
+            for columns in (slice(None), used)
+        )
+        name = f"{count} target{'s' * (count > 1)}"
+        row(name, duration(wide), duration(narrow), f"{wide / narrow:.2f}")
 
 
 def time_per_step(_):
@@ -121,9 +150,9 @@ def draw(speedups, path):
 
     figure, ax = plt.subplots(figsize=(7.5, 0.32 * len(speedups) + 1), layout="constrained")
     bars = ax.barh(list(speedups), np.array(list(speedups.values())) - 1, left=1, color="#2a7ab0")
-    ax.bar_label(bars, [f"{ratio:.3g}×" for ratio in speedups.values()], padding=3)
+    ax.bar_label(bars, [f"about {times(ratio, 1)}" for ratio in speedups.values()], padding=3)
     ax.set(xscale="log", xlabel="times as fast as the peer, at no larger error")
-    ax.set_xlim(1, 2 * max(speedups.values()))
+    ax.set_xlim(1, 3 * max(speedups.values()))
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
@@ -132,8 +161,9 @@ def draw(speedups, path):
 TABLES = {
     "spams": against_spams,
     "general": against_general_solvers,
-    "nnls": against_nnls,
+    "rows": against_row_solvers,
     "single": single_calls,
+    "hashed": hashed_text,
     "steps": time_per_step,
 }
 

@@ -38,6 +38,18 @@ def usgs_mixtures(n_targets=4000):
     return X + np.sqrt(np.mean(X**2) / 1000) * rng.standard_normal(X.shape), V
 
 
+def samson():
+    """Raw counts, and the three endmembers."""
+    scene = load("samson")
+    return scene["counts"], scene["atoms"]
+
+
+def prop99():
+    panel = load("prop99")
+    before = slice(int(panel["n_pre"]))
+    return panel["target"][:, before].copy(), panel["donors"][:, before].copy()
+
+
 def digits():
     images = load_digits().data
     return images[1000:].copy(), images[:1000].copy()
@@ -61,6 +73,16 @@ def documents(n_atoms=20_000, n_features=50_000, n_targets=256, length=100):
     entries = np.ones(words.size), (np.repeat(np.arange(count), length), words.ravel())
     rows = TfidfTransformer().fit_transform(sparse.csr_matrix(entries, (count, n_features)))
     return rows[n_atoms:], rows[:n_atoms]
+
+
+def hashed_documents(n_atoms=5000, n_targets=64):
+    """Such documents as `HashingVectorizer` gives them: in 2²⁰ columns, most of them empty."""
+    X, V = documents(n_atoms, n_targets=n_targets)
+    hashes = np.random.default_rng(0).integers(2**20, size=V.shape[1])
+    hashing = sparse.csr_matrix(
+        (np.ones(len(hashes)), (np.arange(len(hashes)), hashes)), (len(hashes), 2**20)
+    )
+    return (X @ hashing).sorted_indices(), (V @ hashing).sorted_indices()
 
 
 def paper_instance(seed=0, cardinality=501, n_targets=1):

@@ -26,6 +26,10 @@ def by_estimator(X, V):
     return SparseProjector(eps=0).fit(V).transform(X)
 
 
+def rmse(W, abundances):
+    return np.sqrt(np.mean((W.toarray() - abundances) ** 2))
+
+
 each_way = pytest.mark.parametrize("exact_weights", [by_function, by_estimator])
 
 
@@ -44,8 +48,8 @@ def test_california_before_proposition_99_is_six_other_states(real_data, exact_w
 @each_way
 def test_jasper_ridge_unmixes_to_the_known_error(real_data, exact_weights):
     data = real_data("jasper")
-    W = exact_weights(data["X"], data["endmembers"]).toarray()
-    assert np.sqrt(np.mean((W - data["abundances"]) ** 2)) == pytest.approx(0.0851, abs=5e-5)
+    W = exact_weights(data["X"], data["endmembers"])
+    assert rmse(W, data["abundances"]) == pytest.approx(0.0851, abs=5e-5)
 
 
 def test_jasper_ridge_abundances_are_those_of_nnls(real_data):
@@ -53,3 +57,24 @@ def test_jasper_ridge_abundances_are_those_of_nnls(real_data):
     pixels, endmembers = data["X"][::50].astype(float), data["endmembers"].astype(float)
     _, expected = peers.nnls(pixels, endmembers)
     assert_allclose(by_function(pixels, endmembers).toarray(), expected, rtol=0, atol=1e-5)
+
+
+def test_samson_unmixes_from_raw_counts_with_a_free_scale(real_data):
+    data = real_data("samson")
+    W = SparseProjector(eps=0, fit_scale=True).fit(data["atoms"]).transform(data["counts"])
+    assert rmse(W, data["abundances"]) == pytest.approx(0.0020, abs=5e-5)
+
+
+def test_jasper_ridge_unmixes_better_with_a_free_scale(real_data):
+    data = real_data("jasper")
+    W = project(data["X"], data["endmembers"], eps=0, fit_scale=True).weights
+    assert rmse(W, data["abundances"]) == pytest.approx(0.050, abs=5e-4)
+
+
+def test_the_basque_country_is_catalonia_and_madrid_under_predictor_weights(real_data):
+    data = real_data("basque")
+    predictors, treated = data["predictors_std"], data["units"] == data["treated"]
+    donors = ~treated & ~np.char.startswith(data["units"], "Spain")
+    W = project(predictors[treated], predictors[donors], eps=0, feature_weights=data["V"]).weights
+    found = dict(zip((name[:6] for name in data["units"][donors][W.indices]), W.data, strict=True))
+    assert found == pytest.approx({"Catalu": 0.8508, "Madrid": 0.1492}, abs=1e-4)
