@@ -60,6 +60,8 @@ def _describe(value: Any, seen: set[FunctionType]) -> Any:
         return each(name, *_ingredients(value))
     if hasattr(value, "__wrapped__"):  # A compiled function or an intrinsic.
         return each(getattr(value, "targetoptions", None), value.__wrapped__)
+    if type(value).__repr__ is object.__repr__:  # That would print an address.
+        return each(type(value), getattr(value, "__dict__", None))
     return value.__name__ if isinstance(value, ModuleType) else repr(value)
 
 
