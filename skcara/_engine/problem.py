@@ -14,6 +14,7 @@ from skcara._input.gaps import check_finite
 from skcara._input.labels import check_same_atoms, check_same_columns, feature_labels, row_names
 from skcara._input.measured import check_allowed, check_feature_weights, skipping_dead_features
 from skcara._input.options import Options
+from skcara._input.slabs import check_targets
 from skcara._result import Decomposition
 from skcara._sparsify.reduce import reduce_row
 from skcara._typing import Array, Floats, Ints, Matrix
@@ -50,7 +51,7 @@ def pose(
 ) -> Problem:
     """Check the arguments of a function against each other."""
     check_same_columns(X, V)
-    rows = check_matrix(X, "X", finite=False, single_row=True, nan_policy=options.nan_policy)
+    rows = check_targets(X, options.nan_policy, single_row=True)
     n_targets, n_features = rows.shape
     shared = own = None
     if feature_weights is not None:

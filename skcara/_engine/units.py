@@ -106,6 +106,8 @@ def _is_plainly_ordinary(
     X, count = problem.targets.X, len(distance)
     if problem.targets.feature_weights is not None or dictionary.feature_weights is not None:
         return False
+    if hasattr(X, "slabs"):  # These are large, and have no rows to look at yet.
+        return False
     for row in range(count) if count <= _CLOUD else [int(at * count) for at in _SPREAD[:_CLOUD]]:
         values = X[row] if type(X) is np.ndarray else X.data[X.indptr[row] : X.indptr[row + 1]]
         # No entry is more than the target's length.

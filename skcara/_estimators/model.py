@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from skcara._input.gaps import check_finite
 from skcara._input.labels import check_same_features, feature_labels
 from skcara._input.measured import check_allowed, skipping_dead_features
 from skcara._input.options import Options
+from skcara._input.slabs import check_targets
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
 
@@ -146,7 +148,7 @@ class AtomModel(Estimator):
             rows = check_matrix(X, "X", finite=False)
             if rows.shape[1] == self.n_features_in_:  # A third of a small call is saved here.
                 return rows
-        rows, labels = check_features(self, X, self._nan_policy, reset=reset)
+        rows, labels = check_features(self, X, self._nan_policy, reset=reset, targets=not reset)
         if reset:
             self._feature_labels = labels
             check_finite(rows, "X", self._nan_policy, X)
@@ -170,21 +172,22 @@ class AtomModel(Estimator):
 
 
 def check_features(
-    estimator: Estimator, X: Matrix, nan_policy: str | None, *, reset: bool
+    estimator: Estimator, X: Matrix, nan_policy: str | None, *, reset: bool, targets: bool = False
 ) -> tuple[Matrix, list[Any] | None]:
     """Return the rows and the labels of their columns, which must be those seen in `fit`.
 
     scikit-learn keeps only labels that are strings, and not years, for example.
     """
     labels = feature_labels(X)
+    check = check_targets if targets else partial(check_matrix, name="X", finite=False)
     if labels is None:
-        rows = check_matrix(X, "X", finite=False, nan_policy=nan_policy)
+        rows = check(X, nan_policy=nan_policy)
         return validate_data(estimator, rows, reset=reset, skip_check_array=True), None
     # Wrong names say more than the NaN that reindexing leaves, so they come first.
     seen = None if reset else getattr(estimator, "_feature_labels", None)
     in_text = hasattr(estimator, "feature_names_in_") and hasattr(X, "columns")
     if not (in_text and all(isinstance(label, str) for label in labels)):
         check_same_features(labels, seen)
-    rows = check_matrix(X, "X", finite=False, nan_policy=nan_policy)
+    rows = check(X, nan_policy=nan_policy)
     validate_data(estimator, X, reset=reset, skip_check_array=True)
     return rows, labels
