@@ -13,9 +13,16 @@ from skcara._hulls.folding import Folding
 from skcara._hulls.frame import farthest, stretch_of
 from skcara._hulls.pricing import SHORTLIST, Search, lowest_listed, offer_distances, offer_scores
 from skcara._hulls.radii import sparse_radius, stretched_radii
-from skcara._hulls.storage import dense_in_frame, require_room, sparse_in_frame
+from skcara._hulls.storage import (
+    dense_in_frame,
+    in_float32,
+    require_room,
+    sparse_gram,
+    sparse_in_frame,
+)
 from skcara._hulls.terms import Terms
 from skcara._kernels.atoms import DenseAtoms, SparseAtoms, StoredAtoms
+from skcara._machine.memory import can_spare
 from skcara._typing import Array, Floats, Ints, Matrix
 
 T = TypeVar("T")
@@ -63,11 +70,7 @@ class Dictionary:
         in_frame = sparse_in_frame if self.is_sparse else dense_in_frame
         self.frame, self.rows, self.mean, self.squared_norms = in_frame(V, stretch)
         self.atoms: StoredAtoms = (
-            SparseAtoms(
-                self.rows.data,
-                self.rows.indices.astype(np.int64),
-                self.rows.indptr.astype(np.int64),
-            )
+            SparseAtoms(self.rows.data, self.rows.indices, self.rows.indptr.astype(np.int64))
             if self.is_sparse
             else DenseAtoms(self.rows)
         )
@@ -128,6 +131,9 @@ class Dictionary:
         """Return the products of all pairs of atoms."""
         return self.derive("gram", self._gram)
 
+    def has_room_for_gram(self) -> bool:
+        return "gram" in self._derived or can_spare(8 * self.n_atoms**2)
+
     def dense_rows(self, atoms: Ints) -> Floats:
         return self.rows[atoms].toarray() if self.is_sparse else self.rows[atoms]
 
@@ -179,7 +185,7 @@ class Dictionary:
     def _tiles(self, search: Search) -> Iterator[tuple[int, Array]]:
         """Yield float32 products of the search's vectors, at unit length, with runs of atoms."""
         units = (search.pulled / search.lengths[:, None]).astype(np.float32)
-        rounded = self.derive("float32", lambda: self.rows.astype(np.float32))
+        rounded = self.derive("float32", lambda: in_float32(self.rows))
         if self.is_sparse:
             yield 0, np.ascontiguousarray((rounded @ units.T).T)
             return
@@ -204,8 +210,7 @@ class Dictionary:
             return self._derived[name][1]
 
     def _gram(self) -> Floats:
-        gram = self.rows @ self.rows.T
-        return gram.toarray(order="C") if self.is_sparse else gram
+        return sparse_gram(self.rows) if self.is_sparse else self.rows @ self.rows.T
 
     def _radius(self, p: float) -> float:
         if self.is_sparse:

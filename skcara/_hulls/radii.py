@@ -1,30 +1,55 @@
 """The greatest distance from a point to the atoms."""
 
 import math
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from skcara._typing import Floats, Matrix
+from skcara._typing import Array, Floats, Ints, Matrix
 
 # Dense atoms are raised to a power this many entries at a time.
 _POWERS_AT_ONCE = 2**17
+# Sparse atoms are worked on in runs of this many entries, so that no temporary array has them all.
+_RUN_ENTRIES = 2**16
+
+
+def runs(rows: Matrix) -> Iterator[tuple[Floats, Ints, Ints]]:
+    """Yield views of the values and columns of some whole CSR rows at a time, and their sizes."""
+    # Work on a run may include a pass over the features.
+    marks = np.arange(0, max(rows.nnz, 1), max(_RUN_ENTRIES, rows.shape[1]))
+    ends = np.unique(np.r_[np.searchsorted(rows.indptr, marks), rows.shape[0]])
+    for first, stop in pairwise(ends):
+        entries = slice(rows.indptr[first], rows.indptr[stop])
+        yield rows.data[entries], rows.indices[entries], np.diff(rows.indptr[first : stop + 1])
+
+
+def row_sums(values: Floats, sizes: Ints) -> Floats:
+    return np.bincount(np.repeat(np.arange(len(sizes)), sizes), values, len(sizes)).astype(float)
+
+
+def full_columns(rows: Matrix) -> Array:
+    """Return which features are stored for every atom."""
+    counts = sum(np.bincount(columns, minlength=rows.shape[1]) for _, columns, _ in runs(rows))
+    return np.equal(counts, rows.shape[0])
 
 
 def sparse_radius(rows: Matrix, mean: Floats, p: float) -> float:
     """Return the greatest ℓp distance from `mean` to a row, in time linear in the entries."""
-    deviations = np.abs(rows.data - mean[rows.indices])
-    has_zero = np.bincount(rows.indices, minlength=len(mean)) < rows.shape[0]
-    background = np.abs(mean) * has_zero
-    largest = max(deviations.max(initial=0.0), background.max())
+    background = np.abs(mean) * ~full_columns(rows)
+    largest = background.max()
+    for values, columns, _ in runs(rows):
+        largest = np.abs(values - mean[columns]).max(initial=largest)
     if p == math.inf or largest == 0:
         return float(largest)
     # A row's sum of powers is that of an empty row, corrected at each stored entry.
     background = (background / largest) ** p
-    corrections = (deviations / largest) ** p - background[rows.indices]
-    owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-    sums = background.sum() + np.bincount(owners, corrections, rows.shape[0])
-    return float(largest * sums.max() ** (1 / p))
+    correction = max(
+        row_sums((np.abs(values - mean[columns]) / largest) ** p - background[columns], sizes).max()
+        for values, columns, sizes in runs(rows)
+    )
+    return float(largest * (background.sum() + correction) ** (1 / p))
 
 
 def stretched_radii(rows: Matrix, centre: Floats, stretch: Floats, p: float) -> Floats:

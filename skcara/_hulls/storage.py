@@ -7,15 +7,18 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls.frame import Frame, enter_row, unit_near
-from skcara._hulls.radii import sparse_radius
+from skcara._hulls.radii import full_columns, row_sums, runs, sparse_radius
 from skcara._input.arrays import as_floats, check_finite
 from skcara._kernels.jit import kernel
 from skcara._kernels.vectors import largest_magnitude
 from skcara._machine.memory import require_memory
-from skcara._typing import Floats, Matrix
+from skcara._typing import Array, Floats, Matrix
 
 # About how many dense vectors of features the frame and one target in the loop hold between them.
 _WORKING_VECTORS = 20
+# A sparse product is larger than the dense matrix that it fills, so it is made in this many strips,
+# of at least so many entries.
+_GRAM_STRIPS, _STRIP_ENTRIES = 64, 2**15
 
 
 class FramedAtoms(NamedTuple):
@@ -44,12 +47,13 @@ def require_room(V: Matrix) -> None:
 
 def dense_in_frame(V: Matrix, stretch: Floats | None) -> FramedAtoms:
     """Centre, stretch and scale the atoms."""
-    V = as_floats(V)
     n_atoms, n_features = V.shape
-    if stretch is None:
-        stretch = np.ones(n_features)
-    elif not stretch.all():
-        V = as_floats(_without_skipped(V, stretch))
+    stretch, rows = np.ones(n_features) if stretch is None else stretch, np.empty(V.shape)
+    if not (V.dtype == rows.dtype and V.flags.c_contiguous and stretch.all()):
+        rows[:], V = V, rows  # The one copy is converted first, and then moved in place.
+        for feature in np.flatnonzero(stretch == 0):
+            _zero_skipped(rows[:, feature], True)
+    V = as_floats(V)
     offset = np.zeros(n_features)
     spread = _offset_from_first(V, stretch, offset, np.empty(n_features))
     if not math.isfinite(spread):
@@ -57,7 +61,7 @@ def dense_in_frame(V: Matrix, stretch: Floats | None) -> FramedAtoms:
     # Atoms that are all equal have no size of their own, so their position lends one.
     scale = 1 / unit_near(spread or np.abs(V[0] * stretch).max())
     frame = Frame(V[0] + offset, scale * stretch, scale)
-    rows, squared_norms = np.empty(V.shape), np.empty(n_atoms)
+    squared_norms = np.empty(n_atoms)
     _enter_atoms(frame, V, rows, squared_norms)
     return FramedAtoms(frame, rows, np.zeros(n_features), squared_norms)
 
@@ -68,33 +72,51 @@ def sparse_in_frame(V: Matrix, stretch: Floats | None) -> FramedAtoms:
     Centring any other feature would fill it in, and is not needed: it has a zero, so its mean is
     no larger than its spread.
     """
-    rows = sparse.csr_matrix(V, dtype=np.float64, copy=True)
+    V, (n_atoms, n_features) = V.tocsr(), V.shape
+    indices = V.indices.astype(np.int32 if n_features < 2**31 else np.int64)
+    rows = sparse.csr_matrix((V.data.astype(np.float64), indices, V.indptr.copy()), V.shape)
     rows.sum_duplicates()
-    n_atoms, n_features = rows.shape
-    if stretch is not None:
-        rows.data = _without_skipped(rows.data, stretch[rows.indices])
+    stretch = np.ones(n_features) if stretch is None else stretch
+    if not stretch.all():
+        for values, columns, _ in runs(rows):
+            _zero_skipped(values, stretch[columns] == 0)
     check_finite(rows, "V")
-    full = np.bincount(rows.indices, minlength=n_features) == n_atoms
+    full, mean = full_columns(rows), np.zeros(n_features)
     first = rows[0].toarray().ravel() * full
-    rows.data -= first[rows.indices]
-    mean = np.bincount(rows.indices, rows.data / n_atoms, n_features).astype(np.float64)
+    for values, columns, _ in runs(rows):
+        values -= first[columns]
+        mean += np.bincount(columns, values / n_atoms, n_features)
     origin = first + mean * full
-    rows.data -= (origin - first)[rows.indices]
-    mean[full] = 0.0
-    if stretch is None:
-        stretch = np.ones(n_features)
-    else:
-        rows.data *= stretch[rows.indices]
-        mean *= stretch
+    shift, mean = origin - first, mean * ~full * stretch
+    for values, columns, _ in runs(rows):
+        values -= shift[columns]
+        values *= stretch[columns]
     unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first * stretch).max())
     rows.data /= unit
-    squared_norms = np.asarray(rows.multiply(rows).sum(axis=1)).ravel()
+    squared_norms = np.concatenate([row_sums(values**2, sizes) for values, _, sizes in runs(rows)])
     return FramedAtoms(Frame(origin, stretch / unit, 1 / unit), rows, mean / unit, squared_norms)
 
 
-def _without_skipped(values: Floats, stretch: Floats) -> Floats:
-    """Zero the features that the norm skips, but leave any infinity there to be refused."""
-    return np.where((stretch == 0) & ~np.isinf(values), 0.0, values)
+def in_float32(rows: Matrix) -> Matrix:
+    """Return rounded atoms. Sparse ones share their indices with `rows`."""
+    if not sparse.issparse(rows):
+        return rows.astype(np.float32)
+    return sparse.csr_matrix((rows.data.astype(np.float32), rows.indices, rows.indptr), rows.shape)
+
+
+def sparse_gram(rows: Matrix) -> Floats:
+    n_atoms = rows.shape[0]
+    gram = np.empty((n_atoms, n_atoms))
+    height = max(n_atoms // _GRAM_STRIPS, _STRIP_ENTRIES // n_atoms, 1)
+    for start in range(0, n_atoms, height):
+        strip = slice(start, start + height)
+        gram[strip] = (rows @ rows[strip].T).toarray().T
+    return gram
+
+
+def _zero_skipped(values: Floats, skipped: Array | bool) -> None:
+    """Zero what the norm skips, NaN included, but leave any infinity there to be refused."""
+    values[skipped & ~np.isinf(values)] = 0.0
 
 
 @kernel

@@ -260,7 +260,7 @@ JOBS_TOO_LARGE = {
 
 @pytest.mark.parametrize(("job", "message"), JOBS_TOO_LARGE.values(), ids=JOBS_TOO_LARGE)
 def test_a_job_that_cannot_fit_is_refused_before_it_takes_memory(monkeypatch, job, message):
-    monkeypatch.setattr(memory, "machine_memory", lambda: 2**30)
+    monkeypatch.setattr(memory, "free_memory", lambda: 2**30)
     by_estimator(TARGETS, ATOMS)  # Loading the kernels is not the job's doing.
     tracemalloc.start()
     try:
@@ -273,6 +273,7 @@ def test_a_job_that_cannot_fit_is_refused_before_it_takes_memory(monkeypatch, jo
 
 @pytest.mark.parametrize("p", [1, 3])
 def test_a_support_that_outgrows_memory_is_refused_with_the_remedy(monkeypatch, p):
-    monkeypatch.setattr(memory, "machine_memory", lambda: 2**16)
+    monkeypatch.setattr(memory, "free_memory", lambda: 2**16)
+    monkeypatch.setattr(memory, "_SMALL", 0)
     with pytest.raises(MemoryError, match=r"atoms at once.*max_atoms"):
         project(np.full(200, 1 / 200), sparse.eye(200), p=p, eps=0)

@@ -75,7 +75,7 @@ def suits(dictionary: Dictionary, budget: int) -> bool:
     # With far more atoms than features, a float32 product prices them faster than Gram rows do.
     worthwhile = n_atoms <= max(2048, 16 * dictionary.n_features)
     fits = n_atoms <= MAX_ATOMS_PRICED and 8 * n_atoms**2 <= budget
-    return dictionary.allow_gram and worthwhile and fits
+    return dictionary.allow_gram and worthwhile and fits and dictionary.has_room_for_gram()
 
 
 def capacity(dictionary: Dictionary) -> int:
