@@ -1,6 +1,7 @@
-"""Memory, growth, threads, start-up and Ctrl-C. The memory figures need Linux."""
+"""Memory, growth, workers, start-up and Ctrl-C. The figures on memory and processes need Linux."""
 
 import ctypes
+import multiprocessing
 import os
 import re
 import signal
@@ -12,6 +13,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -82,6 +84,37 @@ def threads():
         row(f"p = {p}", duration(one), duration(two), f"{one / two:.2f}×")
 
 
+def processes():
+    """The workers' own CPU time is counted, so a busy machine changes little."""
+    header("2 warm workers, eps = 0", "CPU time, threads", "processes", "ratio")
+
+    def cpu_time(coder, X, backend):
+        before = time.process_time(), workers_time()
+        with joblib.parallel_config(backend=backend):
+            coder.transform(X)
+        return time.process_time() - before[0] + workers_time() - before[1]
+
+    X, V = workloads.digits()
+    rng = np.random.default_rng(0)
+    for name, targets, atoms in (
+        ("digits × 25", np.tile(X, (25, 1)), V),
+        ("4,000 targets, 4,000 × 256 atoms", rng.random((4000, 256)), rng.random((4000, 256))),
+        ("2,048 targets, 50,000 × 96 atoms", *workloads.clustered(50_000, n_targets=2048)),
+    ):
+        coder = SparseProjector(eps=0, n_jobs=2).fit(atoms)
+        runs = [
+            [cpu_time(coder, targets, kind) for kind in ("threading", "loky")] for _ in range(4)
+        ]
+        on_threads, on_processes = np.min(runs, axis=0)
+        row(name, duration(on_threads), duration(on_processes), f"{on_processes / on_threads:.2f}")
+
+
+def workers_time():
+    files = (Path(f"/proc/{child.pid}/stat") for child in multiprocessing.active_children())
+    ticks = (file.read_text().rpartition(")")[2].split()[11:13] for file in files)
+    return sum(int(user) + int(system) for user, system in ticks) / os.sysconf("SC_CLK_TCK")
+
+
 def start_up():
     header("a new process", "whole process", "first `fit` and `transform`")
     first_call = (
@@ -139,4 +172,4 @@ def reduction():
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, memory, growth, threads, start_up, interrupts, reduction)
+    run_tables(__doc__, memory, growth, threads, processes, start_up, interrupts, reduction)

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import uuid
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ from skcara._hulls.storage import (
 )
 from skcara._hulls.terms import Terms
 from skcara._kernels.atoms import DenseAtoms, SparseAtoms, StoredAtoms
+from skcara._machine.keepsakes import build_once
 from skcara._machine.memory import can_spare
 from skcara._typing import Array, Floats, Ints, Matrix
 
@@ -84,7 +86,8 @@ class Dictionary:
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Dictionary, self._arguments
+        """A worker process that gets many blocks prepares the atoms for the first alone."""
+        return build_once, (self.derive("token", uuid.uuid4).bytes, Dictionary, *self._arguments)
 
     def __sizeof__(self) -> int:
         """Report the atoms' size, by which Dask decides to send them to each worker only once."""

@@ -1,7 +1,9 @@
 """Threads, processes and clusters change how fast the answer comes, and nothing else."""
 
+import pickle
 import re
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -11,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks.workloads import digits
 from skcara import SparseProjector, project
+from skcara._hulls import Dictionary
+from skcara._machine import keepsakes
 from skcara._machine.tasks import run_tasks
 from skcara.domains import LpBall
 
@@ -103,6 +107,26 @@ def test_eight_threads_share_one_fresh_estimator(p):
         assert_identical(W, SparseProjector(p=p).fit(V).transform(batch))
 
 
+def test_a_worker_prepares_the_atoms_once_and_lets_go_when_idle(monkeypatch):
+    first, second = (pickle.dumps(Dictionary(atoms)) for atoms in (V[:5], V[5:10]))
+    received = weakref.ref(pickle.loads(first))
+    assert pickle.loads(first) is received()
+    monkeypatch.setattr(keepsakes, "_LINGER", 0.05)
+    assert_array_equal(pickle.loads(second).source, V[5:10])
+    for thread in threading.enumerate():
+        if isinstance(thread, threading.Timer):
+            thread.join(30)
+    assert received() is None
+    assert not keepsakes._kept
+
+
+def test_processes_give_the_same_weights_for_one_dictionary_after_another():
+    for atoms in (V[:300], V[300:600]):
+        with joblib.parallel_config(backend="loky", n_jobs=2):
+            weights = project(X, atoms, eps=0).weights
+        assert_identical(weights, project(X, atoms, eps=0).weights)
+
+
 def test_verbose_shows_the_rate_and_the_time_left(capsys):
     project(X, V)
     assert capsys.readouterr() == ("", "")
@@ -124,8 +148,6 @@ def client():
 
 def test_dask_spreads_the_blocks_and_gets_the_dictionary_once_a_worker(client):
     def start_counting(dask_worker):
-        from skcara._hulls import Dictionary
-
         def counted(name, method):
             return lambda *args: dask_worker.calls.append(name) or method(*args)
 
