@@ -149,7 +149,7 @@ def client():
 def test_dask_spreads_the_blocks_and_gets_the_dictionary_once_a_worker(client):
     def start_counting(dask_worker):
         def counted(name, method):
-            return lambda *args: dask_worker.calls.append(name) or method(*args)
+            return lambda *args, **more: dask_worker.calls.append(name) or method(*args, **more)
 
         dask_worker.calls = []
         Dictionary.__init__ = counted("dictionary", Dictionary.__init__)
