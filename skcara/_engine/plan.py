@@ -16,6 +16,7 @@ from skcara._solvers.euclidean import gram
 from skcara._solvers.first_order import rules as first_order
 from skcara._solvers.loop import Loop
 from skcara._solvers.polyhedral.simplex import POLYHEDRAL, Simplex
+from skcara._solvers.polyhedral.splitting import Relay
 from skcara._solvers.rule import Rule
 from skcara._solvers.smooth.newton import Newton
 from skcara._solvers.stopping import EXACT, RUNNING, SHARP, Goal
@@ -103,6 +104,7 @@ class Plan:
     def _advance(self, block: Block, peeler: Peeler | None) -> Iterator[Goal]:
         """Bring the block's answers to each goal in turn, and yield the goal."""
         wolfe, loop = gram.Wolfe(block) if self.on_gram else None, None
+        kind = Relay if self.rule is Simplex else Loop
         for goal in self.goals:
             block.answers.status.fill(RUNNING)
             if wolfe is not None:
@@ -113,7 +115,7 @@ class Plan:
                 loop.resume(goal)  # One loop holds the whole block.
             running = (block.answers.status == RUNNING).nonzero()[0].astype(np.int64, copy=False)
             for start in range(0, len(running), self.loop_rows):
-                loop = Loop(block, running[start : start + self.loop_rows], goal, self.rule)
+                loop = kind(block, running[start : start + self.loop_rows], goal, self.rule)
                 loop.run()
             yield goal
 

@@ -89,9 +89,9 @@ def correct(
     residual: Floats,
     dual: Floats,
     work: Work,
-) -> tuple[int, float]:
-    """Pivot until no edge descends, and write the dual. Return the new size and the gain."""
-    multipliers, gain = work.small[1], 0.0
+) -> tuple[int, float, int]:
+    """Pivot until no edge descends, and write the dual. Return the size, gain and pivots."""
+    multipliers, gain, n_pivots = work.small[1], 0.0, 0
     for pivots_left in range(50 + 5 * (size + len(dual)), -1, -1):
         at = position(HELD, basis.constraints, size + 1)
         if at > size or pivots_left == 0:
@@ -103,12 +103,12 @@ def correct(
         if slope >= 0 and basis.constraints[at] != HELD:
             break
         size, length = _pivot(summed, atoms, basis, size, at, sign, slope, residual, work)
-        gain -= slope * length
+        gain, n_pivots = gain - slope * length, n_pivots + 1
     set_scaled(1.0 if summed else 0.0, basis.sides, dual, len(dual))
     for c in range(size + 1):
         if basis.constraints[c] >= 0:
             dual[basis.constraints[c]] = -multipliers[c]
-    return size, gain
+    return size, gain, n_pivots
 
 
 @inline

@@ -52,6 +52,7 @@ class _State(NamedTuple):
     constraints: Ints
     edges: Floats
     sides: Floats
+    effort: Ints  # The entries of atoms that each target's pivots have read.
     work: Work
     prices: Prices
 
@@ -83,6 +84,7 @@ class Simplex(CorrectiveRule):
             constraints=np.empty((self.n_rows, 0), np.int64),
             edges=np.empty((self.n_rows, 0, 0)),
             sides=np.empty(targets.shape),
+            effort=np.zeros(self.n_rows, np.int64),
             work=Work.empty(n_features, 0),
             prices=Prices.of(NO_COLUMNS),
         )
@@ -156,7 +158,8 @@ def _descend(
             basis.support[size], basis.values[size + 1] = atom, 0.0
             hold_atom(atoms, basis, size)
             size += 1
-        size, gained = correct(p < 2, atoms, basis, size, residual, dual, state.work)
+        size, gained, n_pivots = correct(p < 2, atoms, basis, size, residual, dual, state.work)
+        state.effort[row] += n_pivots * size * len(dual)
         gain += gained
         stalled, full = atom != NO_ATOM and gained == 0, size == len(basis.support)
         if not hurried or stalled or full or n_more == _MOST_AT_ONCE:
