@@ -94,6 +94,10 @@ class Batch:
         )
 
     @cached_property
+    def n_allowed(self) -> Array:
+        return count_rows(self.scores < np.inf)
+
+    @cached_property
     def distances(self) -> Floats:
         """The squared ℓ2 distances to all atoms, less a constant for each target."""
         atoms, squared_norms = self.block.hull.known_atoms()

@@ -21,6 +21,7 @@ from skcara._solvers.face import affine_minimizer, solve_lower
 from skcara._solvers.stopping import EXACT
 from skcara._sparsify.batch import Batch
 from skcara._sparsify.euclidean import LEAST_GAIN
+from skcara._sparsify.pairs import next_of_pair
 from skcara._sparsify.quadratic import (
     WORK_PER_PAUSE,
     Model,
@@ -32,7 +33,7 @@ from skcara._sparsify.quadratic import (
 )
 from skcara._sparsify.relaxation import Relaxation, is_out_of_reach
 from skcara._sparsify.tableau import clear
-from skcara._sparsify.tree import Tree, branch, descend, extend, next_child, next_of_pair, plant
+from skcara._sparsify.tree import Tree, branch, descend, extend, next_child, plant
 from skcara._typing import Array, Floats, Ints
 
 # The rounding of an entry of M as a share of the lift, before that of a long sum of features.

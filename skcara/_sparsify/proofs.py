@@ -54,8 +54,19 @@ def _is_cheap(batch: Batch, size: Ints, fewest: bool) -> Array:
 
     The best triple is mostly met early, so it is worth asking for even if the proof will not end.
     """
-    n_allowed = count_rows(batch.scores < np.inf)
-    few = special.comb(n_allowed, np.minimum(size, n_allowed // 2)) <= _FEW_SUPPORTS
+    few = special.comb(batch.n_allowed, np.minimum(size, batch.n_allowed // 2)) <= _FEW_SUPPORTS
+    return few | (size == 1) | ((size <= 3 - fewest) & (_pair_work(batch) <= _CHEAP_WORK))
+
+
+def is_foregone(batch: Batch, goal: Goal) -> Array:
+    """Whether trying all supports is quicker than a local search: they are pairs, and not many."""
+    if goal.max_atoms - batch.anchored > 2 or not batch.block.hull.is_listed:
+        return np.zeros(len(batch.rows), bool)
+    return _pair_work(batch) <= _CHEAP_WORK / 8
+
+
+def _pair_work(batch: Batch) -> Floats:
+    """Return the operations that it takes to sieve the pairs that the dual does not rule out."""
     n_first = count_rows(batch.scores <= np.maximum(batch.error, batch.limit)[:, None])
     cost = 2.0 if batch.gram is not None else AnyAtoms.of(batch.block.hull.atoms).cost + 2.0
-    return few | (size == 1) | ((size <= 3 - fewest) & (cost * n_first * n_allowed <= _CHEAP_WORK))
+    return cost * n_first * batch.n_allowed

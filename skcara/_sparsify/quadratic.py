@@ -146,14 +146,25 @@ def prepare(model: Model, models: Models, at: int) -> None:
 def write_row(model: Model, place: int, out: Floats) -> None:
     """Write one row of M."""
     n, shift, own = model.facts[0].width, model.shift, model.shift[place]
-    products = model.gram[place] if n == len(model.gram) else model.cache[fetch(model, place)]
+    products = (model.gram if reads_gram(model) else model.cache)[locate(model, place)]
     for j in range(n):
         out[j] = products[j] + (shift[j] + own)
 
 
+@inline
+def reads_gram(model: Model) -> bool:
+    """Whether the pool is all atoms, so that the Gram matrix serves in place of the cache."""
+    return model.facts[0].width == len(model.gram)
+
+
+@inline
+def locate(model: Model, place: int) -> int:
+    """Return the row that has an atom's products with the pool."""
+    return place if reads_gram(model) else _fetch(model, place)
+
+
 @routine
-def fetch(model: Model, place: int) -> int:
-    """Return the row of the cache that has an atom's products with the pool."""
+def _fetch(model: Model, place: int) -> int:
     pool, n, slot = model.pool, model.facts[0].width, place % len(model.cached)
     if model.cached[slot] == place:
         return slot

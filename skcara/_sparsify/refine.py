@@ -57,7 +57,8 @@ def refine(block: Block, goal: Goal, means: Means) -> Answers:
         known = limit[rows], ceiling[rows], dual[rows], gram
         batch = Batch(block, answers, rows, terms.take(rows), *known)
         if block.options.p == 2:
-            euclidean.shrink(batch, goal.max_atoms)
+            if not (foregone := proofs.is_foregone(batch, goal)).all():
+                euclidean.shrink(batch.take(~foregone), goal.max_atoms)
             answers.minimal[rows] = proofs.by_search(batch, goal)
         else:
             answers.minimal[rows] = rounds.shrink(batch, goal, means.rule)

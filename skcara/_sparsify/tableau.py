@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._kernels.jit import inline, routine
+from skcara._kernels.simd import aligned_zeros
 from skcara._kernels.vectors import add_scaled, bits, set_scaled
 from skcara._machine.memory import require_factors
 from skcara._typing import Floats, Ints
@@ -39,9 +40,17 @@ class Tableau(NamedTuple):
     @classmethod
     def empty(cls, room: int, width: int) -> "Tableau":
         require_factors(1, math.isqrt(room * width))
-        table = np.empty((room, width | 8))  # Rows a power of two apart would share cache sets.
+        rows = lined(room + 2, width)
         places, size = np.empty(room, np.int64), np.zeros(1, np.int64)
-        return cls(table, np.empty(width), np.empty(width), places, size, np.empty(room))
+        return cls(rows[2:], rows[0], rows[1], places, size, np.empty(room))
+
+
+def lined(*shape: int) -> Floats:
+    """Return rows of at least this width, each of an odd number of whole cache lines.
+
+    Rows a power of two apart would share cache sets.
+    """
+    return aligned_zeros(*shape[:-1], (shape[-1] + 7) & ~7 | 8)
 
 
 @inline

@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import add_scaled, set_scaled
+from skcara._kernels.vectors import add_scaled
 from skcara._machine.memory import require_memory
 from skcara._solvers.face import Face, extend_factor
-from skcara._sparsify.quadratic import WORK_PER_PAUSE, Model, fetch, record
-from skcara._sparsify.tableau import Tableau
+from skcara._sparsify.quadratic import Model, record
+from skcara._sparsify.tableau import Tableau, lined
 from skcara._typing import Array, Floats, Ints
 
 
@@ -36,7 +36,7 @@ class Tree(NamedTuple):
     children: Ints
     n_children: Ints  # Negative until they are listed.
     heights: Floats  # ⟨u, atom − x⟩
-    sieve: Floats  # Scratch space: four vectors over the pool.
+    sieve: Floats  # Scratch space: three vectors over the pool.
     spare: Floats
     marks: Array
 
@@ -44,10 +44,10 @@ class Tree(NamedTuple):
     def empty(cls, room: int, width: int) -> "Tree":
         require_memory(64 * room * width, "The search for refine='exact'", "Use refine=True.")
         places, n_children = np.empty((2, room), np.int64)
-        levels = *np.empty((3, room, width)), np.empty(room), np.empty((room, width), np.int64)
+        levels = *lined(3, room, width), np.empty(room), np.empty((room, width), np.int64)
         # `doubt` is the least squared error that a support may have but was not seen to.
         marks = record(depth=np.int64, deadline=np.int64, doubt=float, ridge=float)
-        vectors = np.empty(width), np.empty((4, width)), np.empty(room)
+        vectors = np.empty(width), lined(3, width), np.empty(room)
         return cls._make([Face.empty(room), places, *levels, n_children, *vectors, marks])
 
 
@@ -124,51 +124,6 @@ def next_child(tree: Tree, relaxed: Tableau, choosy: bool) -> int:
             best, heaviest, greatest = i, weight, gain
     place, children[best], tree.n_children[depth] = children[best], children[last], last
     return place
-
-
-@routine
-def next_of_pair(tree: Tree, model: Model, squared: float) -> int:
-    """Close the children that cannot be one of the last two atoms. Return the next that can, or -1.
-
-    With slopes s and Schur complements C, atoms gain N under positive weights only if C − ssᵀ / N
-    is not copositive on them. For two, either an entry on its diagonal is not positive, or the
-    other entry is at most minus their geometric mean.
-    """
-    facts, marks = model.facts[0], tree.marks[0]
-    n, depth = facts.width, marks.depth
-    slopes, pivots, children = tree.slopes[depth], tree.pivots[depth], tree.children[depth]
-    shifts, pulls, roots, sums = tree.sieve[0], tree.sieve[1], tree.sieve[2], tree.sieve[3]
-    scale = 1 / math.sqrt(max(1 / (squared + facts.lift) - tree.values[depth], 1e-200))
-    suspect = -1
-    for j in range(n):
-        is_open = slopes[j] > -math.inf
-        shifts[j] = model.shift[j] if is_open else math.inf
-        pulls[j] = slopes[j] * scale if is_open else 0.0
-        square = pivots[j] - pulls[j] * pulls[j] if is_open else 1.0
-        roots[j], suspect = math.sqrt(square), max(suspect, -1 if square > 0 else j)
-    facts.spent += 8 * n
-    while suspect < 0 and tree.n_children[depth]:
-        tree.n_children[depth] -= 1
-        i = children[tree.n_children[depth]]
-        if slopes[i] == -math.inf:
-            continue
-        while slopes[n - 1] == -math.inf:
-            n -= 1
-        full = facts.width == len(model.gram)
-        products, base = model.gram[i] if full else model.cache[fetch(model, i)], shifts
-        if depth:
-            set_scaled(1.0, shifts, sums, n)
-            for t in range(depth):
-                add_scaled(-tree.whitened[t, i], tree.whitened[t], sums, n)
-            base = sums
-        pull, root, level, count = pulls[i], roots[i], marks.ridge - shifts[i], 0
-        for j in range(n):
-            count += products[j] + base[j] - pull * pulls[j] + root * roots[j] <= level
-        facts.spent += (depth + 2) * n + 32
-        if count or facts.spent >= WORK_PER_PAUSE:
-            return i
-        slopes[i], shifts[i] = -math.inf, math.inf
-    return suspect
 
 
 @inline
