@@ -1,5 +1,6 @@
 """refine="exact" and every `minimal` flag, against trying all supports."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -12,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks.workloads import digits
 from skcara import SparseProjector, Status, approximate, project, sparsity_path
 from skcara._solvers.block import Block
-from skcara._sparsify import euclidean, proofs
+from skcara._sparsify import euclidean, proofs, quadratic
 from skcara.domains import Simplex
 from tests.engine.problems import measured
 from tests.judges import assert_proved, lp, radius
@@ -133,6 +134,29 @@ def test_the_best_triple_of_many_atoms_is_found_with_or_without_a_gram_matrix():
         assert_allclose(project(X, V, eps=0, max_atoms=3, refine="exact").error, best, rtol=1e-9)
 
 
+@pytest.mark.parametrize("cached", [1, 3, 40])
+@pytest.mark.parametrize("kinds", ["many", "gaps", "scale"])
+def test_the_sieve_misses_no_pair_however_few_rows_are_cached(rng, kinds, cached, monkeypatch):
+    monkeypatch.setattr(quadratic, "_CACHED_ENTRIES", 27 * cached)
+    monkeypatch.setattr(euclidean, "shrink", lambda *_: None)
+    problem = measured(rng, 2, kinds, shape=(26, 12), n_targets=8)
+    results = [problem.solve(eps=0, max_atoms=size, refine="exact") for size in (2, 3)]
+    for row in range(8):
+        x, V, _, _, atoms = problem.reduced(row)
+        best = least_errors(x, V[atoms], problem.fit_scale, most=3)[1:]
+        assert_allclose([result.error[row] for result in results], best, rtol=1e-8)
+
+
+def test_refine_true_is_all_but_minimal_on_real_data():
+    X, V = digits()
+    refined, best = (
+        project(X[:150], V, eps=0.07, relative=True, refine=refine) for refine in (True, "exact")
+    )
+    assert best.minimal.all()
+    assert (refined.cardinality == best.cardinality)[refined.minimal].all()
+    assert 0 <= (refined.cardinality - best.cardinality).sum() <= 3
+
+
 def test_leave_one_out_is_minimal_among_the_other_atoms(rng):
     V = rng.normal(size=(11, 5))
     coder = SparseProjector(eps=0.4, refine="exact", leave_one_out=True)
@@ -173,6 +197,29 @@ def test_other_norms_prove_only_what_single_atoms_decide(rng, p):
     single = project(X, V, p=p, eps=0, max_atoms=1, init=0, refine=True)
     assert single.minimal.all()
     assert_allclose(single.error, nearest)
+
+
+@pytest.mark.parametrize("p", [1, 3, np.inf])
+@pytest.mark.parametrize("kinds", ["gaps many", "own_weights twins", "grid", "scale gaps"])
+def test_other_norms_judge_single_atoms_on_each_targets_own_terms(rng, p, kinds):
+    problem, eps = replace(draw(rng, kinds), p=p), 0.31
+    result, single = (problem.solve(eps=eps, max_atoms=k, refine=True) for k in (None, 1))
+    problem.assert_proved(result, eps)
+    assert_array_equal(result.minimal, result.cardinality <= 2 - problem.fit_scale)
+    assert_array_equal(single.minimal, not problem.fit_scale)
+    for row in np.flatnonzero(single.minimal):
+        x, V, _, _, atoms = problem.reduced(row)
+        nearest, distance = lp(V[atoms] - x, p).min(), problem.peer_error(row)
+        assert_allclose(single.error[row], nearest, atol=1e-12)
+        limit = np.hypot(distance, eps) if p == 3 else distance + eps
+        assert (result.cardinality[row] == 1) == (nearest <= limit)
+
+
+def test_on_a_domain_only_a_single_vertex_is_minimal():
+    X = [[1, 0, 0], [0.99, 0.01, 0], [0.5, 0.5, 0], [9, 0, 0], [2, 2, 0]]
+    result = project(X, Simplex(3), eps=0.1, refine=True)
+    assert_array_equal(result.minimal, [True, True, False, True, False])
+    assert not project(X[2:3], Simplex(3), eps=0, max_atoms=1, refine=True).minimal[0]
 
 
 def test_one_warning_counts_the_targets_at_the_work_limit(monkeypatch):

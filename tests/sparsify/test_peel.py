@@ -57,6 +57,18 @@ def test_a_large_lottery_does_not_wait_for_frank_wolfe(options, rng):
     assert spares_zeros(result, x)
 
 
+@pytest.mark.parametrize(("p", "eps"), [(2, 0), (2, 1e-9), (1, 1e-6), (np.inf, 1e-6)])
+@pytest.mark.parametrize("name", PEELING)
+def test_a_mix_of_few_vertices_keeps_off_its_zeros(name, p, eps, rng):
+    domain, vertices = LISTED[name]()
+    for count in (1, 2, 3, 4):
+        chosen = vertices[rng.integers(len(vertices), size=count)]
+        x, unused = rng.dirichlet(np.ones(count)) @ chosen, ~chosen.any(axis=0)
+        result = approximate(x, domain, p=p, eps=eps, refine=True)
+        assert result.status[0] == Status.CONVERGED
+        assert not result.atoms[:, unused].any()
+
+
 def test_a_path_shortens_with_eps_and_keeps_off_zeros(rng):
     x, tolerances = mix_of_permutations(rng, 12, 2.0 ** -np.r_[1:10, 9]), [0.3, 0, 0.03]
     results = sparsity_path(x, BirkhoffPolytope(12), eps=tolerances, refine=True)

@@ -1,5 +1,7 @@
 """refine=True finds fewer atoms, and gives up nothing for them."""
 
+import sys
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
 
 from benchmarks.workloads import digits, paper_instance
-from skcara import SparseProjector, Status, approximate, project, sparsity_path
+from skcara import Status, approximate, project, sparsity_path
+from skcara._engine import plan
+from skcara._solvers.block import Block
 from skcara.domains import BirkhoffPolytope
 from tests.judges import SOLVERS, assert_convex, assert_proved, lp, radius
 
@@ -85,13 +89,30 @@ def test_an_exact_answer_stays_exact(problem, p):
     assert (refined.status == Status.CONVERGED).all()
 
 
-def test_the_result_is_the_same_every_time_and_on_any_number_of_threads():
+@pytest.mark.parametrize(("p", "refine"), [(2, True), (2, "exact"), (1, True), (3, True)])
+def test_a_targets_answer_depends_neither_on_threads_nor_on_its_company(p, refine, monkeypatch):
+    monkeypatch.setattr(plan, "_LOOP_ROWS", 8)
     X, V = digits()
-    first, second = (
-        SparseProjector(eps=0.1, relative=True, refine=True, n_jobs=n_jobs).fit(V).transform(X[:60])
-        for n_jobs in (1, 2)
-    )
-    assert (first != second).nnz == 0
+    solve = partial(project, V=V[:300], p=p, eps=0.1, relative=True, refine=refine)
+    whole, threaded = (solve(X[:40], n_jobs=n_jobs) for n_jobs in (1, 2))
+    assert (whole.weights != threaded.weights).nnz == 0
+    assert_array_equal(whole.minimal, threaded.minimal)
+    for rows in (slice(0, 1), slice(1, 8), slice(39, 20, -1)):
+        part = solve(X[rows])
+        assert_allclose(part.weights.toarray(), whole.weights[rows].toarray(), atol=1e-11)
+        assert_array_equal(part.minimal, whole.minimal[rows])
+
+
+@pytest.mark.parametrize(("p", "search"), [(2, "_shrink_rows"), (3, "_propose_rows")])
+def test_ctrl_c_is_heard_in_the_midst_of_one_targets_search(p, search, monkeypatch):
+    def interrupt(block):
+        caller = sys._getframe(1).f_locals
+        if caller.get("paused") and caller["search"].__name__ == search:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Block, "check_cancelled", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        approximate(*paper_instance(), p=p, eps=0.02, refine=True)
 
 
 @pytest.mark.parametrize("p", [2, 3])
