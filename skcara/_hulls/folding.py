@@ -11,7 +11,7 @@ from scipy import sparse
 
 from skcara._hulls.frame import stretch_of
 from skcara._machine.memory import require_memory
-from skcara._typing import Floats, Ints, Matrix
+from skcara._typing import Array, Floats, Ints, Matrix
 
 # Setting aside fewer features than this, or under half of them, saves less than it costs.
 _LEAST_UNUSED = 2**10
@@ -21,6 +21,9 @@ class _Entries(NamedTuple):
     rows: Ints
     columns: Ints
     values: Floats
+
+    def where(self, chosen: Array) -> "_Entries":
+        return _Entries(self.rows[chosen], self.columns[chosen], self.values[chosen])
 
 
 class Folding:
@@ -59,10 +62,11 @@ class Folding:
 
     def targets(self, X: Matrix, p: float, gaps: bool) -> Floats:
         """Return folded targets. With `gaps`, the last feature is one if all that it holds are."""
-        kept, (rows, columns, values) = self._split(X)
+        kept, aside = self._split(X)
+        rows, columns, values = aside
         out = np.zeros((X.shape[0], len(self.used) + 1))
         out[kept.rows, self.places[kept.columns]] = kept.values
-        out[:, -1] = self._lengths(_Entries(rows, columns, values), len(out), p)[0]
+        out[:, -1] = self._lengths(aside, len(out), p)[0]
         if gaps:
             is_gap = np.isnan(values) & (self._stretch(columns, p) > 0)
             n_gaps = np.bincount(rows[is_gap], minlength=len(out))
@@ -90,8 +94,7 @@ class Folding:
             rows, columns = X.nonzero()
             entries = _Entries(rows, columns, np.asarray(X[rows, columns], np.float64))
         kept = self.places[entries.columns] < len(self.used)
-        inside, aside = (_Entries(*(part[side] for part in entries)) for side in (kept, ~kept))
-        return inside, aside
+        return entries.where(kept), entries.where(~kept)
 
     def _lengths(self, entries: _Entries, n_rows: int, p: float) -> tuple[Floats, Floats]:
         """Return the length of each row's finite entries, and its derivative by each entry."""
