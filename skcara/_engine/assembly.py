@@ -76,10 +76,8 @@ class Piece(NamedTuple):
     def as_result(self, hull: Hull, options: Options) -> Decomposition:
         """Return the decomposition of which this is the whole."""
         arrays, atoms = dict(self.arrays), hull.result_atoms(self.vertices)
-        data, indices, sizes = arrays.pop("data"), arrays.pop("indices"), arrays["cardinality"]
-        indptr = np.zeros(len(sizes) + 1, np.int32 if len(indices) < 2**31 else np.int64)
-        np.add.accumulate(sizes, out=indptr[1:])
-        weights = _csr(data, indices, indptr, (len(sizes), atoms.shape[0]))
+        data, indices = arrays.pop("data"), arrays.pop("indices")
+        weights = _csr(data, indices, arrays["cardinality"], atoms.shape[0])
         if self.vertices:
             weights.sort_indices()
         if options.float32:
@@ -144,18 +142,20 @@ class _Column:
         self.values.resize((length, *self.values.shape[1:]), refcheck=False)
 
 
-def _csr(data: Array, indices: Array, indptr: Array, shape: tuple[int, int]) -> Matrix:
+def _csr(data: Array, indices: Array, sizes: Array, n_atoms: int) -> Matrix:
     """Return the kind of CSR matrix that scikit-learn is configured to give."""
     wants_array = get_config().get("sparse_interface") == "sparray"
     kind = sparse.csr_array if wants_array else sparse.csr_matrix
-    if shape[0] > 1:
-        return kind((data, indices, indptr), shape)
-    # SciPy's checks would take longer than the solve, so an empty matrix is copied and filled.
-    matrix = object.__new__(kind)
-    vars(matrix).update(vars(_empty(kind, shape)), data=data, indices=indices, indptr=indptr)
-    return matrix
+    if len(sizes) == 1:  # SciPy's checks would outlast the solve, so an empty row is filled in.
+        row, indptr = object.__new__(kind), np.array((0, len(data)), np.int32)
+        row.__dict__ = vars(_empty_row(kind, n_atoms)).copy()
+        row.data, row.indices, row.indptr = data, indices, indptr
+        return row
+    indptr = np.zeros(len(sizes) + 1, np.int32 if len(indices) < 2**31 else np.int64)
+    np.cumsum(sizes, out=indptr[1:])
+    return kind((data, indices, indptr), (len(sizes), n_atoms))
 
 
 @functools.lru_cache(maxsize=16)
-def _empty(kind: Any, shape: tuple[int, int]) -> Matrix:
-    return kind(shape)
+def _empty_row(kind: Any, n_atoms: int) -> Matrix:
+    return kind((1, n_atoms))

@@ -31,6 +31,11 @@ def solve(
 ) -> list[Decomposition]:
     """Return a decomposition for each tolerance, largest first, from one run."""
     n_targets, n_features = targets.X.shape
+    plan = Plan.of(hull, options, tolerances, working_memory())
+    if n_targets == 1 and plan.on_gram and not (options.verbose or options.refine):
+        # One target on the Gram matrix needs no workers, and no product that BLAS would share out.
+        pieces = _solve_block(hull, plan, targets, None)
+        return [piece.as_result(hull, options) for piece in pieces]
     for option, used in (
         ("allowed", targets.allowed is not None),
         ("fit_scale=True", options.fit_scale),
@@ -45,11 +50,6 @@ def solve(
         "Pass the rows in batches"
         + (", or set certificate=False." if options.certificate else "."),
     )
-    plan = Plan.of(hull, options, tolerances, working_memory())
-    if n_targets == 1 and plan.on_gram and not (options.verbose or options.refine):
-        # One target on the Gram matrix needs no workers, and no product that BLAS would share out.
-        pieces = _solve_block(hull, plan, targets, None)
-        return [piece.as_result(hull, options) for piece in pieces]
     size = _block_size(targets, plan, max(least_rows, plan.least_rows))
     starts = range(0, n_targets, size)
     tasks = (

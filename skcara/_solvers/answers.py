@@ -1,5 +1,6 @@
 """The best that is known for each target of a block. Every stage reads it and improves it."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -33,18 +34,10 @@ class Answers(NamedTuple):
 
     @classmethod
     def empty(cls, n_targets: int, dual_width: int, room: int = 0) -> "Answers":
-        return cls(
-            support=np.empty((n_targets, room), np.int64),
-            weights=np.empty((n_targets, room)),
-            size=np.zeros(n_targets, np.int64),
-            error=_full(n_targets, np.inf),
-            lower_bound=np.zeros(n_targets),
-            dual=np.zeros((n_targets, dual_width)),
-            n_steps=np.zeros(n_targets, np.int64),
-            status=_full(n_targets, RUNNING, np.int8),
-            leeway=_full((n_targets, 2), 1.0),
-            minimal=np.zeros(n_targets, bool),
-        )
+        if n_targets == 1:
+            return _blank(dual_width, room).copy()
+        rest = (part.repeat(n_targets, axis=0) for part in _blank(dual_width, room)[2:])
+        return cls(np.empty((n_targets, room), np.int64), np.empty((n_targets, room)), *rest)
 
     def with_room(self, capacity: int) -> "Answers":
         """Return the same answers, with room for `capacity` atoms in each row."""
@@ -63,7 +56,7 @@ class Answers(NamedTuple):
         return answers
 
     def copy(self) -> "Answers":
-        return Answers._make(np.copy(array) for array in self)
+        return Answers._make(map(np.ndarray.copy, self))
 
     def adopt_bounds(self, other: "Answers") -> None:
         """Take each lower bound of `other` that is higher, with its proof."""
@@ -72,17 +65,27 @@ class Answers(NamedTuple):
 
     def packed(self) -> tuple[Floats, Array]:
         """Return CSR's `data` and `indices`."""
-        count = np.add.reduce(self.size)
+        count = self.size.item() if len(self.size) == 1 else self.size.sum()
         data, indices = np.empty(count), np.empty(count, np.int32)
-        _pack(self, data, indices)
+        _pack(self.support, self.weights, self.size, data, indices)
         return data, indices
 
 
-def _full(shape: int | tuple[int, int], value: float, dtype: type = float) -> Array:
-    """`np.full` in a third of its time, which tells in a call for one target."""
-    array: Array = np.empty(shape, dtype)
-    array.fill(value)
-    return array
+@functools.lru_cache(maxsize=8)
+def _blank(dual_width: int, room: int) -> Answers:
+    """Return the answers of one target that has not started. Copying them beats making them."""
+    return Answers(
+        support=np.zeros((1, room), np.int64),
+        weights=np.zeros((1, room)),
+        size=np.zeros(1, np.int64),
+        error=np.full(1, np.inf),
+        lower_bound=np.zeros(1),
+        dual=np.zeros((1, dual_width)),
+        n_steps=np.zeros(1, np.int64),
+        status=np.full(1, RUNNING, np.int8),
+        leeway=np.ones((1, 2)),
+        minimal=np.zeros(1, bool),
+    )
 
 
 def widened(array: Array, width: int) -> Array:
@@ -124,16 +127,15 @@ def recall(answers: Answers, row: int, support: Ints, weights: Floats) -> int:
 
 
 @kernel
-def _pack(answers: Answers, data: Floats, indices: Array) -> None:
+def _pack(support: Ints, weights: Floats, sizes: Ints, data: Floats, indices: Array) -> None:
     """Lay the rows end to end, each sorted by insertion and scaled to sum to 1."""
     start = 0
-    for row in range(len(answers.size)):
-        size = answers.size[row]
-        mass = total(answers.weights[row], size)
-        for i in range(size):
-            atom, at = answers.support[row, i], start + i
+    for row in range(len(sizes)):
+        mass = total(weights[row], sizes[row])
+        for i in range(sizes[row]):
+            atom, at = support[row, i], start + i
             while at > start and indices[at - 1] > atom:
                 indices[at], data[at] = indices[at - 1], data[at - 1]
                 at -= 1
-            indices[at], data[at] = atom, answers.weights[row, i] / mass
-        start += size
+            indices[at], data[at] = atom, weights[row, i] / mass
+        start += sizes[row]
