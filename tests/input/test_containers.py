@@ -231,7 +231,7 @@ def vast(*shape):
 
 
 def wide(n_rows):
-    return sparse.csr_matrix((n_rows, 2**23))
+    return sparse.csr_matrix((n_rows, 2**28))
 
 
 JOBS_TOO_LARGE = {
@@ -245,6 +245,10 @@ JOBS_TOO_LARGE = {
     ),
     "features": (
         lambda: project(wide(1), wide(2)),
+        r"268,435,456 features would take 1\.2 GiB.*into fewer",
+    ),
+    "dense targets": (
+        lambda: project(vast(1, 2**23), wide(2)[:, : 2**23]),
         r"8,388,608 features would take 1\.2 GiB.*Drop the features",
     ),
     "targets": (
