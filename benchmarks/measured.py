@@ -18,9 +18,11 @@ LIBRARIES = {"digits": workloads.digits, "Jasper, 529 atoms": workloads.jasper_l
 def available(problems):
     for name, make in problems.items():
         try:
-            yield name, *make()
+            X, V = make()
         except workloads.MissingData as reason:
             row(name, f"skipped: {reason}")
+        else:  # Shuffled, since the first pixels of a scene are no fair sample of it.
+            yield name, np.random.default_rng(0).permutation(X), V
 
 
 def ours(X, V, **options):

@@ -6,6 +6,8 @@ So x is shrunk by a little more than that and projected on the hull of the unit 
 origin. Any answer as good as c = 0 then has weight on the origin, so that atom costs exactly one.
 """
 
+import functools
+import math
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,7 +24,7 @@ from skcara._hulls.radii import stretched_radii
 from skcara._input.arrays import as_floats, check_finite
 from skcara._input.options import Options
 from skcara._kernels.jit import inline, kernel
-from skcara._kernels.vectors import largest_magnitude, set_scaled
+from skcara._kernels.vectors import dot, largest_magnitude, set_scaled
 from skcara._objectives import norm
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
@@ -55,22 +57,21 @@ def solve_with_scale(
     """Yield a piece for each of the plan's tolerances."""
     dictionary, options = reading.hull.listed("fit_scale"), plan.options
     cone = dictionary.derive(("cone", options.p), lambda: _cone(dictionary, options.p))
-    depth = _depth(reading._replace(hull=cone.hull), plan, cancelled)
-    shrunk, lengths = _shrink(reading, depth, options)
-    factors = np.where(lengths > 0, lengths / (_SHRUNK * depth.distance), 0.0)
+    on_cone = reading._replace(hull=cone.hull)
+    depth, lengths = _depth(on_cone, plan, cancelled), _target_lengths(reading, options)
+    factors = lengths / (_SHRUNK * depth.distance)
 
-    lifted = _with_origin(reading._replace(hull=cone.hull, X=shrunk), allowed=True)
+    lifted = _with_origin(on_cone, allowed=True)
     lifted = lifted._replace(start=_lift_start(reading.start, cone, depth))
-    most = options.max_atoms and options.max_atoms + 1
-    options_on_cone = replace(options, fit_scale=False, max_atoms=most)
-    plan_on_cone = Plan.of(cone.hull, options_on_cone, plan.tolerances, plan.memory)
-    block = lifted.open(options_on_cone, cancelled, plan_on_cone.room)
+    plan_on_cone = Plan.of(cone.hull, _lift_options(options), plan.tolerances, plan.memory)
+    block = lifted.open(plan_on_cone.options, cancelled, plan_on_cone.room)
+    block.gains = 1 / np.where(lengths > 1e-300, factors, np.inf)
     block.anchored = True
     _set_leeway(block, reading, _SHRUNK * depth.distance, any(plan.tolerances))
     for answers in plan_on_cone.solve(block):
         answers, scale = answers.copy(), np.empty(len(factors))
         _remove_origin(answers, cone.lengths, scale)
-        _name_an_atom(answers, reading._replace(hull=cone.hull, X=shrunk), options)
+        _name_an_atom(answers, on_cone, block.gains, options)
         if block.tied is not None:
             # The cone's ties chose the scale, by angle. At that scale, choose the nearest atoms.
             answers, _ = move_to_nearest(reading.open(options, cancelled), answers, block.tied)
@@ -135,18 +136,23 @@ def _depth(reading: Reading, plan: Plan, cancelled: threading.Event | None) -> D
     return hull.derive("depth", lambda: project(1)) if shared else project(len(reading.X))
 
 
-def _shrink(reading: Reading, depth: Depth, options: Options) -> tuple[Floats, Floats]:
-    """Return the targets at their share of the depth, and the lengths that they had."""
+def _target_lengths(reading: Reading, options: Options) -> Floats:
     X, stretch = reading.X, reading.hull.frame.stretch[None]
     if reading.stretch is not None:
         stretch = stretch * reading.stretch
-    shrunk, lengths, omit = np.empty(X.shape), np.empty(len(X)), options.nan_policy == "omit"
-    wanted, scratch = _SHRUNK * depth.distance, np.empty(X.shape[1])
-    _rescale(X, stretch, omit, options.p, wanted, scratch, shrunk, lengths)
+    lengths, omit = np.empty(len(X)), options.nan_policy == "omit"
+    _stretched_lengths(X, stretch, omit, options.p, np.empty(X.shape[1]), lengths)
     if not np.isfinite(lengths).all():
         check_finite(np.nan_to_num(X) if omit else X, "X")
         raise ValueError("X has a row whose length overflows. Divide the data by a constant.")
-    return as_floats(shrunk), lengths
+    return lengths
+
+
+@functools.lru_cache(maxsize=8)
+def _lift_options(options: Options) -> Options:
+    """Allow for the origin as one more atom."""
+    most = options.max_atoms and options.max_atoms + 1
+    return replace(options, fit_scale=False, max_atoms=most)
 
 
 def _lift_start(
@@ -178,11 +184,12 @@ def _set_leeway(block: Block, reading: Reading, length: Floats, has_eps: bool) -
         leeway[:, 0] *= np.where(radii > 0, radii / hull.radius(p), 1.0)
 
 
-def _name_an_atom(answers: Answers, reading: Reading, options: Options) -> None:
+def _name_an_atom(answers: Answers, reading: Reading, gains: Floats, options: Options) -> None:
     """Where the scale is 0 any weights will do. Put them on the atom that is best aligned."""
     if len(rows := np.flatnonzero(answers.size == 0)):
         block = _with_origin(reading.rows(rows), allowed=False).open(options, None)
-        directions = block.terms.apply(-np.nan_to_num(block.targets) * block.hull.frame.factors)
+        shrunk = np.nan_to_num(block.targets) * gains[rows, None]
+        directions = block.terms.apply(-shrunk * block.hull.frame.factors)
         answers.support[rows, 0] = block.hull.lowest(directions, block.terms).best
         answers.weights[rows, 0] = answers.size[rows] = 1
 
@@ -197,7 +204,10 @@ def _prove_for_any_scale(piece: Piece, X: Floats, lengths: Floats, depth: Depth)
 
 @inline
 def _length(vector: Floats, p: float) -> float:
-    """Return the ℓp norm of a vector of any size, which is overwritten."""
+    """Return the ℓp norm of a vector of any size, which may be overwritten."""
+    squared = dot(vector, vector, len(vector))
+    if (p == 2) & (squared > 1e-200) & (squared < 1e200):
+        return math.sqrt(squared)
     largest = largest_magnitude(vector)
     if not largest > 1e-300:
         return largest
@@ -212,24 +222,15 @@ def _lengths(entries: Floats, ends: Array, p: float, out: Floats) -> None:
 
 
 @kernel
-def _rescale(
-    X: Floats,
-    stretch: Floats,
-    omit: bool,
-    p: float,
-    wanted: Floats,
-    scratch: Floats,
-    out: Floats,
-    lengths: Floats,
+def _stretched_lengths(
+    X: Floats, stretch: Floats, omit: bool, p: float, scratch: Floats, out: Floats
 ) -> None:
-    """Bring each row to the length wanted. `stretch` and `wanted` may have one row for all."""
+    """`stretch` may have one row for all."""
     for row in range(len(X)):
         target, factors = X[row], stretch[min(row, len(stretch) - 1)]
         for i in range(len(scratch)):
             scratch[i] = 0.0 if omit & (target[i] != target[i]) else target[i] * factors[i]
-        length = lengths[row] = _length(scratch, p)
-        factor = wanted[min(row, len(wanted) - 1)] / length if length > 1e-300 else 0.0
-        set_scaled(factor, target, out[row], len(scratch))
+        out[row] = _length(scratch, p)
 
 
 @kernel

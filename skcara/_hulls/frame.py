@@ -68,11 +68,11 @@ def unit_near(length: float) -> float:
 
 
 @inline
-def enter_row(frame: Frame, row: Floats, gaps: bool, out: Floats) -> float:
-    """Write one row in the frame, and return its squared length there."""
+def enter_row(frame: Frame, row: Floats, gain: float, gaps: bool, out: Floats) -> float:
+    """Write a multiple of one row in the frame, and return its squared length there."""
     origin, factors, squared = frame.origin, frame.factors, 0.0
     for i in range(len(row)):
-        entry = (row[i] - origin[i]) * factors[i]
+        entry = (gain * row[i] - origin[i]) * factors[i]
         entry = 0.0 if gaps & (entry != entry) else entry
         out[i] = entry
         squared += entry * entry
@@ -83,7 +83,7 @@ def enter_row(frame: Frame, row: Floats, gaps: bool, out: Floats) -> float:
 def _enter_rows(frame: Frame, rows: Floats, gaps: bool, out: Floats) -> bool:
     representable = True
     for i in range(len(rows)):
-        representable &= enter_row(frame, rows[i], gaps, out[i]) < FARTHEST_SQUARED
+        representable &= enter_row(frame, rows[i], 1.0, gaps, out[i]) < FARTHEST_SQUARED
     return representable
 
 

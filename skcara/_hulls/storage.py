@@ -146,4 +146,4 @@ def _offset_from_first(V: Floats, stretch: Floats, offset: Floats, scratch: Floa
 @kernel
 def _enter_atoms(frame: Frame, V: Floats, rows: Floats, squared_norms: Floats) -> None:
     for atom in range(len(V)):
-        squared_norms[atom] = enter_row(frame, V[atom], False, rows[atom])
+        squared_norms[atom] = enter_row(frame, V[atom], 1.0, False, rows[atom])

@@ -37,7 +37,9 @@ class Answers(NamedTuple):
         if n_targets == 1:
             return _blank(dual_width, room).copy()
         rest = (part.repeat(n_targets, axis=0) for part in _blank(dual_width, room)[2:])
-        return cls(np.empty((n_targets, room), np.int64), np.empty((n_targets, room)), *rest)
+        return cls._make(
+            [np.empty((n_targets, room), np.int64), np.empty((n_targets, room)), *rest]
+        )
 
     def with_room(self, capacity: int) -> "Answers":
         """Return the same answers, with room for `capacity` atoms in each row."""

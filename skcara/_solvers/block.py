@@ -28,13 +28,21 @@ class Block:
     answers: Answers
     cancelled: threading.Event | None
     events: list[Floats] = field(default_factory=list)
+    products: Floats | None = None  # With each atom, or −∞ if forbidden: the Gram kernel's.
+    gains: Floats | None = None  # What each target is multiplied by, if anything.
     tied: Array | None = None  # The rows whose ties were settled, if any were.
     anchored: bool = False  # Whether the last atom is in every answer, and does not count.
 
+    def in_frame(self, rows: Array | slice) -> Floats:
+        """Return these targets in the hull's frame, not yet stretched."""
+        X = self.targets[rows]
+        X = X if self.gains is None else X * self.gains[rows, None]
+        return self.hull.frame.enter(X, gaps=self.options.nan_policy == "omit")
+
     def enter(self, rows: Array | slice) -> tuple[Floats, Terms]:
         """Return these targets in their own coordinates, and their terms."""
-        terms, gaps = self.terms.take(rows), self.options.nan_policy == "omit"
-        return terms.apply(self.hull.frame.enter(self.targets[rows], gaps=gaps)), terms
+        terms = self.terms.take(rows)
+        return terms.apply(self.in_frame(rows)), terms
 
     def check_cancelled(self) -> None:
         """Stop this thread if another has failed or the user has interrupted."""

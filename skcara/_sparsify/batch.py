@@ -71,10 +71,7 @@ class Batch:
     @cached_property
     def targets(self) -> Floats:
         """The targets in the frame, not yet stretched."""
-        block = self.block
-        return block.hull.frame.enter(
-            block.targets[self.rows], gaps=block.options.nan_policy == "omit"
-        )
+        return self.block.in_frame(self.rows)
 
     @cached_property
     def stretch(self) -> Floats:

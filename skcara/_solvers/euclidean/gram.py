@@ -49,7 +49,7 @@ _LONGEST_TARGET_SQUARED = 1e12
 _LOGGED_STEPS = 2**14
 
 _NO_LOG = Log(np.empty((0, EVENT_WIDTH)), np.zeros(1, np.int64))
-_NO_PRODUCTS, _ALL = np.empty((0, 0)), np.empty(0, bool)
+_NO_PRODUCTS, _NO_GAINS, _ALL = np.empty((0, 0)), np.empty(0), np.empty(0, bool)
 
 
 class Problem(NamedTuple):
@@ -60,6 +60,7 @@ class Problem(NamedTuple):
     squared_norms: Floats  # One row for all targets, or one for each.
     everyone: Ints  # 0, 1, ..., n_atoms − 1
     targets: Floats
+    gains: Floats  # Empty if all are 1.
     gaps: bool  # Whether targets may be NaN where the frame skips a feature.
     admitted: Array  # Empty if all targets are.
     products: Floats  # One row for each target, or none if the kernel is to make them.
@@ -106,9 +107,8 @@ class Wolfe:
             if not admitted.any():
                 return
         prepared = self.prepared = dictionary.derive("wolfe", lambda: _Prepared(dictionary))
-        products = _NO_PRODUCTS
-        if dictionary.n_atoms > FEW_ATOMS and len(block.targets) > 1:
-            products = dictionary.products(terms.apply(block.enter(slice(None))[0]))
+        if block.products is None and dictionary.n_atoms > FEW_ATOMS and len(block.targets) > 1:
+            block.products = dictionary.products(terms.apply(block.enter(slice(None))[0]))
         self.problem = Problem(
             dictionary.frame,
             dictionary.atoms,
@@ -117,9 +117,10 @@ class Wolfe:
             dictionary.squared_lengths(slice(None), terms) if own else prepared.squared_norms,
             prepared.everyone,
             block.targets,
+            _NO_GAINS if block.gains is None else block.gains,
             block.options.nan_policy == "omit",
             _ALL if admitted is None else admitted,
-            products,
+            _NO_PRODUCTS if block.products is None else block.products,
             terms,
         )
 
@@ -174,7 +175,8 @@ def _is_settled(goal: Goal, answers: Answers, row: int) -> bool:
 @inline
 def _load(problem: Problem, atoms: StretchedAtoms, row: int, work: Work) -> Target:
     point, own, stretch = work.point, problem.gram, atoms.stretch
-    squared_length = enter_row(problem.frame, problem.targets[row], problem.gaps, point)
+    gain = problem.gains[row] if len(problem.gains) else 1.0
+    squared_length = enter_row(problem.frame, problem.targets[row], gain, problem.gaps, point)
     prefetch(problem.targets[min(row + _AHEAD, len(problem.targets) - 1)])
     if len(own.table):
         own = stretched_by(own, stretch, problem.frame.factors)
