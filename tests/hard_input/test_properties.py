@@ -12,8 +12,10 @@ from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 
 from skcara import InputWarning, Status, approximate, project
+from skcara.domains import Box
+from tests.engine.problems import Measured
 from tests.hard_input.problems import DICTIONARIES, NO_GRAM, around_the_hull, in_the_hull
-from tests.judges import SOLVERS, assert_proved, radius
+from tests.judges import SOLVERS, assert_proved, centred, dense, lp, radius
 
 seeded = settings(
     max_examples=int(os.environ.get("SKCARA_EXAMPLES", 60)),
@@ -102,6 +104,56 @@ def test_the_default_solver_always_finishes_with_a_proof(problem, p, eps, option
     n_atoms, n_features = problem[1].shape
     assert result.cardinality.max() <= n_features + 1
     assert result.n_steps.max() <= 60 + 10 * min(n_atoms, n_features + 1)
+
+
+@settings(seeded, max_examples=2 * seeded.max_examples)
+@given(
+    st.integers(0, 2**32),
+    st.sampled_from(DICTIONARIES),
+    st.sampled_from([np.float64, np.float32]),
+    any_norm,
+    st.sampled_from([0, 1e-10, 1e-6]),
+    st.sets(st.sampled_from(["gaps", "weights", "allowed", "scale", "ties", "start"])),
+)
+def test_it_also_finishes_under_each_targets_own_terms(seed, kind, dtype, p, eps, terms):
+    rng = np.random.default_rng(seed)
+    V = kind(rng, (rng.choice([3, 17, 40]), rng.integers(2, 25)))
+    if "scale" in terms:  # Keep the hull clear of the origin.
+        V = V + 2 * np.abs(V).max() + 1
+    X = np.vstack([in_the_hull(rng, V), around_the_hull(rng, V)[:2]])
+    problem = Measured(X.astype(dtype), V.astype(dtype), p, fit_scale="scale" in terms)
+    if "gaps" in terms:
+        problem.X[rng.random(X.shape) < 0.3] = np.nan
+    if "weights" in terms:
+        problem.feature_weights = rng.lognormal(0, 2, X.shape) * (rng.random(X.shape) < 0.9)
+    if "allowed" in terms:
+        problem.allowed = rng.random((len(X), len(V))) < rng.choice([0.1, 0.7])
+    options = {"ties": "nearest"} if "ties" in terms else {}
+    if "start" in terms:
+        options["init"] = rng.dirichlet(np.full(len(V), 0.3), len(X))
+    eps *= lp(V, p).max() or 1.0
+    result = problem.solve(eps=eps, **options)
+    problem.X, problem.V = dense(problem.X), dense(problem.V)
+    if not problem.fit_scale:  # Or the judge's own rounding would swamp a hull that is one point.
+        problem.X, problem.V = centred(problem.X, problem.V)
+    problem.assert_proved(result, eps)
+    assert result.n_steps.max() <= 60 + 10 * min(len(V), V.shape[1] + 1)
+
+
+@seeded
+@given(st.integers(0, 2**32), any_norm, st.sampled_from([0, 1e-10, 1e-6]))
+def test_it_also_finishes_on_a_domain(seed, p, eps):
+    rng = np.random.default_rng(seed)
+    box = Box(0, rng.integers(4, size=rng.integers(1, 30)) + (rng.random() < 0.5))
+    corners = box.oracle(rng.normal(size=(rng.choice([2, 5, 50]), box.n_features)))
+    X = in_the_hull(rng, corners) + [[0], [1e-7], [1e-3], [1]] * rng.normal(size=box.n_features)
+    X, size = X.astype(np.float32), box.diameter(p) / 2 or 1.0
+    result = project(X, box, p=p, eps=eps * size)
+    distances, tolerance = lp(X - X.clip(box.lower, box.upper), p), eps or 1e-6
+    assert (result.status == Status.CONVERGED).all()
+    assert (result.lower_bound <= distances + 1e-12 * size).all()
+    assert (lp(result.reconstruct() - X, p) <= distances + tolerance * (size + distances)).all()
+    assert result.n_steps.max() <= 60 + 20 * box.n_features
 
 
 @seeded
