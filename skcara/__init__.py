@@ -10,6 +10,7 @@ from skcara._estimators.simplex_regression import SimplexRegression
 from skcara._functions import approximate, project, sparsity_path
 from skcara._input.public import publish as _publish
 from skcara._input.warning import InputWarning
+from skcara._precompile import precompile
 from skcara._result import Decomposition, Status
 from skcara._sparsify.reduce import reduce_support
 
@@ -30,6 +31,7 @@ __all__ = [
     "domains",
     "metrics",
     "plot",
+    "precompile",
     "project",
     "reduce_support",
     "sparsity_path",

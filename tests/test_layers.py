@@ -7,7 +7,7 @@ import skcara
 
 PACKAGE = Path(skcara.__file__).parent
 LAYERS = [
-    "plot",
+    "plot _precompile",
     "metrics bounds domains",
     "_estimators _functions",
     "_archetypes _search",

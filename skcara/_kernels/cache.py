@@ -71,6 +71,14 @@ class KernelCache(NullCache):
             self.failure = error
             _log(f"{self.kernel.__name__} not saved: {error}")
 
+    def is_saved(self) -> bool:
+        """Whether each signature so far has a file: in NUMBA_CACHE_DIR, if that is set."""
+        folders = list(_folders(self.source.parent))[: 1 if numba.config.CACHE_DIR else None]
+        names = (
+            self._name(each, self.kernel.targetctx.codegen()) for each in self.kernel.overloads
+        )
+        return all(any(os.path.exists(folder / name) for folder in folders) for name in names)
+
     def _stem(self) -> str:
         """Return how the names of this version's files begin."""
         version = fingerprint(self.kernel, numba.__version__)
@@ -88,6 +96,17 @@ class KernelCache(NullCache):
             if not path.name.startswith(current):
                 with contextlib.suppress(OSError):
                     path.unlink()
+
+
+def require_saved() -> None:
+    """Raise if a new process would have to compile something that this one has run."""
+    for name, cache in CACHES.items():
+        if not cache.is_saved():
+            place = numba.config.CACHE_DIR or "any cache folder"
+            raise OSError(
+                f"The kernel {name} could not be saved in {place}. Set NUMBA_CACHE_DIR to a "
+                "writable folder with room, before Python starts."
+            ) from cache.failure
 
 
 def _folders(source: Path) -> Iterator[Path]:

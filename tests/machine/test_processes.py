@@ -29,7 +29,7 @@ def start(code, **variables):
 
 def finish(process):
     try:
-        out, err = process.communicate(timeout=240)
+        out, err = process.communicate(timeout=600)
     finally:
         process.kill()
     assert process.returncode == 0, err

@@ -1,0 +1,77 @@
+"""Filling the kernel cache ahead of time, by solving a small problem of every kind."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numba
+import numpy as np
+from scipy import sparse
+from sklearn import config_context
+
+from skcara._estimators.regressor import SparseConvexRegressor
+from skcara._functions import project
+from skcara._hulls import Dictionary
+from skcara._machine.progress import progress_bar
+from skcara.domains import Box
+
+
+def precompile(*, verbose: bool = False) -> None:
+    """Compile every solver into the kernel cache, so that no later process waits for one.
+
+    Call it while building an image. It takes a few minutes, or seconds if the cache is full.
+
+    Parameters
+    ----------
+    verbose : bool, default=False
+        Whether to show a progress bar.
+
+    Raises
+    ------
+    OSError
+        If a kernel could not be saved, or not in ``NUMBA_CACHE_DIR`` where that is set.
+    """
+    from skcara._kernels.cache import CACHES, require_saved  # A solve can do without this import.
+
+    twins = (partial(_for_sparse_atoms, each.kernel) for each in CACHES.values())
+    steps: list[Callable[[], Any]] = [*_rehearsals(), *twins]
+    with (
+        warnings.catch_warnings(),
+        config_context(working_memory=64),  # With too little, the Gram kernel would not run.
+        progress_bar(verbose, len(steps), " steps") as advance,
+    ):
+        warnings.simplefilter("ignore")
+        for step in steps:
+            step()
+            if step in (steps[0], steps[-1]):  # A bad folder shows early, and a full disk late.
+                require_saved()
+            advance(1)
+
+
+def _rehearsals() -> Iterator[Callable[[], Any]]:
+    """Kernels are compiled for types, so sizes matter only where they choose the method."""
+    rng = np.random.default_rng(0)
+    V, many, wide = rng.random((40, 6)), rng.random((2**14, 32)), rng.normal(size=300)
+    X = np.vstack([V[:4] + 0.5, V.reshape(4, 10, 6).mean(axis=1)])
+    for atoms, p in itertools.product((V, sparse.csr_matrix(V)), (2, 1, 3)):
+        solve = partial(project, X, atoms, p=p)
+        yield partial(solve, eps=0, ties="nearest")
+        yield partial(solve, eps=0.1, refine="exact" if p == 2 else True)
+        yield partial(solve, eps=0.1, solver="afw")
+    yield lambda: SparseConvexRegressor(p=3, n_neighbors=3).fit(V, V[:, 0]).predict(X)
+    yield partial(project, X, V, fit_scale=True)
+    yield partial(project, X, V, p=3, allowed=np.eye(len(X), len(V), dtype=bool))
+    yield partial(project, np.where(np.eye(*X.shape), np.nan, X), V, nan_policy="omit")
+    yield partial(project, np.tile(X, (200, 1)), V[:3], eps=0)
+    yield partial(project, many[:2] + 0.1, many)
+    yield partial(project, wide, Box(-np.ones(len(wide)), np.ones(len(wide))), p=1, eps=0)
+
+
+def _for_sparse_atoms(kernel: Any) -> None:
+    """Compile for sparse atoms what has run on dense ones. Only a long job would reach it all."""
+    dense = numba.typeof(Dictionary(np.eye(2)).atoms)
+    twin = numba.typeof(Dictionary(sparse.eye(2, format="csr")).atoms)
+    for signature in list(kernel.overloads):
+        kernel.compile(tuple(twin if kind == dense else kind for kind in signature))
