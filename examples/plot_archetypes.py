@@ -32,13 +32,15 @@ X = pd.DataFrame(spending, [f"household {number}" for number in range(300)], goo
 # %%
 # How many?
 # ---------
-# The share of the variance explained only grows. Take the number whose gain is the largest multiple
-# of the next gain. The baselines have as many points: k-means centres, which cannot be blended, and
-# those that span a principal subspace, which no model of so many points can beat.
+# The share of the variance explained only grows. So see how far each archetype lowers the logarithm
+# of the rest, and take the one whose fall is the largest multiple of the next. The baselines have
+# as many points: k-means centres, which cannot be blended, and those that span a principal
+# subspace, which no model of so many points can beat.
 counts = np.arange(1, 9)
 models = [ArchetypalAnalysis(count, random_state=0).fit(X) for count in counts]
-gains = np.maximum(np.diff([model.variance_explained(X) for model in models]), 1e-3)
-model = models[1 + np.argmax(gains[:-1] / gains[1:])]
+unexplained = [1 - model.variance_explained(X) for model in models]
+falls = np.maximum(-np.diff(np.log(unexplained)), 0.01)
+model = models[1 + np.argmax(falls[:-1] / falls[1:])]
 print(f"The curve points to {model.n_archetypes} archetypes")
 
 inertia = np.array([KMeans(count, random_state=0).fit(X).inertia_ for count in counts])
