@@ -26,9 +26,10 @@ _KEY_PRECISION = 2.0**-39
 
 
 class Shortlist(NamedTuple):
-    """The best atom of each lane, as of the last full pricing.
+    """The best atom of each residue class modulo LANES, as of the last full pricing.
 
-    Steps among these few cost little, and reach the same exact answer.
+    Steps among these few cost little, and reach the same point. Inside the hull, other lanes would
+    reach it by other atoms, and so change what a stored model gives.
     """
 
     atoms: Ints
@@ -43,20 +44,27 @@ class Shortlist(NamedTuple):
         return cls(np.zeros(LANES, np.int64), table[3:], *table[:3])
 
 
+def empty_scores(n_atoms: int) -> Floats:
+    """Return room for the scores, filled up to whole runs with ones that never win."""
+    scores = aligned_zeros(n_atoms + -n_atoms % LANES * (n_atoms > LANES))
+    scores[n_atoms:] = math.inf
+    return scores
+
+
 @routine
 def combine(
     table: Floats, rows: Ints, weights: Floats, size: int, factor: float, base: Floats, out: Floats
 ) -> None:
     """Write the weighted sum of `size` rows of the table, plus a multiple of `base`."""
-    last = len(out) - LANES
+    last = len(base) - LANES
     if last < 0:
-        for atom in range(len(out)):
+        for atom in range(len(base)):
             total = factor * base[atom]
             for i in range(size):
                 total += weights[i] * table[np.uint64(rows[i]), atom]
             out[atom] = total
         return
-    for first in range(0, len(out), LANES):
+    for first in range(0, len(base), LANES):
         start = min(first, last)  # The last run overlaps the one before.
         sums = factor * load(base, start, LANES)
         for i in range(size):
@@ -67,16 +75,14 @@ def combine(
 @routine
 def steepest(scores: Floats, level: float, keys: Floats) -> int:
     """Return the first atom that scores lowest, or -1 if none is under `level`. Fill `keys`."""
-    last = len(scores) - LANES
-    if last < 0:
+    if len(scores) < LANES:
         best, least = -1, 0.0
         for atom in range(len(scores)):
             if scores[atom] - level < least * (1 + _KEY_PRECISION):
                 best, least = atom, scores[atom] - level
         return best
     record = zeros(LANES) + _NO_KEY
-    for first in range(0, len(scores), LANES):
-        start = min(first, last)
+    for start in range(0, len(scores), LANES):
         record = lesser(tagged(load(scores, start, LANES) - level, _INDEX, start), record)
     store(keys, 0, record)
     least = lane_minimum(record)
@@ -93,19 +99,19 @@ def nearest(
     atoms: Atoms, norms: Floats, products: Floats, target: Floats, scores: Floats, keys: Floats
 ) -> int:
     """Return the atom that is nearest to the target, given the atoms' squared `norms`."""
-    for atom in range(len(scores)):
+    for atom in range(len(norms)):
         scores[atom] = norms[atom] - 2 * products[atom]
     first = 0
-    while scores[first] == math.inf and first < len(scores) - 1:  # It is not allowed.
+    while scores[first] == math.inf and first < len(norms) - 1:  # It is not allowed.
         first += 1
     above = 1 + abs(scores[first])
     best = steepest(scores, 2 * above, keys)
     ceiling, n_close = scores[best] + _KEY_PRECISION * (2 * above - scores[best]), 0
-    for atom in range(len(scores)):
+    for atom in range(len(norms)):
         n_close += scores[atom] <= ceiling
     # Rounding may hide which of some nearly equal atoms is the target itself.
     least = math.inf
-    for atom in range(len(scores) if n_close > 1 else 0):
+    for atom in range(len(norms) if n_close > 1 else 0):
         if scores[atom] <= ceiling:
             squared = 0.0
             for feature in range(len(target)):

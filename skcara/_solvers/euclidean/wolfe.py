@@ -19,6 +19,7 @@ from skcara._solvers.euclidean.pricing import (
     LANES,
     Shortlist,
     combine,
+    empty_scores,
     gather,
     price_shortlist,
     refill_shortlist,
@@ -76,8 +77,9 @@ class Work(NamedTuple):
     @classmethod
     def empty(cls, room: int, n_atoms: int, n_features: int) -> "Work":
         face, slots = InverseFace.empty(room), np.arange(room, dtype=np.int64)
-        vectors = map(aligned_zeros, (len(face.support), n_atoms, n_atoms, n_features, n_features))
-        return cls(face, Shortlist.empty(room), slots, *vectors)
+        column, scores = aligned_zeros(len(face.support)), empty_scores(n_atoms)
+        vectors = map(aligned_zeros, (n_atoms, n_features, n_features))
+        return cls(face, Shortlist.empty(room), slots, column, scores, *vectors)
 
 
 class Log(NamedTuple):
@@ -101,7 +103,7 @@ def descend(
     face, row, size, status, spent = work.face, this.row, start.size, RUNNING, 0
     bound, enough, error = answers.lower_bound[row], math.inf, math.inf
     factored, measured = int(np.int64(0)), False  # A literal 0 would compile `_factor_in` twice.
-    shortlisting = any_order_will_do(goal, work) and len(work.scores) >= 4 * LANES
+    shortlisting = any_order_will_do(goal, work) and len(this.products) >= 4 * LANES
     for step in range(patience(work)):
         if step == 0 and start.corrected:
             level = _level(this, face, size)
@@ -123,7 +125,7 @@ def descend(
             atom = price_shortlist(work.shortlist, work.slots, face.weights, size, level - enough)
         if status == RUNNING and atom < 0:
             atom, gap, level = _price_all(this, work, size)
-            spent += size * len(work.scores)
+            spent += size * len(this.products)
             if trusted:
                 error, measured = _error_by_scores(this, face, size, level, error)
             if trusted and error - gap / error > bound:
@@ -138,7 +140,7 @@ def descend(
             break
         face.support[size], face.weights[size] = atom, 0.0
         size += 1
-        spent += size * size + this.own.n_unlike * len(work.scores)
+        spent += size * size + this.own.n_unlike * len(this.products)
     if status == MAX_ATOMS:
         size, measured = recall(answers, row, face.support, face.weights), False
     if error < math.inf or (status == MAX_ATOMS and answers.error[row] < math.inf):
