@@ -103,7 +103,7 @@ def _is_plainly_ordinary(
     problem: Problem, dictionary: Dictionary, distance: Floats, radius: float
 ) -> bool:
     """Clear most calls in a microsecond or two, by the largest entry of a few targets."""
-    X, count = problem.targets.X, len(distance)
+    X, count, n_small = problem.targets.X, len(distance), 0
     if problem.targets.feature_weights is not None or dictionary.feature_weights is not None:
         return False
     if hasattr(X, "slabs"):  # These are large, and have no rows to look at yet.
@@ -114,9 +114,8 @@ def _is_plainly_ordinary(
         entry, gap = values.item(values.argmax()) if len(values) else 0.0, distance.item(row)
         if not (gap <= _FAR_RADII * radius and gap <= _DARKEST * entry):
             return False
-        if count >= _CLOUD and _FAR_RADII * entry < radius:
-            return False
-    return True
+        n_small += _FAR_RADII * entry < radius
+    return count < _CLOUD or 2 * n_small < _CLOUD
 
 
 def _is_speck(X: Floats, V: Matrix) -> bool:
