@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
-from skcara import Status, approximate, project
+from skcara import InputWarning, Status, approximate, project
 from tests.judges import dense
 
 
@@ -53,3 +53,11 @@ def test_the_approximator_tells_the_cone_from_what_is_outside_it():
 def test_a_hull_that_holds_the_origin_is_refused(V, x):
     with pytest.raises(ValueError, match="origin"):
         project(x, V, fit_scale=True, nan_policy="omit")
+
+
+def test_targets_of_zeros_are_counted_in_a_warning(rng):
+    V = rng.random((3, 5))
+    with pytest.warns(InputWarning, match="2 of 4 targets are all zero") as caught:
+        result = project([V[0], np.zeros(5), -V[1], np.zeros(5)], V, fit_scale=True)
+    assert len(caught) == 1
+    assert_allclose(result.scale, [1, 0, 0, 0])
