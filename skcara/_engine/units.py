@@ -18,6 +18,10 @@ _FAR_RADII = 20
 _DARKEST = 10
 # Atoms that are scaled like the rows seldom have a mean this many times longer than a row.
 _ASIDE = 2
+# Atoms that are centred like the rows do not have this many entries without a negative one.
+_OF_ONE_SIGN = 30
+# Centring makes more than this share of the entries negative, and noise seldom does.
+_SIGNED = 0.1
 # What holds for most targets shows in this many, and no more entries than this are looked at.
 _SAMPLED_ROWS, _SAMPLED_ENTRIES = 63, 2**16
 # One point near the origin may be the mean of centred atoms. This many are a cloud.
@@ -86,17 +90,40 @@ def are_directions(atoms: Matrix, X: Matrix) -> bool:
     return not _most(np.abs(_sampled_lengths(X) - 1) < 0.1)
 
 
-def missed_a_scaler(atoms: Matrix, X: Matrix) -> bool:
-    """Whether each column of X is centred or spans 0 to 1, while the atoms lie well away."""
+def missed_a_scaler(atoms: Matrix, X: Matrix, free_scale: bool) -> bool:
+    """Whether X bears the mark of one of scikit-learn's scalers, and the atoms do not fit in.
+
+    A free scale makes up for a change of size, but not for a shift.
+    """
     if type(X) is not np.ndarray or len(X) < _CLOUD:
         return False
-    centre = as_floats(atoms[_sample(np.arange(atoms.shape[0]), X.shape[1])]).mean(axis=0)
-    if not _most(_ASIDE * _sampled_lengths(X) < lengths(centre[None], 2)):
+    some_atoms, some_rows = (
+        np.nan_to_num(as_floats(each[_sample(np.arange(each.shape[0]), X.shape[1])]))
+        for each in (atoms, X)
+    )
+    centre, length = some_atoms.mean(axis=0), lengths(some_rows, 2)
+    aside = _most(_ASIDE * length < lengths(centre[None], 2))
+    positive = some_atoms.min() >= 0 and np.count_nonzero(some_atoms) >= _OF_ONE_SIGN
+    is_signed = np.mean(some_rows < 0) > _SIGNED
+    if not ((aside and not free_scale) or ((aside or positive) and is_signed)):
         return False
-    low, high = X.min(axis=0).astype(float), X.max(axis=0).astype(float)
-    centred = (np.abs(X.mean(axis=0, dtype=float)) <= 1e-5 * (high - low)).all()
-    in_unit_box = np.allclose(low, 0, atol=1e-5) and np.allclose(high[high > low], 1)
-    return bool((centred or in_unit_box) and ((centre < low) | (centre > high)).any())
+    low, high = (each.reduce(X, axis=0).astype(float) for each in (np.fmin, np.fmax))
+    varies = high > low
+    aside = aside and ((centre < low) | (centre > high)).any()
+    if is_signed and (aside or positive) and _is_centred(X, varies, high - low):
+        return True
+    unit_columns = np.allclose(np.maximum(high, -low)[varies], 1)
+    return bool(aside and not free_scale and (unit_columns or _most(np.abs(length - 1) < 1e-5)))
+
+
+def _is_centred(X: Floats, varies: Array, spans: Floats) -> bool:
+    """Whether each column that varies has a mean of 0, or each a median of 0."""
+    known = np.count_nonzero(X == X, axis=0)
+    total = X.sum(axis=0, dtype=float, where=X == X)
+    below, above = np.count_nonzero(X < 0, axis=0), np.count_nonzero(X > 0, axis=0)
+    # A column of mostly zeros has a median of 0 without any scaler, so some must be balanced.
+    on_median = (2 * np.maximum(below, above) <= known).all() and _most(4 * below > known)
+    return bool(on_median or (np.abs(total) <= 1e-5 * spans * known)[varies].all())
 
 
 def _is_plainly_ordinary(

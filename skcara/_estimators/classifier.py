@@ -10,6 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from skcara._estimators.predictor import Predictor
 from skcara._input.docs import documented
+from skcara._input.outputs import check_classes
 from skcara._typing import Array, Matrix
 
 
@@ -57,7 +58,7 @@ class SparseConvexClassifier(ClassifierMixin, Predictor):
             The fitted estimator.
         """
         with self._afresh():
-            self._fit(X, y, dtype=None)
+            self._fit(X, y)
         return self
 
     def predict_proba(self, X: Matrix) -> Any:
@@ -105,12 +106,19 @@ class SparseConvexClassifier(ClassifierMixin, Predictor):
         tags.classifier_tags.multi_label = True
         return tags
 
-    def _encode(self, y: Array) -> Matrix:
+    def _encode(self, y: Any, X: Matrix) -> Matrix:
         """Return a column of 0 and 1 for each class of each output."""
+        y = check_classes(y, X, self)
         if y.shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
-        check_classification_targets(y)
-        outputs = [np.unique(column, return_inverse=True) for column in y.reshape(len(y), -1).T]
+        outputs = [_classes_and_codes(column) for column in y.reshape(len(y), -1).T]
         self.classes_: Any = outputs[0][0] if y.ndim == 1 else [each[0] for each in outputs]
         members = [sparse.identity(len(classes), format="csr")[codes] for classes, codes in outputs]
         return sparse.hstack(members, format="csr")
+
+
+def _classes_and_codes(labels: Array) -> tuple[Array, Array]:
+    if labels.dtype == object and not any(isinstance(label, str) for label in labels):
+        labels = np.array(labels.tolist())  # Numbers, from a table whose columns differ in type.
+    check_classification_targets(labels)
+    return np.unique(labels, return_inverse=True)

@@ -201,17 +201,20 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
 
     def _doubt_atoms(self, rows: Matrix) -> str | None:
         """Say so if the training rows show that the atoms are no points in their units."""
-        if self.atoms is None or self.fit_scale:
+        if self.atoms is None:
             return None
         learner = getattr(self, "atoms_estimator_", None)
-        if hasattr(learner, "components_") and are_directions(self._atoms, rows):
+        # An estimator that keeps the mean has taken its components from it.
+        if hasattr(learner, "components_") and (
+            hasattr(learner, "mean_") or (not self.fit_scale and are_directions(self._atoms, rows))
+        ):
             return (
-                f"The components of {type(learner).__name__} are directions of unit length, not "
-                "points in the units of X, so their hull does not follow the data. Use "
+                f"The components of {type(learner).__name__} are directions, not points in the "
+                "units of X, so their hull does not follow the data. Use "
                 "atoms=ArchetypalAnalysis(...) or atoms=KMeans(...), and put a change of basis "
                 "such as PCA before this step."
             )
-        if learner is None and missed_a_scaler(self._atoms, rows):
+        if learner is None and missed_a_scaler(self._atoms, rows, self.fit_scale):
             return (
                 "X seems to have been through a scaler, and the atoms to be in other units. A "
                 "pipeline does not transform atoms that are given as an array. Scale them as X is "

@@ -107,7 +107,7 @@ class AtomModel(Estimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if self.__sklearn_is_fitted__():
-            self._set_atoms(self._atoms)
+            self._set_atoms(self._atoms, accepted=True)
 
     @property
     def _nan_policy(self) -> str | None:
@@ -124,19 +124,22 @@ class AtomModel(Estimator):
         if prepared.given is not atoms:  # The user set them.
             return self._prepare(check_matrix(atoms, self._atoms_attribute, finite=False))
         if prepared.feature_weights is not None and prepared.p != self._options().p:
-            return self._prepare(atoms)  # The user set p, which the weights' frame depends on.
+            # The user set p, which the weights' frame depends on.
+            return self._prepare(atoms, accepted=True)
         return prepared
 
-    def _prepare(self, atoms: Matrix, labelled: Matrix = None) -> Dictionary:
-        weights = skipping_dead_features(
-            self._feature_weights, atoms, "atoms", self._nan_policy, labelled
-        )
+    def _prepare(
+        self, atoms: Matrix, labelled: Matrix = None, accepted: bool = False
+    ) -> Dictionary:
+        """Atoms that `fit` has `accepted` keep their dead features, whatever is set later."""
+        policy = "omit" if accepted else self._nan_policy
+        weights = skipping_dead_features(self._feature_weights, atoms, "atoms", policy, labelled)
         p = 2.0 if weights is None else self._options().p
         return Dictionary(atoms, feature_weights=weights, p=p, folds=True)
 
-    def _set_atoms(self, atoms: Matrix, labelled: Matrix = None) -> None:
+    def _set_atoms(self, atoms: Matrix, labelled: Matrix = None, accepted: bool = False) -> None:
         """Take over `atoms`. They become read-only, or the prepared copy could go stale."""
-        self._prepared = self._prepare(atoms, labelled)
+        self._prepared = self._prepare(atoms, labelled, accepted)
         (atoms.data if sparse.issparse(atoms) else atoms).flags.writeable = False
         if self._atom_names is not None:
             self._atom_names.flags.writeable = False  # Every result shares them.
@@ -176,7 +179,7 @@ def check_features(
 ) -> tuple[Matrix, list[Any] | None]:
     """Return the rows and the labels of their columns, which must be those seen in `fit`.
 
-    scikit-learn keeps only labels that are strings, and not years, for example.
+    scikit-learn keeps only distinct strings: not years, for example, nor labels that repeat.
     """
     labels = feature_labels(X)
     check = check_targets if targets else partial(check_matrix, name="X", finite=False)
@@ -186,8 +189,9 @@ def check_features(
     # Wrong names say more than the NaN that reindexing leaves, so they come first.
     seen = None if reset else getattr(estimator, "_feature_labels", None)
     in_text = hasattr(estimator, "feature_names_in_") and hasattr(X, "columns")
-    if not (in_text and all(isinstance(label, str) for label in labels)):
-        check_same_features(labels, seen)
+    are_names = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
+    if not (in_text and are_names):
+        check_same_features(labels, seen, frames=in_text)
     rows = check(X, nan_policy=nan_policy)
-    validate_data(estimator, X, reset=reset, skip_check_array=True)
+    validate_data(estimator, X if are_names else rows, reset=reset, skip_check_array=True)
     return rows, labels

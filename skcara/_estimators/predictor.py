@@ -4,17 +4,15 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import check_array, check_consistent_length
 
 from skcara._engine.neighbors import among_neighbors
 from skcara._engine.problem import Problem
 from skcara._estimators.dictionary_model import DictionaryModel, complete_rows
 from skcara._input.gaps import located
-from skcara._input.labels import check_same_rows
 from skcara._input.options import DECLARED
 from skcara._input.warning import warn
 from skcara._result import Status
-from skcara._typing import Array, Floats, Matrix
+from skcara._typing import Floats, Matrix
 
 
 class Predictor(DictionaryModel):
@@ -47,12 +45,12 @@ class Predictor(DictionaryModel):
         tags.target_tags.multi_output = True
         return tags
 
-    def _encode(self, y: Array) -> Matrix:
+    def _encode(self, y: Any, X: Matrix) -> Matrix:
         raise NotImplementedError
 
-    def _fit(self, X: Matrix, y: Any, dtype: Any) -> None:
+    def _fit(self, X: Matrix, y: Any) -> None:
         rows = self._check_training_rows(X)
-        values = self._encode(check_y(self, y, X, rows, dtype))
+        values = self._encode(y, X)
         kept = complete_rows(rows, X, "serve as atoms")
         self._take_rows(rows, X, kept)
         self._values = values if kept is None else values[kept]
@@ -70,33 +68,13 @@ class Predictor(DictionaryModel):
         result = self.decompose(X)
         blend = result.weights @ self._values
         blend = blend.toarray() if sparse.issparse(blend) else blend
-        if (empty := result.status == Status.NO_DATA).any():
+        empty, nothing = result.status == Status.NO_DATA, "no data"
+        if result.scale is not None and (result.scale == 0).any():  # Any weights would do there.
+            empty, nothing = empty | (result.scale == 0), "no data, or a fitted scale of 0,"
+        if empty.any():
             blend[empty] = self._prior
             warn(
-                f"X has no data in {located(empty, 'row', result.target_names)}, so the prediction "
-                f"there is the {prior}. Drop those rows if that is no use."
+                f"X has {nothing} in {located(empty, 'row', result.target_names)}, so the "
+                f"prediction there is the {prior}. Drop those rows if that is no use."
             )
         return blend
-
-
-def check_y(
-    estimator: Any, y: Any, X: Matrix, rows: Matrix, dtype: Any, finite: bool | str = True
-) -> Array:
-    """Return a dense copy of `y`, with an entry or a row of outputs for each row of X."""
-    if y is None:
-        raise ValueError(
-            f"{type(estimator).__name__} requires y to be passed, but the target y is None."
-        )
-    check_same_rows(y, X, "y")
-    if np.ma.is_masked(y):
-        y = np.where(y.mask, np.nan, y.data.astype(object))
-    y = y.toarray() if sparse.issparse(y) else y
-    if dtype is None and hasattr(y, "iloc"):  # Keep nullable integers from turning into floats.
-        y = y.to_numpy(object, na_value=np.nan) if y.isna().any(axis=None) else y.to_numpy()
-    y = check_array(
-        y, ensure_2d=False, dtype=dtype, ensure_all_finite=finite, copy=True, input_name="y"
-    )
-    if y.dtype == object and any(label is None for label in y.flat):
-        raise ValueError("Input y contains None. Drop the rows that have no label.")
-    check_consistent_length(rows, y)
-    return y

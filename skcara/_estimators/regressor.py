@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.base import RegressorMixin
 
 from skcara._estimators.predictor import Predictor
 from skcara._input.docs import documented
-from skcara._typing import Array, Floats, Matrix
+from skcara._input.outputs import check_values
+from skcara._typing import Floats, Matrix
 
 
 @documented
@@ -51,7 +51,7 @@ class SparseConvexRegressor(RegressorMixin, Predictor):
             The fitted estimator.
         """
         with self._afresh():
-            self._fit(X, y, dtype=np.float64)
+            self._fit(X, y)
         return self
 
     def predict(self, X: Matrix) -> Floats:
@@ -70,5 +70,5 @@ class SparseConvexRegressor(RegressorMixin, Predictor):
         blend = self._blend(X, "mean of y")
         return blend.clip(self._values.min(axis=0), self._values.max(axis=0))  # Of rounding.
 
-    def _encode(self, y: Array) -> Matrix:
-        return y
+    def _encode(self, y: Any, X: Matrix) -> Matrix:
+        return check_values(y, X, self)

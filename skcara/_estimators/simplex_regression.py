@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from skcara._engine.decompose import decompose
 from skcara._engine.problem import pose
 from skcara._engine.units import check_response
 from skcara._estimators.model import Estimator, check_features
-from skcara._estimators.predictor import check_y
 from skcara._input import gaps
 from skcara._input.docs import documented
 from skcara._input.labels import column_names
 from skcara._input.measured import check_sample_weight
 from skcara._input.options import Options, check_options
+from skcara._input.outputs import check_values
 from skcara._machine.memory import require_memory
 from skcara._result import Status
 from skcara._typing import Floats, Matrix
@@ -126,6 +127,32 @@ class SimplexRegression(RegressorMixin, Estimator):
         blend = (blend.toarray() if sparse.issparse(blend) else blend).T + self.intercept_
         return blend[:, 0] if np.ndim(self.coef_) == 1 else blend
 
+    def score(self, X: Matrix, y: Any, sample_weight: Any = None) -> float:
+        """Return R², as the mean over the outputs.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            The true values.
+        sample_weight : array-like of shape (n_samples,), default=None
+            A weight for each row.
+
+        Returns
+        -------
+        float
+            With ``nan_policy="omit"``, over the rows that have both a value and a prediction.
+        """
+        predicted = self.predict(X)
+        values = check_values(y, X, self, self.nan_policy)
+        weights = check_sample_weight(1 if sample_weight is None else sample_weight, X)
+        scores = []
+        for true, found in zip(np.atleast_2d(values.T), np.atleast_2d(predicted.T), strict=True):
+            known = ~np.isnan(true + found)
+            scores.append(r2_score(true[known], found[known], sample_weight=weights[known]))
+        return float(np.mean(scores))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.target_tags.multi_output = True
@@ -136,7 +163,7 @@ class SimplexRegression(RegressorMixin, Estimator):
         options = self._check_parameters()
         rows, self._feature_labels = check_features(self, X, self.nan_policy, reset=True)
         gaps.check_finite(rows, "X", self.nan_policy, X)
-        values = check_y(self, y, X, rows, np.float64, self.nan_policy != "omit" or "allow-nan")
+        values = check_values(y, X, self, self.nan_policy)
         atoms, targets = rows.T.astype(np.float64), values.reshape(len(values), -1).T
         weights = None if sample_weight is None else check_sample_weight(sample_weight, X)
         if not gaps.is_finite(rows):

@@ -1,12 +1,13 @@
 """Checks on the user's arrays, with errors that name the cause."""
 
+import sys
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from skcara._input.gaps import OMIT, check_finite
+from skcara._input.gaps import OMIT, check_finite, where
 from skcara._input.labels import is_frame
 from skcara._typing import Floats, Matrix
 
@@ -39,6 +40,7 @@ def check_matrix(
     """
     given = matrix
     if not _is_plain(matrix):
+        _refuse_cube(matrix, name)
         matrix = _converted(_unmasked(matrix, name, nan_policy), name, single_row)
     matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
     if finite:
@@ -91,12 +93,14 @@ def _is_plain(matrix: Matrix) -> bool:
 def _unmasked(matrix: Matrix, name: str, nan_policy: str | None) -> Matrix:
     if not any(map(np.ma.is_masked, matrix if isinstance(matrix, (list, tuple)) else [matrix])):
         return matrix.data if np.ma.isMaskedArray(matrix) else matrix
-    if nan_policy != "omit":
-        raise ValueError(
-            f"{name} has masked entries. Drop their rows or columns, or fill them in "
-            f"with .filled(value).{OMIT if nan_policy else ''}"
-        )
     matrix = np.ma.asarray(matrix)
+    if nan_policy != "omit":
+        _refuse_cube(matrix, name)
+        mask = np.atleast_2d(matrix.mask)
+        raise ValueError(
+            f"{name} has masked entries, in {where(mask.sum(axis=1), mask.sum(axis=0), None)}. "
+            f"Leave them out, or fill them in with .filled(value).{OMIT if nan_policy else ''}"
+        )
     return np.where(matrix.mask, np.nan, matrix.data)
 
 
@@ -109,25 +113,44 @@ def _converted(matrix: Matrix, name: str, single_row: bool) -> Matrix:
     if hasattr(matrix, "iloc") and _is_numeric(matrix):
         matrix = matrix.to_numpy()  # Far sooner than scikit-learn converts it.
     _refuse_other_columns(matrix, name)
-    if hasattr(matrix, "iloc") and _may_hold_na(matrix):
-        matrix = matrix.to_numpy(object, na_value=np.nan)
+    matrix = with_plain_gaps(matrix)
     if single_row and len(shape_of(matrix)) == 1:
         matrix = matrix.reshape(1, -1) if sparse.issparse(matrix) else np.asarray(matrix)[None]
     if not _is_plain(matrix):
         matrix = check_array(
             matrix, accept_sparse="csr", ensure_all_finite=False, allow_nd=True, input_name=name
         )
-    if matrix.ndim > 2:
-        raise ValueError(
-            f"{name} has dim {matrix.ndim}, with the shape {matrix.shape}, but must be a matrix of "
-            f"rows. If its last axis holds the features, as in an image cube, pass "
-            f"{name}.reshape(-1, {matrix.shape[-1]}); if another does, move it there first with "
-            "np.moveaxis. Dense weights fold back into maps with "
-            f"W.reshape({', '.join(map(str, matrix.shape[:-1]))}, -1)."
-        )
+    _refuse_cube(matrix, name)
     if matrix.dtype.kind not in "biufO":
         raise ValueError(f"{name} holds {matrix.dtype} values. Convert them to numbers.")
     return matrix.astype(np.float64) if matrix.dtype.kind == "O" else matrix
+
+
+def with_plain_gaps(values: Any) -> Any:
+    """Return what scikit-learn can convert: NaN for `pandas.NA`, and no label that repeats."""
+    if hasattr(values, "iloc"):
+        if _may_hold_na(values):
+            return values.to_numpy(object, na_value=np.nan)
+        if values.ndim == 2 and not values.columns.is_unique:
+            return values.set_axis(range(values.shape[1]), axis=1)
+        return values
+    if isinstance(values, (list, tuple)):
+        values = np.asarray(values)
+    if type(values) is np.ndarray and values.dtype == object and sys.modules.get("pandas"):
+        return np.where(sys.modules["pandas"].isna(values), np.nan, values)
+    return values
+
+
+def _refuse_cube(array: Any, name: str) -> None:
+    if getattr(array, "ndim", 2) > 2:
+        shape = tuple(array.shape)
+        raise ValueError(
+            f"{name} has dim {len(shape)}, with the shape {shape}, but must be a matrix of "
+            f"rows. If its last axis holds the features, as in an image cube, pass "
+            f"{name}.reshape(-1, {shape[-1]}); if another does, move it there first with "
+            "np.moveaxis. Dense weights fold back into maps with "
+            f"W.reshape({', '.join(map(str, shape[:-1]))}, -1)."
+        )
 
 
 def _is_numeric(table: Any) -> bool:
@@ -137,10 +160,16 @@ def _is_numeric(table: Any) -> bool:
 
 
 def _may_hold_na(table: Any) -> bool:
-    """Whether a pandas object may hold `pandas.NA` where scikit-learn would not convert it."""
+    """Whether a pandas object may hold gaps that scikit-learn would not convert.
+
+    A sparse column's are the entries that it does not store, unless it is filled with 0.
+    """
     if table.ndim == 1:
         return table.dtype == object or not isinstance(table.dtype, np.dtype)
-    return any(dtype == np.dtype(object) for dtype in table.dtypes)
+    return any(
+        dtype == np.dtype(object) or getattr(dtype, "fill_value", 0) not in {0}
+        for dtype in set(table.dtypes)
+    )
 
 
 def _refuse_other_columns(frame: Matrix, name: str) -> None:

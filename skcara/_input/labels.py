@@ -48,17 +48,19 @@ def row_names(matrix: Matrix) -> Array | None:
     """Return the labels of the rows as a plain array. A series is one row, under its name."""
     if type(matrix) is np.ndarray:
         return None
-    if hasattr(matrix, "iloc") and matrix.ndim == 1:
-        return None if matrix.name is None else np.fromiter([matrix.name], object)
+    if len(getattr(matrix, "shape", ())) == 1:
+        return np.fromiter([matrix.name], object) if _has_name(matrix) else None
     labels = row_labels(matrix)
-    return None if labels is None or matrix.ndim == 1 else np.array(labels)
+    return None if labels is None else _as_array(labels)
 
 
 def column_names(matrix: Matrix) -> Array | None:
     """Return the labels of the columns as a plain array. A series is one column, under its name."""
+    if len(getattr(matrix, "shape", ())) != 2:
+        return row_names(matrix)
     if hasattr(matrix, "iloc"):
-        return row_names(matrix) if matrix.ndim == 1 else np.array(matrix.columns)
-    labels = feature_labels(matrix) if len(getattr(matrix, "shape", ())) == 2 else None
+        return _as_array(matrix.columns)
+    labels = feature_labels(matrix)
     return None if labels is None else np.fromiter(labels, object)
 
 
@@ -98,11 +100,18 @@ def check_same_features(
 
 
 def check_same_atoms(weights: Matrix, name: str, atom_labels: Iterable[Any] | None) -> None:
-    """Refuse or doubt labels which show that the columns of weights are not these atoms."""
-    if found := _mismatch(feature_labels(weights), atom_labels):
-        found.report(
-            found.message(name, "column", "atom"), strict=is_tabular(weights) and found.all_text
-        )
+    """Refuse or doubt labels which show that the columns of weights are not these atoms.
+
+    Columns 0, 1, 2 and so on are positions, even where the atoms are a shuffled frame's rows.
+    Atoms whose labels repeat can hardly name columns, so other names for them are no proof.
+    """
+    labels = feature_labels(weights)
+    if labels is None or atom_labels is None or are_positions(labels):
+        return
+    expected = list(atom_labels)
+    if found := _mismatch(labels, expected):
+        strict = is_tabular(weights) and found.all_text and len(set(expected)) == len(expected)
+        found.report(found.message(name, "column", "atom"), strict=strict)
 
 
 def check_same_rows(given: Matrix, X: Matrix, name: str) -> None:
@@ -111,6 +120,9 @@ def check_same_rows(given: Matrix, X: Matrix, name: str) -> None:
     if labels is None or expected is None or labels.equals(expected):
         return
     if are_positions(labels) or are_positions(expected):
+        return
+    could_be_reset = _may_be_a_fold(labels) or _may_be_a_fold(expected)
+    if could_be_reset and set(labels) != set(expected):
         return
     if found := _mismatch(labels, expected):
         found.report(found.message(name, "entry", "row"), strict=False)
@@ -161,6 +173,11 @@ def _mismatch(given: Iterable[Any] | None, expected: Iterable[Any] | None) -> _M
         return None
     at = next(at for at in range(len(a)) if a[at] != b[at])
     return _Mismatch(at, _shown(given[at]), _shown(expected[at]), reordered, all_text)
+
+
+def _may_be_a_fold(index: Any) -> bool:
+    """Whether these may be the training rows that cross-validation took from 0, 1, 2 and so on."""
+    return index.dtype.kind in "iu" and 0 <= index.min() <= len(index)
 
 
 def _identical(a: list[Any], b: list[Any]) -> bool:
@@ -215,6 +232,17 @@ def _shown(label: Any) -> str:
     return (
         _plain(label) if isinstance(label, np.datetime64) or hasattr(label, "year") else str(label)
     )
+
+
+def _has_name(vector: Any) -> bool:
+    """Whether a series was given a name. One of polars that was not has the name ""."""
+    return hasattr(vector, "rename") and vector.name is not None and str(vector.name) != ""
+
+
+def _as_array(index: Any) -> Array:
+    """Return a copy of a pandas index. Nullable integers would otherwise be rounded to floats."""
+    nullable = index.dtype.kind in "iu" and not isinstance(index.dtype, np.dtype) and index.hasnans
+    return np.array(index.astype(object) if nullable else index)
 
 
 def _coordinate(array: Any, axis: int) -> Any:

@@ -1,5 +1,6 @@
 """The classifier and the regressor, beside interpolation, NNLS and neighbours found by SciPy."""
 
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -165,8 +166,40 @@ def test_a_training_row_with_a_gap_is_set_aside_with_its_label():
     "y", [["a", None, "b"], pd.Series(["a", None, "b"], dtype="string"), [1, np.nan, 2]]
 )
 def test_a_missing_label_is_refused(y):
-    with pytest.raises(ValueError, match=r"contains (None|NaN)"):
+    with pytest.raises(ValueError, match=r"y contains NaN .* 1 of 3 rows \(1\)"):
         SparseConvexClassifier().fit(TRIANGLE, y)
+
+
+def test_dates_are_no_values():
+    with pytest.raises(ValueError, match="Convert them to numbers"):
+        SparseConvexRegressor().fit(TRIANGLE, pd.Series(pd.date_range("2001", periods=3)))
+
+
+def test_outputs_may_differ_in_type():
+    y = pd.DataFrame({"kind": list("abc"), "grade": pd.array([7, 8, 8], "Int64")})
+    assert SparseConvexClassifier().fit(TRIANGLE, y).predict([[2.0, 1.0]]).tolist() == [["b", 8]]
+
+
+def test_a_target_that_no_scale_can_fit_gets_the_prior():
+    model = SparseConvexRegressor(fit_scale=True).fit(TRIANGLE + 1, [0, 3, 9])
+    with pytest.warns(InputWarning, match=r"scale of 0, in 2 of 3 rows \(0, 1\)"):
+        assert_allclose(model.predict([[0, 0], [-1, -2], [10, 2]]), [4, 4, 3])
+
+
+def test_a_model_with_a_dead_feature_opens_whatever_is_set_after_fit():
+    model = SparseConvexRegressor(nan_policy="omit").fit([[0, np.nan], [4, np.nan]], [0, 8])
+    model = pickle.loads(pickle.dumps(model.set_params(nan_policy="raise", p=1)))
+    assert_allclose(model.set_params(p=2).predict([[1, 50]]), [2])
+
+
+def test_folds_of_an_index_that_was_reset_are_not_doubted(rng):
+    y = pd.Series(rng.random(12), rng.permutation(40)[:12])
+    X = pd.DataFrame(rng.random((12, 2)))
+    cross_val_score(SparseConvexRegressor(), X, y, cv=2, error_score="raise")
+    with pytest.raises(ValueError, match="in their order"):
+        SparseConvexRegressor().fit(X[2:], X[0][2:].iloc[::-1])
+    with pytest.warns(InputWarning, match="Entry 0 of y is 1971"):
+        SparseConvexRegressor().fit(X.set_axis(range(1970, 1982)), y.set_axis(range(1971, 1983)))
 
 
 def test_the_model_keeps_its_own_copy_of_y():

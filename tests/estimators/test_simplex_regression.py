@@ -12,6 +12,7 @@ from sklearn import config_context
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import StackingRegressor
 from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import estimator_checks
 
@@ -88,6 +89,23 @@ def test_rows_with_gaps_are_left_out(panel, fit_intercept):
     assert model.intercept_ == pytest.approx(expected.intercept_)
     assert np.flatnonzero(np.isnan(model.predict(X))).tolist() == [0]
     assert_array_equal(X, before)
+
+
+def test_the_score_is_over_the_rows_without_gaps(rng, panel):
+    X, y = panel
+    model, weights = SimplexRegression(nan_policy="omit").fit(X, y), rng.random(30)
+    expected = r2_score(y[2:], X[2:] @ model.coef_, sample_weight=weights[2:])
+    X[0] = y[1] = np.nan
+    assert model.score(X, y, weights) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_columns_that_repeat_and_the_name_of_y_are_kept(panel, library):
+    X, y = pd.DataFrame(panel[0], columns=list("aabbcc")), panel[1]
+    model = SimplexRegression().fit(X, pytest.importorskip(library).Series(y).rename("fund"))
+    assert list(model.decomposition_.atom_names) == list("aabbcc")
+    assert list(model.decomposition_.target_names) == ["fund"]
+    assert_allclose(model.predict(X), panel[0] @ by_nnls(*panel))
 
 
 def test_the_best_two_columns_are_found(panel):

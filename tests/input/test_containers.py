@@ -191,7 +191,7 @@ def masked(rows):
 
 
 TEXT, DATES = r"text in the columns \['c'\]\. Drop", r"dates or times in the columns \['c'\]\. Drop"
-MISSING, MASKED = r"contains NaN\. Drop.*fill", r"masked entries\. Drop.*filled"
+MISSING, MASKED = r"contains NaN\. Drop.*fill", r"masked entries, in .*row.*column.*filled"
 UNUSABLE = {
     "pandas text": (with_last_column(in_pandas, "red"), TEXT),
     "pandas digits": (with_last_column(in_pandas, "8"), TEXT),

@@ -9,11 +9,17 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn import datasets
 from sklearn.cluster import KMeans
-from sklearn.decomposition import PCA
+from sklearn.decomposition import PCA, FastICA, TruncatedSVD
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import MinMaxScaler, StandardScaler
+from sklearn.preprocessing import (
+    MaxAbsScaler,
+    MinMaxScaler,
+    Normalizer,
+    RobustScaler,
+    StandardScaler,
+)
 
 from skcara import (
     ArchetypalAnalysis,
@@ -112,6 +118,13 @@ def test_weights_in_an_arrow_table_are_held_to_the_atoms():
         coder.inverse_transform(in_arrow(W, "cba"))
 
 
+def test_weights_that_are_not_certainly_wrong_are_taken():
+    shuffled = SparseProjector().fit(pd.DataFrame(V, [2, 0, 1]))
+    assert_allclose(shuffled.inverse_transform(pd.DataFrame(W)), W @ V)
+    library = SparseProjector().fit(pd.DataFrame(V, ["tree", "tree", "road"]))
+    warns_once("Column 0", library.inverse_transform, in_pandas(W, ["oak", "elm", "road"]))
+
+
 @every_door
 def test_columns_that_only_one_side_has_are_named(solve):
     with pytest.raises(ValueError, match="only X has 1969, 1975; only the atoms have 1973"):
@@ -126,6 +139,33 @@ def test_columns_that_only_one_side_has_are_named(solve):
 def test_a_cube_is_told_how_to_reshape(solve, make):
     with pytest.raises(ValueError, match=r"X\.reshape\(-1, 4\).*W\.reshape\(5, 6, -1\)"):
         solve(make((5, 6, 4)), V)
+
+
+@pytest.mark.parametrize("labels", [[400, 410, 410, 420], list("aabc"), ["a", 1, 2, 3]])
+@pytest.mark.parametrize("dtype", [float, "Float64"])
+@every_door
+def test_columns_may_repeat_or_mix_their_labels(solve, labels, dtype):
+    X, atoms = (in_pandas(rows, labels).astype(dtype) for rows in (W @ V, V))
+    assert_allclose(solve(X, atoms).weights.toarray(), W)
+    with pytest.raises(ValueError, match="same order"):
+        solve(X.iloc[:, ::-1], atoms)
+
+
+@pytest.mark.parametrize(
+    "store",
+    [
+        np.ma.masked_invalid,
+        lambda X: pd.DataFrame(X).astype("Float64").to_numpy(),
+        lambda X: pd.DataFrame(X).astype("Float64").to_numpy().tolist(),
+        lambda X: pd.DataFrame(X).astype(pd.SparseDtype(float, np.nan)),
+    ],
+)
+def test_a_gap_of_any_kind_is_located_or_left_out(store):
+    X = np.repeat(W @ V, 3, axis=0)
+    X[1, 2] = np.nan
+    with pytest.raises(ValueError, match=r"1 of 3 rows \(1\) and 1 of 4 columns \(2\)"):
+        project(store(X), V)
+    assert_allclose(project(store(X), V, eps=0, nan_policy="omit").weights.toarray()[1:2], W)
 
 
 @every_door
@@ -158,7 +198,9 @@ def test_a_path_is_doubted_once():
     warns_once("units", lambda: sparsity_path(5000 * V, V, eps=[1, 2], guarantee="project"))
 
 
-@pytest.mark.parametrize("Scaler", [StandardScaler, MinMaxScaler])
+@pytest.mark.parametrize(
+    "Scaler", [StandardScaler, MinMaxScaler, RobustScaler, MaxAbsScaler, Normalizer]
+)
 @pytest.mark.parametrize("name", ["iris", "wine", "digits"])
 def test_fixed_atoms_after_a_scaler_are_doubted_unless_they_were_scaled(name, Scaler):
     X = getattr(datasets, f"load_{name}")().data
@@ -167,15 +209,35 @@ def test_fixed_atoms_after_a_scaler_are_doubted_unless_they_were_scaled(name, Sc
     make_pipeline(Scaler(), SparseProjector(atoms=scaled[:20])).fit_transform(X)
 
 
+@pytest.mark.parametrize("options", [{}, {"fit_scale": True}, {"nan_policy": "omit"}])
+def test_small_positive_atoms_beside_centred_rows_are_doubted(rng, options):
+    spectra = rng.random((4, 30)) / 2
+    X = rng.dirichlet(np.ones(4), 50) @ spectra
+    if "nan_policy" in options:
+        X[rng.random(X.shape) < 0.05] = np.nan
+    pipeline = make_pipeline(StandardScaler(), SparseProjector(atoms=spectra, **options))
+    warns_once("scaler", pipeline.fit_transform, X)
+    SparseProjector(atoms=spectra, **options).fit(X - 0.2)
+    SparseProjector(atoms=pipeline[0].transform(spectra), **options).fit(pipeline[0].transform(X))
+
+
 def test_nan_policy_is_not_offered_where_there_is_none():
     with pytest.raises(ValueError, match="contains NaN") as caught:
         ArchetypalAnalysis(1).fit(V).transform(np.nan * V)
     assert "nan_policy" not in str(caught.value)
 
 
-@pytest.mark.parametrize("rows", [100 * IRIS, StandardScaler().fit_transform(IRIS)])
-def test_principal_axes_are_no_atoms(rows):
-    warns_once("directions of unit length", SparseProjector(atoms=PCA(3)).fit_transform, rows)
+@pytest.mark.parametrize(
+    ("learner", "rows"),
+    [
+        (PCA(3), 100 * IRIS),
+        (PCA(3), Normalizer().fit_transform(IRIS)),
+        (FastICA(2, random_state=0), IRIS),
+        (TruncatedSVD(3), StandardScaler().fit_transform(IRIS)),
+    ],
+)
+def test_axes_are_no_atoms(learner, rows):
+    warns_once("directions, not points", SparseProjector(atoms=learner).fit_transform, rows)
 
 
 @pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "diabetes", "digits"])

@@ -17,6 +17,7 @@ W = np.array([[0.3, 0.5, 0.2], [0, 0, 1], [0.25, 0, 0.75]])
 INDEXES = {
     "text": pd.Index(["c", "a", "b"]),
     "identifiers": pd.Index([32, 17, 19]),
+    "nullable": pd.Index([2**60 + 1, 2**60, 3], "Int64"),
     "repeated": pd.Index(["tree", "road", "tree"]),
     "mixed": pd.Index([1, "1", (1, 2)], tupleize_cols=False),
     "levels": pd.MultiIndex.from_tuples([("tree", 1), ("tree", 2), ("road", 1)]),
