@@ -45,14 +45,14 @@ def simplex(
         otherwise numbers the atoms.
     groups : array-like of shape (n_targets,), default=None
         A class for each target, shown by colour and in a legend; a missing one is grey. A Series
-        is matched to the targets' names by its index.
+        is matched to the targets' names by its index. A pandas categorical keeps its order.
     colorbar : bool, default=True
         Whether numbers given as `c` get a colour bar.
     ax : matplotlib.axes.Axes, default=None
         Where to draw. None makes a new figure.
     **style
-        Passed on to ``Axes.scatter``: for example ``c=values`` colours by a number. A Series is
-        matched as `groups` is.
+        Passed on to ``Axes.scatter``: for example ``c=values`` colours by a number, with NaN in
+        grey. A Series is matched as `groups` is.
 
     Returns
     -------
@@ -73,6 +73,7 @@ def simplex(
         raise ValueError("A simplex plot needs at least 2 atoms, but W has 1 column.")
     for key in style:
         style[key] = aligned(style[key], key, target_names)
+    order = _declared_order(groups)
     if groups is not None:
         groups = _checked_groups(aligned(groups, "groups", target_names), n_targets, style)
 
@@ -81,9 +82,12 @@ def simplex(
     corners = np.column_stack([np.sin(angles), np.cos(angles)])
     _draw_polygon(ax, corners, atom_names)
     if groups is not None:
-        style["c"] = _draw_legend_of_groups(ax, groups)
+        style["c"] = _draw_legend_of_groups(ax, groups, order)
     x, y = np.where(np.diff(W.indptr) > 0, (W @ corners).T, np.nan)
-    points = ax.scatter(x, y, **{"s": 14, "alpha": 0.75, "zorder": 3, **style})
+    defaults: dict[str, Any] = {"s": 14, "alpha": 0.75, "zorder": 3, "plotnonfinite": True}
+    points = ax.scatter(x, y, **{**defaults, **style})
+    if points.get_array() is not None and not points.cmap.get_bad()[3]:  # Else NaN would vanish.
+        points.set_cmap(points.cmap.with_extremes(bad=_NO_GROUP_COLOR))
     if colorbar and points.get_array() is not None:
         name = getattr(style["c"], "name", None)
         bar = ax.figure.colorbar(points, ax=ax, location="bottom", shrink=0.5)
@@ -105,6 +109,13 @@ def _checked_groups(groups: Any, n_targets: int, style: dict[str, Any]) -> list[
     elif hasattr(groups, "coords"):  # And so would xarray.
         groups = groups.to_numpy()
     return [None if _is_missing(group) else group for group in groups]
+
+
+def _declared_order(groups: Any) -> dict[Any, int]:
+    """Return the rank of each category, if these are pandas' categorical values."""
+    dtype: Any = getattr(groups, "dtype", None)
+    categories = dtype.categories if hasattr(dtype, "ordered") else []
+    return {group: rank for rank, group in enumerate(categories)}
 
 
 def _is_missing(value: Any) -> bool:
@@ -134,11 +145,11 @@ def _draw_polygon(ax: Axes, corners: Floats, names: list[str]) -> None:
     ax.set_axis_off()
 
 
-def _draw_legend_of_groups(ax: Axes, groups: list[Any]) -> Floats:
+def _draw_legend_of_groups(ax: Axes, groups: list[Any], order: dict[Any, int]) -> Floats:
     """Give each group a colour and an entry in the legend, and return each target's colour."""
     from matplotlib.lines import Line2D
 
-    classes = sorted(set(groups) - {None}, key=_numbers_then_words)
+    classes = sorted(set(groups) - {None}, key=order.__getitem__ if order else _numbers_then_words)
     colors = dict(zip(classes, palette(len(classes)), strict=True))
     if None in groups:
         colors[None] = _NO_GROUP_COLOR

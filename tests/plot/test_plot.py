@@ -292,6 +292,21 @@ def test_simplex_shows_a_missing_group(ax, groups):
     assert points.colorbar is None
 
 
+def test_simplex_keeps_the_order_of_categories(ax):
+    groups = pd.Series(pd.cut([15, 1, 3], [0, 2, 5, 10, 20]))
+    points = plot.simplex(np.eye(3), groups=groups, ax=ax)
+    assert texts(ax.get_legend().get_texts()) == ["(0, 2]", "(2, 5]", "(10, 20]"]
+    assert group_of_each_point(points) == ["(10, 20]", "(0, 2]", "(2, 5]"]
+
+
+@pytest.mark.parametrize("c", [[1, np.nan, 2], pd.Series([1, None, 2], dtype="Int64")])
+def test_simplex_shows_a_missing_number_in_grey(ax, c):
+    points = plot.simplex(np.eye(3), c=c, ax=ax)
+    ax.figure.canvas.draw()
+    assert not np.ma.is_masked(points.get_offsets())
+    assert_allclose(points.get_facecolors()[1], [0.8, 0.8, 0.8, 0.75])
+
+
 @pytest.mark.parametrize(("unit", "aspect"), [(1, 1), (1e3, "auto"), (1e18, "auto")])
 def test_hull_has_equal_axes_only_for_features_of_like_size(ax, unit, aspect):
     V = SQUARE * [1, unit]
