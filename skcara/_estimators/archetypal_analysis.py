@@ -154,9 +154,12 @@ class ArchetypalAnalysis(ConvexCoder):
         -------
         float
             Minus the mean over the rows of the squared ℓ2 distance to the archetypes' hull.
+            Like `loss_`, it is a ``np.longdouble`` if float64 cannot hold it.
         """
-        squared = self.decompose(X).error ** 2
-        return -float(np.average(squared, weights=_checked_weights(sample_weight, X)))
+        errors = self.decompose(X).error
+        unit = errors.max() or 1.0
+        mean = np.average((errors / unit) ** 2, weights=_checked_weights(sample_weight, X))
+        return -_in_units([mean], unit, 1.0).item()
 
     def variance_explained(self, X: Matrix, sample_weight: Any = None) -> float:
         """Return the share of the variance of any rows that the archetypes explain.
@@ -250,7 +253,11 @@ class ArchetypalAnalysis(ConvexCoder):
 
 
 def _checked_weights(sample_weight: Any, X: Matrix) -> Floats:
-    return check_sample_weight(1.0 if sample_weight is None else sample_weight, X)
+    weights = check_sample_weight(1.0 if sample_weight is None else sample_weight, X)
+    with np.errstate(over="ignore"):
+        if np.isinf(weights.sum()):
+            raise ValueError("The sum of sample_weight overflows. Divide it by its largest entry.")
+    return weights
 
 
 def _in_units(losses: list[float], unit: float, total_weight: float) -> Array:

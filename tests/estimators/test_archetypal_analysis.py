@@ -171,6 +171,13 @@ def test_units_change_nothing(X, scale, shift):
     assert moved.variance_explained(X * scale + shift) == pytest.approx(plain.variance_explained(X))
     if np.finfo(np.longdouble).maxexp > 1024:  # Elsewhere no float can hold such a loss.
         assert float(moved.loss_ / scale / scale) == pytest.approx(plain.loss_)
+        score = moved.score(X * scale + shift)
+        assert float(score / scale / scale) == pytest.approx(plain.score(X))
+
+
+def test_weights_whose_sum_overflows_are_refused(X):
+    with pytest.raises(ValueError, match="sum of sample_weight overflows"):
+        ArchetypalAnalysis().fit(X, sample_weight=np.full(len(X), 1e308))
 
 
 def test_sparse_rows_give_the_dense_loss(X):
