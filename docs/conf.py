@@ -1,5 +1,6 @@
 """Build the site with: sphinx-build -W docs docs/_build"""
 
+from sphinx.util.logging import get_node_location
 from sphinx_gallery.sorting import ExplicitOrder
 
 import skcara
@@ -37,3 +38,12 @@ sphinx_gallery_conf = {
     ),
     "download_all_examples": False,
 }
+
+
+def as_plain_text(app, env, reference, text):
+    """Docstrings inherited from scikit-learn refer to its manual, and the build is offline."""
+    return text if "docstring of sklearn." in (get_node_location(reference) or "") else None
+
+
+def setup(app):
+    app.connect("missing-reference", as_plain_text)
