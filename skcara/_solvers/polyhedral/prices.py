@@ -13,7 +13,7 @@ import numpy as np
 from skcara._hulls import Hull
 from skcara._hulls.frame import distance
 from skcara._hulls.terms import Terms, forbid
-from skcara._kernels.atoms import StoredAtoms, StretchedAtoms, atom_dot
+from skcara._kernels.atoms import StoredAtoms
 from skcara._kernels.jit import inline, kernel, routine
 from skcara._kernels.vectors import fill, span
 from skcara._objectives import norm
@@ -27,6 +27,8 @@ _MOST_ENTRIES = 2**19
 _SCORE_NOISE = 1e-6
 # From further away, float32 would find all atoms about equally near.
 _FARTHEST = 1e3
+# A search passes over this many scores at a time, with a few vector instructions.
+_SKIPPED = 64
 
 NO_COLUMNS = np.empty((0, 0), np.float32)
 
@@ -68,25 +70,17 @@ def open_prices(prices: Prices, terms: Terms, row: int) -> None:
 
 
 @routine
-def lowest_priced(
-    prices: Prices, atoms: StretchedAtoms, support: Ints, size: int, dual: Floats
-) -> int:
-    """Return the atom that the exact oracle would, or NO_ATOM if none clearly beats the support."""
-    length, scores = _reprice(prices, atoms.stretch, dual), prices.scores
+def lowest_priced(prices: Prices, stretch: Floats, support: Ints, size: int, dual: Floats) -> int:
+    """Return the first of the lowest atoms, or NO_ATOM if none clearly beats the support."""
+    length, scores = _reprice(prices, stretch, dual), prices.scores
     level, noise = scores[support[0]], _SCORE_NOISE * length
     for i in range(size):
         level = min(level, scores[support[i]])
-    gain, best, least = _greatest_under(level, scores), int(NO_ATOM), math.inf
+    gain = _greatest_under(level, scores)
     if not 4 * noise < gain < math.inf:
-        return best
-    ceiling = np.float32(level - gain + noise)
-    atom = _first_under(ceiling, scores, 0)
-    while atom < len(scores):
-        exact = atom_dot(atoms.stored, atom, prices.priced)
-        if exact < least - ROUNDING * length:
-            best, least = atom, exact
-        atom = _first_under(ceiling, scores, atom + 1)
-    return best
+        return int(NO_ATOM)
+    atom = _first_under(np.float32(level - gain + noise), scores, 0)
+    return atom if atom < len(scores) else int(NO_ATOM)
 
 
 def nearest_atoms(hull: Hull, targets: Floats, p: float, terms: Terms) -> Ints:
@@ -152,10 +146,18 @@ def _greatest_under(level: np.float32, scores: Array) -> np.float32:
 
 @inline
 def _first_under(ceiling: np.float32, scores: Array, start: int) -> int:
-    first = last = np.int32(len(scores))
+    """Return the first atom from `start` on whose score is at most `ceiling`, or their number."""
+    while start < len(scores):
+        run, found = scores[start : start + _SKIPPED], np.int32(0)
+        for i in range(len(run)):
+            found = np.int32(found + np.int32(run[i] <= ceiling))
+        if found:
+            break
+        start += _SKIPPED
     for atom in span(start, len(scores)):
-        first = np.int32(min(first, np.int32(atom) if scores[atom] <= ceiling else last))
-    return int(first)
+        if scores[atom] <= ceiling:
+            return int(np.int64(atom))
+    return len(scores)
 
 
 @inline

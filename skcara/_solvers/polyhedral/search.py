@@ -3,6 +3,7 @@
 import math
 
 from skcara._kernels.jit import inline
+from skcara._kernels.vectors import span
 from skcara._typing import Floats, Ints
 
 # Keeps a length of zero from losing its sign.
@@ -30,17 +31,18 @@ def last_kink(
         lengths[i] = max(sides[i] * residual[i], 0.0) / rate if rate > least_rate else math.inf
     count = 0
     for i in range(len(sides)):
-        lengths[count], features[count] = lengths[i], i
-        count += lengths[count] < limit
+        length = lengths[i]
+        lengths[count], features[count] = length, i
+        count += length < limit
     low, high, length, feature = 0, count, limit, -1
     while low < high:  # Kinks before `low` are passed, and those from `high` on are not.
         _swap(kinks, (low + high) // 2, high - 1)
-        split, rise = low, 0.0
-        for i in range(low, high - 1):
-            if lengths[i] < lengths[high - 1]:
-                rise += 2 * abs(change[features[i]])
-                _swap(kinks, i, split)
-                split += 1
+        split, rise, pivot = low, 0.0, lengths[high - 1]
+        for i in span(low, high - 1):  # Without a branch, which would be a coin toss.
+            earlier = lengths[i] < pivot
+            rise += 2 * abs(change[features[i]]) * earlier
+            _swap(kinks, i, split)
+            split += earlier
         _swap(kinks, split, high - 1)
         rise += 2 * abs(change[features[split]])
         if slope + rise < 0:

@@ -166,7 +166,7 @@ def _descend(
             break
         if norm(residual, p) < state.reached:  # All that is left may be the nudge.
             break
-        atom = lowest_priced(state.prices, atoms, basis.support, size, dual)
+        atom = lowest_priced(state.prices, atoms.stretch, basis.support, size, dual)
         if atom == NO_ATOM:
             break
         n_more += 1
