@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 # Tasks in hand for each thread: enough to ride out a slow one, and few, as each may hold a copy.
 _BACKLOG = 4
+# Tasks in one message to a process, which holds what they share once. joblib would begin with one.
+_LARGEST_BATCH = 16
 
 
 @contextmanager
@@ -39,7 +41,10 @@ def run_tasks(
             pool.shutdown(cancel_futures=True)
     else:
         streaming = getattr(backend, "supports_return_generator", False)
-        parallel = Parallel(n_workers, return_as="generator" if streaming else "list")
+        batch = max(1, min(n_tasks // (_BACKLOG * n_workers), _LARGEST_BATCH))
+        parallel = Parallel(
+            n_workers, batch_size=batch, return_as="generator" if streaming else "list"
+        )
         yield parallel(delayed(function)(*task, None) for task in tasks)
 
 
