@@ -83,6 +83,12 @@ def test_a_limit_that_ends_during_a_solve_is_not_put_back(limit):
     assert blas_threads() == {3}
 
 
+def test_a_setting_that_is_chosen_during_a_solve_stays():
+    with single_threaded_blas:
+        threadpool_limits(2, "blas")
+    assert blas_threads() == {2}
+
+
 @pytest.mark.skipif(
     not hasattr(threadpoolctl.OpenBLASController, "clear_controlling_thread"),
     reason="before threadpoolctl 3.8, nothing shows that another thread holds a limit",

@@ -1,6 +1,7 @@
 """The kernel cache, on a package so small that it compiles at once. Each import is a new start."""
 
 import errno
+import gc
 import importlib
 import os
 import shutil
@@ -8,9 +9,11 @@ import sys
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
 
-from skcara._kernels import cache, shortcut
+from skcara._kernels import cache, jit, shortcut
+from skcara._kernels.fingerprint import fingerprint
 
 SOURCES = {
     "__init__": "",
@@ -109,6 +112,39 @@ def test_only_an_edit_that_reaches_a_kernel_compiles_it_again(toy):
     toy.edit("main", "return 7", "return 8")
     toy.edit("seams", "@routine", "# A remark.\n@routine")
     assert toy.start() == (4222, False)
+
+
+def test_a_fingerprint_covers_closures_tables_and_options_but_no_address():
+    class Marker:
+        def __init__(self, name):
+            self.name = name
+
+    def digest(value, decorate=jit.routine):
+        return fingerprint(decorate(lambda: value))
+
+    markers = Marker("a"), Marker("a"), Marker("b")
+    assert digest(markers[0]) == digest(markers[1])
+    values = 1, 2, np.zeros(2), np.ones(2), *markers[1:]
+    assert len({digest(1, jit.inline), *map(digest, values)}) == 1 + len(values)
+
+
+def test_a_file_serves_only_its_own_types_processor_and_numba(toy, monkeypatch):
+    toy.start()
+    assert toy.main.run(toy.main.seams.Pair(0.5, 2.0)) == 611
+    for change in [
+        (type(toy.main.run.targetctx.codegen()), "magic_tuple", lambda _: ("another", "cpu", "")),
+        (numba.config, "BOUNDSCHECK", not numba.config.BOUNDSCHECK),
+        (numba, "__version__", "99.0"),
+    ]:
+        assert toy.start() == (1111, False)
+        monkeypatch.setattr(*change)
+        assert toy.start() == (1111, True)
+
+
+def test_a_kernel_releases_the_gil_and_leaves_the_collector_on(toy):
+    toy.start()
+    assert toy.main.run.targetoptions["nogil"]
+    assert gc.isenabled()
 
 
 def test_an_upgraded_zip_archive_does_not_run_old_code(toy, monkeypatch):

@@ -1,6 +1,8 @@
 """The manual's table of memory holds, and a cap on the process is heeded."""
 
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -79,6 +81,12 @@ def test_a_control_groups_cap_is_found(membership, root, kind, folder, tmp_path,
     monkeypatch.setattr(limits, "_PROCESS", tmp_path)
     monkeypatch.setattr(limits, "_capped_groups", limits._capped_groups.__wrapped__)
     assert memory.free_memory() == 60 * MIB
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_what_is_left_is_less_than_the_machine_has():
+    total = re.search(r"MemTotal:\s*(\d+) kB", Path("/proc/meminfo").read_text())[1]
+    assert 0 < memory.free_memory() < 1024 * int(total)
 
 
 @pytest.mark.parametrize(("dtype", "order"), [("f8", "C"), ("f4", "C"), ("f8", "F"), ("u1", "F")])
