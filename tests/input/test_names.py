@@ -64,7 +64,12 @@ def test_a_result_cannot_rename_the_atoms_of_its_estimator():
 
 def test_only_to_frame_needs_pandas():
     script = """
-import sys; sys.modules["pandas"] = None
+import sys
+class Absent:
+    def find_spec(name, *_):
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent)
 import skcara
 skcara.SimplexRegression().fit([[0, 1], [1, 0]], [1, 0]).decomposition_.to_frame()
 """
