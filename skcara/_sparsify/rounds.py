@@ -25,12 +25,15 @@ _LEAST_P, _GREATEST_P = 1.2, 12.0
 # gets this share of the mean on top. For p < 2, entries count as at least this share of the mean.
 _CAUTION, _LEAST_ENTRY = 0.03, 0.1
 # A search that has stopped improving is shaken: it takes on more atoms for a round, and then drops
-# as many. These are the extra atoms in each round since the last improvement.
-_EXTRAS = np.array([0, 6, 0, 2, 0, 4, 0, 12, 0])
+# as many. These are the extra atoms in each round since the last improvement, for every so many
+# atoms of the support.
+_EXTRAS, _SHAKEN = np.array([0, 6, 0, 2, 0, 4, 0, 12, 0]), 40
+# In a smooth norm, the n-th shake is only for a miss by at most this share of the slack, over n.
+_NEAR_MISS = 0.5
 # The most rounds that may miss the limit for one target. It bounds the time.
 _MOST_MISSES = 32
-# The supports that a search proposes, and those of them that are measured.
-_PROPOSED, _MEASURED = 12, 6
+# The supports that a search proposes, and those that are measured in a smooth norm and in others.
+_PROPOSED, _MEASURED, _MOST_MEASURED = 12, 2, 6
 # A search ends after this many moves without a record.
 _MOVES_AN_ATOM, _MOST_MOVES = 5, 40
 
@@ -47,7 +50,7 @@ class Trials(NamedTuple):
 
 def bytes_for(size: int, n_features: int) -> int:
     """Return the memory that it takes to measure one target's proposals."""
-    return 8 * _MEASURED * (10 * n_features + (size + 16) ** 2)
+    return 8 * _MOST_MEASURED * (10 * n_features + (size + size // 3 + 16) ** 2)
 
 
 def shrink(batch: Batch, goal: Goal, rule: type[Rule]) -> Array:
@@ -97,6 +100,8 @@ def _go_rounds(batch: Batch, goal: Goal, rule: type[Rule], least: int) -> None:
         fewer = np.maximum(batch.size - stride, (batch.size + least - 1) // 2)
         size = np.where(batch.error <= batch.limit, fewer, goal.max_atoms)
         going = (size >= least) & (step < len(_EXTRAS)) & (misses < _MOST_MISSES)
+        if _is_smooth(batch.block.options.p):
+            going &= _may_get_there(batch, record, step)
         if not going.any():
             return
         batch, current = batch.take(going), Trials._make(part[going] for part in current)
@@ -110,16 +115,29 @@ def _go_rounds(batch: Batch, goal: Goal, rule: type[Rule], least: int) -> None:
             held = _used(current)
             mask[np.nonzero(held)[0], current.support[held]] = True
         models = _local_models(batch, mask, metrics, current.residual - slopes / metrics)
-        sizes = np.minimum(size + _EXTRAS[step], count_rows(mask))
-        current = _correct(batch, goal, rule, *_propose(batch, models, current, sizes))
-        hit = _keep_better(batch, current, goal.max_atoms) & (current.error <= batch.limit)
+        sizes = np.minimum(size + _EXTRAS[step] * np.maximum(size // _SHAKEN, 1), count_rows(mask))
         judged = _EXTRAS[step] == 0
+        enough = np.where(judged, batch.limit, np.inf)
+        current = _correct(batch, goal, rule, *_propose(batch, models, current, sizes, enough))
+        hit = _keep_better(batch, current, goal.max_atoms) & (current.error <= batch.limit)
         improved = judged & (current.error < record * (1 - 1e-9))
         step = np.where(hit | improved | (stride > 1), 0, step + 1)
         record = np.where(hit | (stride > 1), np.inf, np.where(improved, current.error, record))
         # Until the first miss, each model is made to serve for twice as many drops.
         misses += judged & ~hit
         stride = np.where(misses == 0, 2 * stride, 1)
+
+
+def _is_smooth(p: float) -> bool:
+    """Whether the model is made in the true norm, so that its verdicts are seldom far off."""
+    return _LEAST_P <= p <= _GREATEST_P
+
+
+def _may_get_there(batch: Batch, record: Floats, step: Ints) -> Array:
+    """Whether a shake may still bring the least error at this size within the limit."""
+    slack, shakes = batch.limit - batch.answers.lower_bound[batch.rows], (step + 1) // 2
+    near = record - batch.limit <= _NEAR_MISS * slack / np.maximum(shakes, 1)
+    return near | (shakes == 0) | (batch.error > batch.limit)
 
 
 def _used(trials: Trials) -> Array:
@@ -158,12 +176,19 @@ def _local_models(batch: Batch, mask: Array, metrics: Floats, offsets: Floats) -
     return batch.models(mask)._replace(centres=centres, metrics=metrics * stretch**2)
 
 
-def _propose(batch: Batch, models: Models, current: Trials, sizes: Ints) -> tuple[Array, ...]:
-    """Return the likeliest supports of these sizes, as many for each target, with their weights."""
-    room = max(sizes.max(), current.size.max())
-    search = Search.empty(models, room, _PROPOSED)
-    out = Proposals.empty(_MEASURED * len(sizes), sizes.max())
-    batch.run(_propose_rows, search, models, current, sizes, batch.block.options.p, out)
+def _propose(
+    batch: Batch, models: Models, current: Trials, sizes: Ints, enough: Floats
+) -> tuple[Array, ...]:
+    """Return the likeliest supports of these sizes, in as many rows for each target.
+
+    One whose error is `enough` at the model's weights needs no rivals. Their rows stay empty.
+    """
+    p = batch.block.options.p
+    search = Search.empty(models, max(sizes.max(), current.size.max()), _PROPOSED)
+    out = Proposals.empty(
+        (_MEASURED if _is_smooth(p) else _MOST_MEASURED) * len(sizes), sizes.max()
+    )
+    batch.run(_propose_rows, search, models, current, sizes, enough, p, out)
     return out.support, out.weights, out.size
 
 
@@ -173,6 +198,7 @@ def _propose_rows(
     models: Models,
     current: Trials,
     sizes: Ints,
+    enough: Floats,
     p: float,
     out: Proposals,
     first: int,
@@ -193,11 +219,15 @@ def _propose_rows(
             best = 0
             for i in range(len(value)):
                 best = i if value[i] > value[best] else best
-            if value[best] > 0:
-                out.size[row], value[best] = size[best], 0.0
-                set_scaled(1.0, weights[best], out.weights[row], size[best])
-                for i in range(size[best]):
-                    out.support[row, i] = support[best, i]
+            if value[best] == 0:
+                break
+            out.size[row] = size[best]
+            set_scaled(1.0, weights[best], out.weights[row], size[best])
+            for i in range(size[best]):
+                out.support[row, i] = support[best, i]
+            if 1 / value[best] <= enough[at]:
+                break
+            value[best] = 0.0
     return len(sizes)
 
 
