@@ -142,7 +142,7 @@ def enumeration():
         X, V = workloads.usgs_mixtures()
     except workloads.MissingData as reason:
         return row(f"skipped: {reason}")
-    for name, size, count in (("pairs", 2, 200), ("triples", 3, 8)):
+    for name, size, count in (("pairs", 2, 1000), ("triples", 3, 8)):
         (slow, errors), (fast, result) = side_by_side(
             partial(enumerate_supports, X[:count], V, size),
             partial(project, X[:count], V, eps=0, max_atoms=size, refine="exact"),

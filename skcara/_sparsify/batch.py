@@ -79,7 +79,12 @@ class Batch:
 
     @cached_property
     def products(self) -> Floats:
-        """The products of each target with all atoms, in its own coordinates."""
+        """The products of each target with all atoms, in its own coordinates.
+
+        Those with an atom that it may not use can be anything.
+        """
+        if self.block.products is not None:
+            return self.block.products[self.rows]
         return self._with_atoms(self.terms.apply(self.targets))
 
     @cached_property

@@ -49,8 +49,8 @@ class AnyAtoms(NamedTuple):
     @classmethod
     def of(cls, atoms: StoredAtoms) -> "AnyAtoms":
         if isinstance(atoms, DenseAtoms):
-            none = np.empty(0, np.int64)
-            return cls(atoms, SparseAtoms(np.empty(0), none, none), atoms.rows.shape[1])
+            none = SparseAtoms(np.empty(0), np.empty(0, np.int32), np.empty(0, np.int64))
+            return cls(atoms, none, atoms.rows.shape[1])
         cost = 4 + 4 * len(atoms.data) // len(atoms.indptr)
         return cls(DenseAtoms(np.empty((0, 0))), atoms, cost)
 
