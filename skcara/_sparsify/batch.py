@@ -22,6 +22,7 @@ _LEAST_WEIGHT = 0.6
 # may have this many atoms with a Gram matrix, or this many without, or more beside a large support.
 _GRAM_POOL, _POOL, _MOST_OUTSIDERS = 1024, 128, 512
 
+_BY_ROW = {"targets", "products", "directions", "scores", "distances"}
 _UNKNOWN = np.empty((0, 0))
 
 
@@ -30,7 +31,8 @@ class Batch:
     """The targets in `rows` of a block. Every other array has a row for each of them.
 
     A target meets its guarantee at an error of `limit`, and cannot meet it above `ceiling`.
-    `dual` proves its distance from the hull, in its own coordinates, or is zero.
+    `dual` proves its distance from the hull, in its own coordinates, or is zero. If the
+    targets were not `projected`, all their pairs are to be tried, which needs no direction.
     """
 
     block: Block
@@ -41,13 +43,14 @@ class Batch:
     ceiling: Floats
     dual: Floats
     gram: Floats | None
+    projected: bool
 
     def take(self, which: Array) -> "Batch":
         if len(self.rows[which]) == len(self.rows):
             return self
         parts = {name: getattr(self, name)[which] for name in ("rows", "limit", "ceiling", "dual")}
         batch = replace(self, terms=self.terms.take(which), **parts)
-        for name in vars(self).keys() & {"targets", "products", "scores", "distances"}:
+        for name in vars(self).keys() & _BY_ROW:
             vars(batch)[name] = vars(self)[name][which]
         return batch
 
@@ -81,19 +84,21 @@ class Batch:
     def products(self) -> Floats:
         """The products of each target with all atoms, in its own coordinates.
 
-        Those with an atom that it may not use can be anything.
+        Those with an atom that it may not use can be minus infinity.
         """
         if self.block.products is not None:
             return self.block.products[self.rows]
         return self._with_atoms(self.terms.apply(self.targets))
 
     @cached_property
+    def directions(self) -> Floats:
+        """The duals or, for want of one, the residual's direction."""
+        missing = ~self.dual.any(axis=1, keepdims=True) & self.projected
+        return np.where(missing, self.descent(), self.dual) if missing.any() else self.dual
+
+    @cached_property
     def scores(self) -> Floats:
-        """The heights of all atoms along the dual or, for want of one, along the residual."""
-        missing = ~self.dual.any(axis=1, keepdims=True)
-        return self.heights(
-            np.where(missing, self.descent(), self.dual) if missing.any() else self.dual
-        )
+        return self.heights(self.directions)
 
     @cached_property
     def n_allowed(self) -> Array:
@@ -116,12 +121,15 @@ class Batch:
         )
         return heights
 
+    def weights(self) -> sparse.csr_matrix:
+        answers, used = self.answers, self._used()
+        parts = answers.weights[self.rows][used], answers.support[self.rows][used]
+        shape = len(self.rows), self.block.hull.known_atoms()[0].shape[0]
+        return sparse.csr_matrix((*parts, np.append(0, self.size.cumsum())), shape)
+
     def residuals(self) -> Floats:
         """Return the residuals of the answers, in each target's own coordinates."""
-        atoms, answers, used = self.block.hull.known_atoms()[0], self.answers, self._used()
-        parts = answers.weights[self.rows][used], answers.support[self.rows][used]
-        shape = len(self.rows), atoms.shape[0]
-        points = sparse.csr_matrix((*parts, np.append(0, self.size.cumsum())), shape) @ atoms
+        points = self.weights() @ self.block.hull.known_atoms()[0]
         return self.terms.apply(
             (points.toarray() if sparse.issparse(points) else points) - self.targets
         )
@@ -179,7 +187,10 @@ class Batch:
         return np.arange(self.answers.support.shape[1]) < self.size[:, None]
 
     def _with_atoms(self, vectors: Floats) -> Floats:
-        return _products(self.terms.apply(vectors), self.block.hull.known_atoms()[0])
+        atoms = self.block.hull.known_atoms()[0]
+        if not vectors.any():
+            return np.zeros((len(vectors), atoms.shape[0]))
+        return _products(self.terms.apply(vectors), atoms)
 
 
 def _products(vectors: Floats, atoms: Matrix) -> Floats:

@@ -33,7 +33,7 @@ from skcara._sparsify.quadratic import (
 )
 from skcara._sparsify.relaxation import Relaxation, is_out_of_reach
 from skcara._sparsify.tableau import clear
-from skcara._sparsify.tree import Tree, branch, descend, extend, next_child, plant
+from skcara._sparsify.tree import Tree, branch, descend, extend, lean, next_child, plant
 from skcara._typing import Array, Floats, Ints
 
 # The rounding of an entry of M as a share of the lift, before that of a long sum of features.
@@ -58,13 +58,30 @@ class Quest(NamedTuple):
     ceiling: Floats
 
 
+class Cuts(NamedTuple):
+    """For each target x and its direction u: the heights of all atoms along u, ‖x‖, and a bound on
+    the length of u − x / ‖x‖.
+    """
+
+    scores: Floats
+    lengths: Floats
+    spans: Floats
+
+
 def settle(batch: Batch, quest: Quest) -> Array:
     """Improve the answers as far as the work allows, and return which are proved the best."""
     models, proved = batch.models(batch.scores < np.inf), np.zeros(len(batch.rows), bool)
     model, room = Model.empty(models), quest.size.max() + 1
     work = model, Tree.empty(room, len(model.shift)), Relaxation.empty(room, len(model.shift))
-    batch.run(_settle_rows, *work, models, batch.scores, batch.answers, quest, proved)
+    batch.run(_settle_rows, *work, models, _cuts(batch), batch.answers, quest, proved)
     return proved
+
+
+def _cuts(batch: Batch) -> Cuts:
+    targets = batch.terms.apply(batch.targets)
+    lengths = np.sqrt(np.einsum("ij,ij->i", targets, targets)) + 1e-150
+    spans = np.linalg.norm(batch.directions - targets / lengths[:, None], axis=1)
+    return Cuts(batch.scores, lengths, np.maximum(spans, 0.5))
 
 
 @kernel
@@ -73,7 +90,7 @@ def _settle_rows(
     tree: Tree,
     relaxation: Relaxation,
     models: Models,
-    scores: Floats,
+    cuts: Cuts,
     answers: Answers,
     quest: Quest,
     proved: Array,
@@ -87,7 +104,9 @@ def _settle_rows(
         if at > first or not paused:
             prepare(model, models, at)
             noise = _ENTRY_NOISE * facts.lift * (1 + math.sqrt(models.targets.shape[1]) / 8)
-            plant(tree, model, scores[at], (quest.size[at] + 2) * noise)
+            plant(tree, model, cuts.scores[at], (quest.size[at] + 2) * noise)
+            if not quest.anchored:
+                lean(tree, model, cuts.lengths[at], cuts.spans[at], _wanted(quest, at, answers)[1])
             clear(relaxation.tableau, facts.width, model.diagonal)
             marks.deadline = facts.spent + quest.work
         if not _search(model, tree, relaxation, answers, quest, at):
@@ -131,7 +150,10 @@ def _search(
         found = 1 / tree.values[depth + 1] - facts.lift
         if found <= squared:
             _offer(model, tree, answers, quest, at, found - margin)
-            goal, error = _wanted(quest, at, answers)
+            if (goal, error) != _wanted(quest, at, answers):  # Fewer children will do.
+                goal, error = _wanted(quest, at, answers)
+                for level in range(depth + 1):
+                    tree.n_children[level] = -1
         if depth + 1 < goal:
             write_row(model, place, tree.whitened[depth])
             descend(tree, n, slope)

@@ -35,7 +35,8 @@ def refine(block: Block, goal: Goal, means: Means) -> Answers:
     # The true distance is the bound that leaves a projection the most room.
     reached = (answers.status == CONVERGED) & goal.must_reach
     dual, farthest = np.zeros(block.targets.shape), answers.error
-    if hull.is_listed and not reached.all():
+    projected = not _only_pairs_matter(block, goal, means)
+    if projected and hull.is_listed and not reached.all():
         exact = means.project()
         answers.adopt_bounds(exact._replace(lower_bound=exact.lower_bound * ~reached))
         dual = exact.dual * ~reached[:, None]
@@ -54,18 +55,27 @@ def refine(block: Block, goal: Goal, means: Means) -> Answers:
         stretched = block.plain is not None and not block.plain[rows[0]]
         terms = block.terms if stretched else block.terms._replace(stretch=PLAIN.stretch)
         gram = None if stretched or means.gram is None else means.gram()
-        known = limit[rows], ceiling[rows], dual[rows], gram
+        known = limit[rows], ceiling[rows], dual[rows], gram, projected
         batch = Batch(block, answers, rows, terms.take(rows), *known)
         if block.options.p == 2:
             if not (foregone := proofs.is_foregone(batch, goal)).all():
                 euclidean.shrink(batch.take(~foregone), goal.max_atoms)
             answers.minimal[rows] = proofs.by_search(batch, goal)
+            limit[rows] = batch.limit
         else:
             answers.minimal[rows] = rounds.shrink(batch, goal, means.rule)
 
     freed = (answers.error <= limit) & (answers.status == MAX_ATOMS)
+    outside |= goal.must_reach & ~reached & (answers.lower_bound > eps)
     answers.status[freed] = np.where(outside[freed], OUTSIDE, CONVERGED)
     return answers
+
+
+def _only_pairs_matter(block: Block, goal: Goal, means: Means) -> bool:
+    """Whether the distance would give no slack, and trying all pairs costs less than finding it."""
+    if goal.eps > 0 or goal.max_atoms > 2 or block.anchored or block.plain is not None:
+        return False
+    return means.gram is not None and 2 * len(means.gram()) ** 2 <= proofs.FOREGONE_WORK
 
 
 def _allowed_errors(goal: Goal, answers: Answers, distance: Floats, outside: Array) -> Floats:

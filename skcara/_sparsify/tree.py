@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import add_scaled
+from skcara._kernels.vectors import add_scaled, set_scaled
 from skcara._machine.memory import require_memory
 from skcara._solvers.face import Face, extend_factor
 from skcara._sparsify.quadratic import Model, record
@@ -62,26 +62,57 @@ def plant(tree: Tree, model: Model, scores: Floats, ridge: float) -> None:
         tree.heights[j] = scores[np.uint64(model.pool[j])]
 
 
+@inline
+def lean(tree: Tree, model: Model, length: float, span: float, error: float) -> None:
+    """Turn u half way to the frame's centre, if that leaves the root fewer children.
+
+    The dual serves an error near the distance. Well above it, most atoms are low along the dual,
+    but few lie beyond the target as seen from the centre. The ridge covers the shifts' rounding.
+    """
+    facts, heights, turned, shift = model.facts[0], tree.heights, tree.sieve[0], model.shift
+    offset, surplus = (length * length - facts.lift) / 2 - tree.marks[0].ridge, 0
+    by_length, by_span = 1 / length, 1 / span
+    for j in range(facts.width):
+        turned[j] = (heights[j] + (shift[j] + offset) * by_length) * by_span
+        surplus += np.int64(turned[j] <= error) - (heights[j] <= error)
+    set_scaled(1.0, turned, heights, facts.width if surplus < 0 else 0)
+
+
 @routine
 def branch(tree: Tree, n: int, depth: int, left: int, squared: float, lift: float) -> None:
     """List the children of the node at this depth, which has room `left` for more atoms."""
     slopes, pivots, heights = tree.slopes[depth], tree.pivots[depth], tree.heights
     children, value, count = tree.children[depth], tree.values[depth], 0
     if left == 1:
-        needed = 1 / (squared + lift) - value
+        needed, best, greatest = 1 / (squared + lift) - value, 0, 0.0
+        for j in range(n):
+            count += _completes(slopes[j], pivots[j], needed)
+        n, count = n if count else 0, 0
         for j in range(n):
             children[count] = j
-            count += (slopes[j] > 0) & (slopes[j] * slopes[j] >= needed * pivots[j])
+            count += _completes(slopes[j], pivots[j], needed)
+        for i in range(count):
+            gain = slopes[children[i]] * slopes[children[i]] / pivots[children[i]]
+            if gain > greatest:
+                best, greatest = i, gain
+        if count:  # The last is taken first, and mostly leaves nothing for the others.
+            children[best], children[count - 1] = children[count - 1], children[best]
     else:
         share, tilt, level = _cut(tree, n, depth, squared, lift)
         for j in range(n):
             children[count] = j
             count += share * heights[j] - tilt * slopes[j] <= level
         if left == 2 and 2 * count > n:  # Taken from the last down, each then meets half the pool.
+            count = 0
             for j in range(n):
-                children[j] = j
-            count = n
+                children[count] = j
+                count += slopes[j] > -math.inf
     tree.n_children[depth] = count
+
+
+@inline
+def _completes(slope: float, pivot: float, needed: float) -> bool:
+    return (slope > 0) & (slope * slope >= needed * pivot)
 
 
 @inline

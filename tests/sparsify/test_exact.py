@@ -147,6 +147,23 @@ def test_the_sieve_misses_no_pair_however_few_rows_are_cached(rng, kinds, cached
         assert_allclose([result.error[row] for result in results], best, rtol=1e-8)
 
 
+@pytest.mark.parametrize("function", [approximate, project])
+def test_a_best_pair_that_is_the_projection_is_reported_so_with_its_proof(rng, function):
+    """The first two atoms are an edge of the hull. Ten targets lie on it, and ten under it."""
+    V = rng.normal(size=(40, 30))
+    X = np.vstack([np.tile(rng.dirichlet([9, 9], 10) @ V[:2], (2, 1)), rng.normal(size=(5, 30))])
+    V[2] = X[0] + 0.3 * np.eye(30)[0]  # A decoy, where the solver starts and stays for too long.
+    V[3:, 29], V[:3, 29], X[:20, 29] = np.abs(V[3:, 29]), [0, 0, 0.1], [0] * 10 + [-1] * 10
+    options = {"eps": 0, "certificate": True}
+    options |= {"on_outside": "ignore"} if function is approximate else {}
+    free, plain = function(X, V, **options), function(X, V, max_atoms=2, **options)
+    result = function(X, V, max_atoms=2, refine=True, **options)
+    assert_proved(result, X, V, 2, 0, must_reach=function is approximate)
+    assert (plain.status[[0, 10]] == Status.MAX_ATOMS).all()
+    assert_array_equal(result.status, [*free.status[:20], *[Status.MAX_ATOMS] * 5])
+    assert result.minimal.all()
+
+
 def test_refine_true_is_all_but_minimal_on_real_data():
     X, V = digits()
     refined, best = (
@@ -244,8 +261,8 @@ def test_a_support_on_the_very_limit_withholds_the_proof():
 
 
 def test_a_long_search_pauses_for_ctrl_c_and_carries_on_to_the_planted_atoms(rng, monkeypatch):
-    V, pauses = rng.normal(size=(170, 7)), []
-    planted = np.array([rng.choice(170, 4, replace=False) for _ in range(3)])
+    V, pauses = rng.normal(size=(220, 7)), []
+    planted = np.array([rng.choice(220, 4, replace=False) for _ in range(3)])
     monkeypatch.setattr(euclidean, "shrink", lambda *_: None)
     monkeypatch.setattr(Block, "check_cancelled", lambda _: pauses.append(None))
     result = approximate(V[planted].mean(axis=1), V, eps=1e-5, refine="exact")
