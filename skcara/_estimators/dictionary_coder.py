@@ -17,11 +17,11 @@ from skcara._input import gaps
 from skcara._input.arrays import as_floats, check_matrix, shape_of
 from skcara._input.constraints import FLAG
 from skcara._input.labels import (
-    are_positions,
     check_same_features,
     feature_labels,
     is_tabular,
     row_names,
+    telling,
 )
 from skcara._input.warning import warn
 from skcara._typing import Array, Ints, Matrix
@@ -186,8 +186,10 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
                 "For a domain, use the functions approximate and project."
             )
         atoms = check_matrix(source, "atoms", finite=False, nan_policy=self._nan_policy)
-        learned = getattr(getattr(self, "atoms_estimator_", None), "feature_names_in_", None)
-        labels = feature_labels(source) or (None if learned is None else list(learned))
+        learner = getattr(self, "atoms_estimator_", None)
+        learned = getattr(learner, "feature_names_in_", None)
+        seen = getattr(learner, "_feature_labels", None) if learned is None else list(learned)
+        labels = feature_labels(source) or seen
         frames = is_tabular(X) and (is_tabular(source) or learned is not None)
         check_same_features(self._feature_labels, labels, frames=frames)
         if atoms.shape[1] != self.n_features_in_:
@@ -195,8 +197,7 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
                 f"The atoms have {atoms.shape[1]} features, but X has {self.n_features_in_}. "
                 "Atoms are rows, and must pass through the same preprocessing as X."
             )
-        if self._feature_labels is None or are_positions(self._feature_labels):
-            self._feature_labels = labels or self._feature_labels  # For later targets to match.
+        self._feature_labels = telling(self._feature_labels, labels)  # For later targets to match.
         return atoms
 
     def _doubt_atoms(self, rows: Matrix) -> str | None:
@@ -208,8 +209,9 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
         if hasattr(learner, "components_") and (
             hasattr(learner, "mean_") or (not self.fit_scale and are_directions(self._atoms, rows))
         ):
+            name = type(getattr(learner, "estimator", learner)).__name__  # It may be frozen.
             return (
-                f"The components of {type(learner).__name__} are directions, not points in the "
+                f"The components of {name} are directions, not points in the "
                 "units of X, so their hull does not follow the data. Use "
                 "atoms=ArchetypalAnalysis(...) or atoms=KMeans(...), and put a change of basis "
                 "such as PCA before this step."

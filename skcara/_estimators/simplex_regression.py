@@ -147,10 +147,14 @@ class SimplexRegression(RegressorMixin, Estimator):
         predicted = self.predict(X)
         values = check_values(y, X, self, self.nan_policy)
         weights = check_sample_weight(1 if sample_weight is None else sample_weight, X)
-        scores = []
-        for true, found in zip(np.atleast_2d(values.T), np.atleast_2d(predicted.T), strict=True):
-            known = ~np.isnan(true + found)
-            scores.append(r2_score(true[known], found[known], sample_weight=weights[known]))
+        values, predicted = np.atleast_2d(values.T, predicted.T)
+        if len(values) != len(predicted):
+            raise ValueError(f"y has {len(values)} outputs, but {len(predicted)} were fitted.")
+        known = ~np.isnan(values + predicted)
+        scores = [
+            r2_score(true[rows], found[rows], sample_weight=weights[rows]) if rows.any() else np.nan
+            for true, found, rows in zip(values, predicted, known, strict=True)
+        ]
         return float(np.mean(scores))
 
     def __sklearn_tags__(self) -> Any:

@@ -110,6 +110,8 @@ def _converted(matrix: Matrix, name: str, single_row: bool) -> Matrix:
             f"{name} must be a matrix, not a domain such as {type(matrix).__name__}. Only the "
             "functions approximate, project and sparsity_path take a domain, as their V."
         )
+    if hasattr(matrix, "iloc") and hasattr(type(matrix), "compute"):  # A frame of Dask's.
+        matrix = matrix.compute()
     if hasattr(matrix, "iloc") and _is_numeric(matrix):
         matrix = matrix.to_numpy()  # Far sooner than scikit-learn converts it.
     _refuse_other_columns(matrix, name)

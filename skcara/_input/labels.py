@@ -69,6 +69,11 @@ def are_positions(labels: Sequence[Any]) -> bool:
     return all(_plain(label) == str(position) for position, label in enumerate(labels))
 
 
+def telling(first: list[Any] | None, second: list[Any] | None) -> list[Any] | None:
+    """Return the first labels, unless they are absent or mere positions and there are others."""
+    return (second or first) if first is None or are_positions(first) else first
+
+
 def listed(labels: Sequence[Any]) -> str:
     """Return the first few labels, for a message."""
     return ", ".join(map(_shown, labels[:_MOST_LISTED])) + ", ..." * (len(labels) > _MOST_LISTED)

@@ -97,6 +97,9 @@ def test_the_score_is_over_the_rows_without_gaps(rng, panel):
     expected = r2_score(y[2:], X[2:] @ model.coef_, sample_weight=weights[2:])
     X[0] = y[1] = np.nan
     assert model.score(X, y, weights) == pytest.approx(expected)
+    assert np.isnan(model.score(X[:2], y[:2]))
+    with pytest.raises(ValueError, match="y has 6 outputs"):
+        model.score(X, X)
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars"])

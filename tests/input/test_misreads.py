@@ -11,6 +11,7 @@ from sklearn import datasets
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA, FastICA, TruncatedSVD
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import (
@@ -116,6 +117,22 @@ def test_weights_in_an_arrow_table_are_held_to_the_atoms():
     assert_allclose(coder.inverse_transform(in_arrow(W, "abc")), W @ V)
     with pytest.raises(ValueError, match="Column 0 of W is 'c'"):
         coder.inverse_transform(in_arrow(W, "cba"))
+
+
+def test_frozen_archetypes_keep_their_years():
+    years = in_pandas(V, range(1970, 1974))
+    coder = SparseProjector(atoms=FrozenEstimator(ArchetypalAnalysis(1).fit(years)))
+    with pytest.raises(ValueError, match="same order"):
+        coder.fit(years.iloc[:, ::-1])
+
+
+@every_door
+def test_a_lazy_frame_is_read_with_its_labels(solve):
+    X, atoms = (in_pandas(rows, range(1970, 1974)) for rows in (W @ V, V))
+    X = pytest.importorskip("dask.dataframe").from_pandas(X.set_axis([7]), npartitions=1)
+    result = solve(X, atoms)
+    assert_allclose(result.weights.toarray(), W)
+    assert list(result.target_names) == [7]
 
 
 def test_weights_that_are_not_certainly_wrong_are_taken():
