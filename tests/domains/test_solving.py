@@ -93,6 +93,21 @@ def test_atoms_hold_each_vertex_used_once(listed, rng):
     assert (result.weights.toarray() > 0).any(axis=0).all()
 
 
+def test_a_vertex_is_the_same_whatever_the_sign_of_its_zeros(rng):
+    signs = np.random.default_rng(1)
+    cube = SimpleNamespace(
+        oracle=lambda rows: np.where(rows < 0, 1.0, signs.choice([0.0, -0.0], rows.shape))
+    )
+    assert len(approximate(rng.random((100, 3)), cube, eps=1e-6).atoms) == 8
+
+
+def test_the_start_is_the_nearest_vertex_of_a_domain_away_from_the_origin(rng):
+    lower = rng.normal(0, 100, 5)
+    X = rng.uniform(0, 7, (20, 5))
+    result = project(lower + X, Box(lower, lower + 7), eps=1e3)
+    assert_allclose(result.reconstruct(), lower + 7 * (X > 3.5))
+
+
 def test_many_targets_on_threads_share_their_vertices(rng):
     X = rng.random((3000, 3))
     result = approximate(X, UnitCube(), eps=1e-6, n_jobs=2)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skcara._kernels.jit import kernel
 from skcara._kernels.powers import power
-from skcara._objectives import Envelope, SquaredNorm, gradient, lipschitz_constant, norm
+from skcara._objectives import Envelope, SquaredNorm, curvature, gradient, lipschitz_constant, norm
 from tests.judges import conjugate, lp
 from tests.solvers.textbook import onto_dual_ball
 
@@ -30,6 +30,11 @@ def _norm(vector, p):
 @kernel
 def _gradient(objective, residual, dual):
     return gradient(objective, residual, dual)
+
+
+@kernel
+def _curvature(objective, direction):
+    return curvature(objective, direction)
 
 
 def powers(bases, exponent):
@@ -120,3 +125,10 @@ class TestEnvelope:
 
     def test_gradient_vanishes_at_zero(self, p):
         assert_array_equal(gradient_of(Envelope(float(p), 0.1, False), np.zeros(5)), 0)
+
+
+@pytest.mark.parametrize("p", [2.0, 3.0, 8.0])
+def test_the_curvature_of_the_squared_norm_is_attained_across_a_flat_vector(p):
+    flat, across, step = np.ones(2), np.array([1.0, -1.0]), 1e-4
+    second = (lp(flat + step * across, p) ** 2 - lp(flat, p) ** 2) / step**2
+    assert_allclose(_curvature(SquaredNorm(p, 0.0), across), second, rtol=1e-5)

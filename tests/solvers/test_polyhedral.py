@@ -43,3 +43,13 @@ def test_the_start_is_the_nearest_atom_where_float32_cannot_tell(rng, p):
     X = rng.normal(size=(30, 7))
     result = project(X, V, p=p, eps=1e3)
     assert_array_equal(result.weights.indices, lp(X[:, None] - V, p).argmin(axis=1))
+
+
+@each_norm
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_an_exact_solve_takes_single_steps_under_a_limit_or_for_a_history(rng, p):
+    X, V = rng.normal(size=(10, 21)), rng.normal(size=(203, 21))
+    watched = project(X, V, p=p, eps=0, history=True)
+    assert_array_equal([len(each) for each in watched.history], watched.n_steps + 1)
+    stopped = project(X, V, p=p, eps=0, max_steps=3)
+    assert_allclose(stopped.error, [each["error"][3] for each in watched.history])

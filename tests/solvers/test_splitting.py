@@ -59,7 +59,6 @@ def test_splitting_finds_the_nearest_doubly_stochastic_matrix(rng, p):
 
 
 @polyhedral
-@pytest.mark.usefixtures("impatient")
 def test_splitting_moves_its_aim_off_the_euclidean_projection(rng, p):
     """On a round ball, pivots take thousands of steps to find where the other norm's ball rests."""
     x = 3 * rng.normal(size=60) / np.sqrt(60)
@@ -68,7 +67,7 @@ def test_splitting_moves_its_aim_off_the_euclidean_projection(rng, p):
         return x.clip(-level, level) if p == 1 else x - x.clip(-level, level)
 
     distance = lp(x - left(optimize.brentq(lambda level: lp(left(level), 2) - 1, 0, 9)), p)
-    result = project(x, LpBall(60, 2), p=p, eps=0, certificate=True, max_steps=200)
+    result = project(x, LpBall(60, 2), p=p, eps=0, certificate=True, max_steps=450)
     assert_exact(result, x, LpBall(60, 2), p, distance)
 
 
@@ -114,10 +113,13 @@ def test_limits_history_paths_and_gaps_hold_across_the_relay(rng, p):
 def test_a_list_of_atoms_is_relayed_only_for_exact_answers(rng, monkeypatch, n_atoms, p):
     V = rng.random((n_atoms, 50))
     X = rng.dirichlet(np.ones(n_atoms), 4) @ V + [[0], [0], [1e-3], [1]] * rng.normal(size=(4, 50))
-    exact, rough = (project(X, V, p=p, eps=eps, certificate=True) for eps in (0, 0.01))
+    options = {"p": p, "certificate": True, "history": True}  # Watched, so a step at a time.
+    exact, rough = (project(X, V, eps=eps, **options) for eps in (0, 0.01))
     assert (exact.status == Status.CONVERGED).all()
     assert_proved(exact, X, V, p, 0)
     assert (exact.error[:2] < 1e-9).all()
     monkeypatch.setattr(splitting, "_MOST_EFFORT", np.inf)
-    assert_allclose(exact.error, project(X, V, p=p, eps=0).error, atol=1e-8)
+    pivoted = project(X, V, eps=0, **options)
+    assert_allclose(exact.error, pivoted.error, atol=1e-8)
+    assert not np.array_equal(exact.history[0], pivoted.history[0])
     assert (rough.weights != project(X, V, p=p, eps=0.01).weights).nnz == 0

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import ConvergenceWarning
 
 from skcara import Status, approximate, project
+from skcara._solvers.block import Block
 from tests.judges import SOLVERS, assert_proved, lp, radius
 from tests.solvers.problems import allowed_error, random_problem
 
@@ -168,3 +169,11 @@ class TestMaxSteps:
         with pytest.warns(ConvergenceWarning, match="float64 cannot resolve"):
             result = approximate(INSIDE, V, eps=1e-30)
         assert (result.error < 1e-12).all()
+
+
+def test_the_loop_hears_of_a_cancellation_at_every_step(rng, monkeypatch):
+    checks = []
+    monkeypatch.setattr(Block, "check_cancelled", lambda _: checks.append(None))
+    V = rng.normal(size=(30, 20))
+    result = project(V.mean(axis=0), V, p=3, eps=0)
+    assert len(checks) >= result.n_steps[0] > 10

@@ -57,12 +57,15 @@ class Relay(Loop):
 
     def _step(self, rows: Ints, atoms: Ints) -> None:
         super()._step(rows, atoms)
+        hull = self.block.hull
+        if hull.is_listed and self.goal.eps >= EXACT * self.goal.radius:
+            return  # On a list, pivots are worth their time but for exact answers inside.
         answers, owners = self.block.answers, self.iterates.owner[rows]
         slow = self.rule.state.effort[rows] > _MOST_EFFORT
-        if not self.block.hull.is_listed:
-            slow |= answers.n_steps[owners] > _SPARE_STEPS + self.block.hull.n_features
-        elif slow.any():  # On a list, pivots are worth their time but for exact answers inside.
-            slow &= (answers.lower_bound[owners] == 0) & (self.goal.eps < EXACT * self.goal.radius)
+        if hull.is_listed:
+            slow &= answers.lower_bound[owners] == 0
+        else:
+            slow |= answers.n_steps[owners] > _SPARE_STEPS + hull.n_features
         answers.status[owners[slow & (answers.status[owners] == RUNNING)]] = MAX_STEPS
 
     def _hand_on(self, owners: Ints, rule: type[Rule], more: int) -> None:
