@@ -11,7 +11,13 @@ from skcara._hulls import Dictionary, Hull, OracleHull
 from skcara._hulls.frame import stretch_of
 from skcara._input.arrays import check_matrix, check_weights, is_domain
 from skcara._input.gaps import check_finite
-from skcara._input.labels import check_same_atoms, check_same_columns, feature_labels, row_names
+from skcara._input.labels import (
+    check_same_atoms,
+    check_same_columns,
+    feature_labels,
+    row_names,
+    telling,
+)
 from skcara._input.measured import check_allowed, check_feature_weights, skipping_dead_features
 from skcara._input.options import Options
 from skcara._input.slabs import check_targets
@@ -55,7 +61,7 @@ def pose(
     n_targets, n_features = rows.shape
     shared = own = None
     if feature_weights is not None:
-        labels = feature_labels(X) or feature_labels(V)
+        labels = telling(feature_labels(X), feature_labels(V))
         weights = check_feature_weights(feature_weights, n_features, labels, X)
         shared, own = (weights, None) if weights.ndim == 1 else (None, weights)
     hull = _hull(V, n_features, shared, options, folds=own is None and sparse.issparse(rows))

@@ -269,3 +269,9 @@ def test_a_sparse_mask_is_never_made_dense(rng):
     tracemalloc.stop()
     assert (result.weights != allowed).nnz == 0
     assert peak < 5000**2 / 2
+
+
+def test_positions_in_the_targets_do_not_hide_the_atoms_labels_from_the_weights(rng):
+    X, V = pd.DataFrame(rng.random((2, 3))), pd.DataFrame(rng.random((4, 3)), columns=[5, 6, 7])
+    with pytest.raises(ValueError, match="feature_weights"):
+        project(X, V, feature_weights=pd.Series([1, 2, 3], [7, 6, 5]))
