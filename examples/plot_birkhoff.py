@@ -15,6 +15,7 @@ solving an assignment problem, and far fewer come close.
 # in turn makes them all sum to 1.
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from skcara import approximate
 from skcara.domains import BirkhoffPolytope
@@ -41,6 +42,20 @@ likeliest = result.atoms[weights.argmax()].reshape(n, n)
 print(f"The likeliest has weight {weights.max():.3f} and starts {likeliest.argmax(axis=1)[:8]}")
 
 # %%
+# The baseline
+# ------------
+# Birkhoff's method takes the heaviest permutation out of what is left, as far as its least entry
+# allows. Stopped early, its weights are scaled to sum to 1. It trails at first, and draws level at
+# this accuracy.
+rest, greedy = traffic.copy(), []
+for _ in range(result.cardinality[0]):
+    entries = linear_sum_assignment(rest, maximize=True)
+    rest[entries] -= rest[entries].min()
+    taken = traffic - rest
+    greedy.append(np.linalg.norm(taken / taken[0].sum() - traffic) / norm)
+print(f"Baseline: as many by Birkhoff's method leave {greedy[-1]:.1%}")
+
+# %%
 # The picture
 # -----------
 fig, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
@@ -52,6 +67,8 @@ for ax, matrix, title in [
     ax.set(title=title, xlabel="receiver", ylabel="sender")
 
 history = result.history[0]
-right.semilogy(history["cardinality"], history["error"] / norm)
-right.set(title="Accuracy against cardinality", xlabel="permutations", ylabel="relative error")
+right.semilogy(history["cardinality"], history["error"] / norm, label="skcara")
+right.semilogy(1 + np.arange(len(greedy)), greedy, ":", color="0.4", label="Birkhoff's method")
+right.legend()
+right.set(title="Error against cardinality", xlabel="permutations", ylabel="relative error")
 plt.show()
