@@ -10,6 +10,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The paper's table is slow, and is run once, by the test that checks its figures.
 EXAMPLES = sorted({path.name for path in ROOT.glob("examples/*.py")} - {"plot_paper_table.py"})
 
+pytestmark = pytest.mark.filterwarnings("error::FutureWarning")  # No deprecated arguments.
+
 
 def snippets(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
