@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.workloads import digits
 from skcara import SparseProjector, Status, approximate, project, sparsity_path
+from skcara._engine.plan import Plan
 from skcara._solvers.block import Block
 from skcara._sparsify import euclidean, proofs, quadratic
 from skcara.domains import Simplex
@@ -172,6 +173,26 @@ def test_refine_true_is_all_but_minimal_on_real_data():
     assert best.minimal.all()
     assert (refined.cardinality == best.cardinality)[refined.minimal].all()
     assert 0 <= (refined.cardinality - best.cardinality).sum() <= 3
+
+
+def test_refine_true_proves_the_best_triple_of_a_thousand_digits():
+    X, V = digits()
+    assert project(X[:20], V, eps=0, max_atoms=3, refine=True).minimal.all()
+
+
+def test_a_weak_bound_on_the_distance_makes_no_flag_false(rng, monkeypatch):
+    """The guarantee is about the true distance, which allows more than such a bound does."""
+    exact = Plan._exact
+
+    def weak(plan, block):
+        answers = exact(plan, block)
+        return answers._replace(lower_bound=0 * answers.lower_bound)
+
+    monkeypatch.setattr(Plan, "_exact", weak)
+    problem = measured(rng, 2, "", shape=(10, 7), n_targets=60)
+    result = problem.solve(eps=0.4, refine=True)
+    assert result.minimal.any()
+    assert_flags_are_true(problem, result, 0.4)
 
 
 def test_leave_one_out_is_minimal_among_the_other_atoms(rng):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcara import Status, approximate, project, sparsity_path
+from skcara._solvers.block import Block
 from skcara.domains import BirkhoffPolytope, Box, Simplex
 from tests.domains.conftest import LISTED
 from tests.domains.test_peeling import PEELING, mix_of_permutations
@@ -113,6 +114,32 @@ def test_frank_wolfe_is_kept_where_it_is_shorter_even_after_its_head_start(rng):
     result = approximate(x, without_peel(box, peel=staircase), eps=0.03, refine=True)
     assert result.cardinality <= approximate(x, box, eps=0.03).cardinality
     assert result.error <= 0.03
+
+
+def test_a_tie_goes_to_the_peeled_answer():
+    """The centre of a square is the middle of either diagonal."""
+    for diagonal in ([[0, 0], [1, 1]], [[0, 1], [1, 0]]):
+        pairs = [(0.5, corner) for corner in diagonal]
+        square = without_peel(Box(0, np.ones(2)), peel=lambda point, pairs=pairs: pairs)
+        assert sorted(approximate([0.5, 0.5], square, refine=True).atoms.tolist()) == diagonal
+
+
+def test_a_cancelled_job_peels_no_further(monkeypatch):
+    drawn = []
+
+    def peel(point):
+        for vertex in np.eye(50):
+            drawn.append(vertex)
+            yield 0.02, vertex
+
+    def interrupt(block):
+        if drawn:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Block, "check_cancelled", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        approximate(np.full(50, 0.02), without_peel(Simplex(50), peel=peel), eps=0, refine=True)
+    assert len(drawn) == 1
 
 
 def refuse(point):

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
+from sklearn import config_context
+from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.workloads import digits, paper_instance
 from skcara import Status, approximate, project, sparsity_path
@@ -61,6 +63,31 @@ def test_the_best_three_atoms_are_those_of_brute_force(problem):
 
     best = [min(distance(x, V[list(three)]) for three in combinations(range(12), 3)) for x in X]
     assert_allclose(project(X, V, eps=0, max_atoms=3, refine=True).error, best, rtol=1e-7)
+
+
+def test_a_target_that_ran_out_of_steps_is_left_as_it_is(problem):
+    options = {"eps": 1e-3, "solver": "fw", "max_steps": 30}
+    with pytest.warns(ConvergenceWarning):
+        plain, refined = (project(*problem, refine=refine, **options) for refine in (False, True))
+    assert (refined.status == Status.MAX_STEPS).all()
+    assert (refined.weights != plain.weights).nnz == 0
+    assert not refined.minimal.any()
+
+
+@pytest.mark.parametrize(("p", "most"), [(1, 2.0), (3, 6.0), (np.inf, 3.6)])
+def test_digits_need_about_half_the_atoms_in_other_norms(p, most):
+    """Unrefined, they need 5.0, 10.8 and 10.2."""
+    X, V = digits()
+    assert project(X[:200], V, p=p, eps=0.05, relative=True, refine=True).cardinality.mean() <= most
+
+
+def test_pools_come_near_a_search_of_all_atoms(rng):
+    """A small working memory rules out the Gram matrix, and with it a pool of all atoms."""
+    V = rng.normal(size=(600, 30))
+    solve = partial(approximate, rng.dirichlet(np.ones(600), 40) @ V, V, eps=0.4, refine=True)
+    with config_context(working_memory=2):
+        pooled = solve()
+    assert pooled.cardinality.mean() <= 1.045 * solve().cardinality.mean()
 
 
 def test_a_cap_that_refinement_gets_under_is_not_reported(problem):
