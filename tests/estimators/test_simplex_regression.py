@@ -135,6 +135,12 @@ def test_sample_weight_is_routed(panel):
     assert_allclose(pipeline[0].coef_, by_nnls(X[10:], y[10:]), atol=1e-9)
 
 
+def test_sample_weight_is_held_to_the_rows(panel):
+    X = pd.DataFrame(panel[0], range(1970, 2000))
+    with pytest.raises(ValueError, match="Entry 0 of sample_weight is 1999"):
+        SimplexRegression().fit(X, panel[1], pd.Series(1, X.index[::-1]))
+
+
 def test_columns_keep_labels_that_are_not_text(panel):
     X, y = panel
     X = pd.DataFrame(X, columns=[60, 50, 40, 30, 20, 10])
@@ -162,6 +168,7 @@ def test_columns_that_predict_alike_are_not_doubted(rng, panel):
     [
         ({"p": 1, "fit_intercept": True}, [1, 2], None, "fit_intercept=True needs p=2"),
         ({}, [1, 2], [1, -1], r"sample_weight .* negative for 1 of 2 rows \(1\)"),
+        ({"nan_policy": "omit"}, [1, np.inf], None, "y contains infinity"),
         ({}, [1, np.nan], None, "y contains NaN"),
         ({"nan_policy": "omit"}, [1, np.nan], [0, 1], "y has no value"),
         ({"nan_policy": "omit", "fit_intercept": True}, [[1, 1], [2, np.nan]], None, "same rows"),

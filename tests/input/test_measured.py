@@ -210,6 +210,11 @@ def test_each_target_may_have_its_own_feature_weights():
         by_projector(spoiled, V, feature_weights=~GAPS)
 
 
+def test_rows_of_feature_weights_are_held_to_the_targets():
+    with pytest.raises(ValueError, match="Row 0 of feature_weights is 'second'"):
+        project(TARGETS, ATOMS, feature_weights=TARGETS.iloc[::-1])
+
+
 def test_the_radius_and_a_later_p_are_in_the_weighted_norm():
     coder = SparseProjector(feature_weights=[16, 1]).fit([[0, 0], [2, 0]])
     assert coder.eps_ == pytest.approx(0.01 * 4)

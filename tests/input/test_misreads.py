@@ -112,6 +112,22 @@ def test_years_as_text_are_the_same_years(solve, table):
             solve(table(W @ V, labels[::-1]), atoms)
 
 
+HOURS = pd.date_range("2001-01-01 06:00", periods=4, freq="h")
+
+
+@pytest.mark.parametrize(
+    ("labels", "stored"),
+    [
+        ([0.4, 0.5, 0.6, 0.7], np.array([0.4, 0.5, 0.6, 0.7], np.float32)),
+        (HOURS, [hour.isoformat() for hour in HOURS]),
+    ],
+)
+def test_labels_are_the_same_however_they_are_stored(labels, stored):
+    project(in_pandas(W @ V, stored), in_pandas(V, labels))
+    with pytest.raises(ValueError, match="same order"):
+        project(in_pandas(W @ V, stored[::-1]), in_pandas(V, labels))
+
+
 def test_weights_in_an_arrow_table_are_held_to_the_atoms():
     coder = SparseProjector().fit(pd.DataFrame(V, list("abc")))
     assert_allclose(coder.inverse_transform(in_arrow(W, "abc")), W @ V)
@@ -185,6 +201,13 @@ def test_a_gap_of_any_kind_is_located_or_left_out(store):
     assert_allclose(project(store(X), V, eps=0, nan_policy="omit").weights.toarray()[1:2], W)
 
 
+def test_a_column_with_nan_is_named_however_early_it_comes():
+    X = np.ones((300_000, 4), np.float32)
+    X[0, 1] = X[-1, 3] = np.nan
+    with pytest.raises(ValueError, match=r"2 of 4 columns \(1, 3\)"):
+        SparseProjector().fit(X)
+
+
 @every_door
 def test_nan_is_located_in_all_blocks_and_dropping_is_offered_only_if_it_helps(solve):
     X = pd.DataFrame(np.repeat(W @ V, 50_000, axis=0), np.arange(50_000) + 100)
@@ -236,6 +259,13 @@ def test_small_positive_atoms_beside_centred_rows_are_doubted(rng, options):
     warns_once("scaler", pipeline.fit_transform, X)
     SparseProjector(atoms=spectra, **options).fit(X - 0.2)
     SparseProjector(atoms=pipeline[0].transform(spectra), **options).fit(pipeline[0].transform(X))
+
+
+def test_the_mark_of_a_scaler_alone_is_not_doubted():
+    SparseProjector(atoms=np.ones((2, 9)) - np.eye(2, 9)).fit(np.eye(9))  # Within X's range.
+    SparseProjector(atoms=IRIS[:9], fit_scale=True).fit(MaxAbsScaler().fit_transform(IRIS))
+    signed = Normalizer().fit_transform(IRIS - [0, 0, 0, 3])
+    SparseProjector(atoms=9 * signed[:9], fit_scale=True).fit(signed)
 
 
 def test_nan_policy_is_not_offered_where_there_is_none():

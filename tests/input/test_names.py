@@ -17,7 +17,6 @@ W = np.array([[0.3, 0.5, 0.2], [0, 0, 1], [0.25, 0, 0.75]])
 INDEXES = {
     "text": pd.Index(["c", "a", "b"]),
     "identifiers": pd.Index([32, 17, 19]),
-    "nullable": pd.Index([2**60 + 1, 2**60, 3], "Int64"),
     "repeated": pd.Index(["tree", "road", "tree"]),
     "mixed": pd.Index([1, "1", (1, 2)], tupleize_cols=False),
     "levels": pd.MultiIndex.from_tuples([("tree", 1), ("tree", 2), ("road", 1)]),
@@ -44,6 +43,11 @@ def test_labels_of_any_kind_are_kept(solve, index):
     assert list(table["target"]) == list(index[[2, 2, 2, 1, 0, 0]])
     assert list(table["atom"]) == list(index[[1, 0, 2, 2, 2, 0]])
     assert_allclose(table["weight"], [0.5, 0.3, 0.2, 1, 0.75, 0.25])
+
+
+def test_long_identifiers_are_not_rounded_beside_a_missing_one():
+    atoms = pd.DataFrame(V, pd.Index([2**60 + 1, None, 3], "Int64"))
+    assert int(project(V[0], atoms).to_frame()["atom"][0]) == 2**60 + 1
 
 
 def test_a_series_is_one_target_under_its_name():
