@@ -89,6 +89,7 @@ def correct(
     residual: Floats,
     dual: Floats,
     work: Work,
+    careful: bool,
 ) -> tuple[int, float, int]:
     """Pivot until no edge descends, and write the dual. Return the size, gain and pivots."""
     multipliers, gain, n_pivots = work.small[1], 0.0, 0
@@ -99,7 +100,7 @@ def correct(
             at = _steepest_edge(summed, basis, size, multipliers)
         if at < 0 or pivots_left == 0:
             break
-        sign, slope = _measure_edge(summed, atoms, basis, size, at, work)
+        sign, slope = _measure_edge(summed, atoms, basis, size, at, work, careful)
         if slope >= 0 and basis.constraints[at] != HELD:
             break
         size, length = _pivot(summed, atoms, basis, size, at, sign, slope, residual, work)
@@ -149,17 +150,19 @@ def _descent(summed: bool, basis: Basis, at: int, multiplier: float) -> tuple[fl
 
 @inline
 def _measure_edge(
-    summed: bool, atoms: Atoms, basis: Basis, size: int, at: int, work: Work
+    summed: bool, atoms: Atoms, basis: Basis, size: int, at: int, work: Work, careful: bool
 ) -> tuple[float, float]:
     """Write the change that an edge makes to the residual. Return its sign and slope.
 
     On a thin face the edges are long, and their rounding moves the constraints that should hold
-    by more than the face is thick. Such an edge is corrected first.
+    by more than the face is thick. If `careful`, such an edge is corrected first.
     """
     edge, change, slips = basis.edges[at], work.change, work.small[0]
     for passes_left in range(_MAX_CORRECTIONS, -1, -1):
         fill(0.0, change, len(change))
         add_combination(atoms, basis.support, size, edge[1:], change)
+        if passes_left == 0 or not careful:
+            break
         for c in range(size + 1):
             constraint, moved = basis.constraints[c], 1.0 * (c == at)
             if constraint >= 0:
@@ -168,7 +171,7 @@ def _measure_edge(
                 moved = total(edge[1:], size)
             slips[c] = moved - (c == at)
         slip, length = largest_magnitude(slips[: size + 1]), largest_magnitude(edge[: size + 1])
-        if passes_left == 0 or slip <= _LEAST_RATE * length:
+        if slip <= _LEAST_RATE * length:
             break
         for c in range(size + 1):
             add_scaled(-slips[c], basis.edges[c], edge, size + 1)

@@ -39,6 +39,8 @@ from skcara._typing import Floats, Ints
 _NUDGE, _LEAST_NUDGE = 1e-9, 1e-12
 # What a weight may be off by after a solve with the basis. Smaller ones are zeros.
 _WEIGHT_NOISE = 1e-12
+# In the frame, a gap above this is not decided by the rounding of edges, so none is corrected.
+_WIDE_GAP = 1e-3
 # A hurried target returns to the loop, which measures its progress, after this many steps.
 _MOST_AT_ONCE = 100
 # Within this of 1 or, for 1/p, of 0, an ℓp norm is the polyhedral one but for rounding.
@@ -128,8 +130,11 @@ def _update(
         if atom == NO_ATOM or position(atom, support, size) < size:
             rebuild(p < 2, atoms, basis, size, residual, state.work.small[0])
             atom = NO_ATOM
-        size, gain = _descend(p, state, iterates, row, atoms, basis, atom)
-        polish_dual(atoms, basis, size, dual, state.work)
+        hurried = len(state.prices.scores) > 0 and iterates.idle[row] == 0
+        careful = hurried or iterates.idle[row] > 0 or not _WIDE_GAP < iterates.gap[row] < math.inf
+        size, gain = _descend(p, state, iterates, row, atoms, basis, atom, hurried, careful)
+        if careful:
+            polish_dual(atoms, basis, size, dual, state.work)
         normalise(dual, conjugate(p))
         _true_weights(atoms, basis, size, target, weights, residual)
         iterates.size[row], iterates.error[row] = size, norm(residual, p)
@@ -146,10 +151,11 @@ def _descend(
     atoms: StretchedAtoms,
     basis: Basis,
     atom: int,
+    hurried: bool,
+    careful: bool,
 ) -> tuple[int, float]:
     """Correct with this atom and, in a hurry, with those that follow. Return size and gain."""
     size, residual, dual = iterates.size[row], iterates.residual[row], iterates.dual[row]
-    hurried = len(state.prices.scores) > 0 and iterates.idle[row] == 0
     if hurried:
         open_prices(state.prices, iterates.terms, row)
     gain, n_more = 0.0, 0
@@ -158,7 +164,9 @@ def _descend(
             basis.support[size], basis.values[size + 1] = atom, 0.0
             hold_atom(atoms, basis, size)
             size += 1
-        size, gained, n_pivots = correct(p < 2, atoms, basis, size, residual, dual, state.work)
+        size, gained, n_pivots = correct(
+            p < 2, atoms, basis, size, residual, dual, state.work, careful
+        )
         state.effort[row] += n_pivots * size * len(dual)
         gain += gained
         stalled, full = atom != NO_ATOM and gained == 0, size == len(basis.support)
