@@ -1,4 +1,4 @@
-"""Memory, growth, workers, start-up and Ctrl-C. The figures on memory and processes need Linux."""
+"""The tables of docs/scale.md. Those on memory and processes need Linux."""
 
 import ctypes
 import multiprocessing
@@ -15,11 +15,10 @@ from pathlib import Path
 
 import joblib
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from benchmarks import workloads
 from benchmarks.measure import best_time, duration, header, row, run_tables, timed
-from skcara import ArchetypalAnalysis, SparseProjector, project, reduce_support
+from skcara import ArchetypalAnalysis, SparseProjector, project
 
 
 def private_bytes():
@@ -115,6 +114,13 @@ def workers_time():
     return sum(int(user) + int(system) for user, system in ticks) / os.sysconf("SC_CLK_TCK")
 
 
+def in_new_process(code, cache):
+    """Return the seconds that the process takes, and any numbers that it prints."""
+    command, environment = [sys.executable, "-c", code], {**os.environ, "NUMBA_CACHE_DIR": cache}
+    seconds, printed = timed(partial(subprocess.check_output, command, env=environment))
+    return [seconds, *map(float, printed.split())]
+
+
 def start_up():
     header("a new process", "whole process", "first `fit` and `transform`")
     first_call = (
@@ -122,20 +128,23 @@ def start_up():
         "skcara.SparseProjector(p={}).fit(V[10:]).transform(V[:10]); print(time.time() - start)"
     )
     with tempfile.TemporaryDirectory() as cache:
-
-        def run(code, folder):
-            environment = {**os.environ, "NUMBA_CACHE_DIR": os.path.join(cache, str(folder))}
-            command = [sys.executable, "-c", code]
-            seconds, printed = timed(partial(subprocess.check_output, command, env=environment))
-            return [seconds, *map(float, printed.split())]
-
         for p in (2, 1, 3):
-            row(f"p = {p}, cold cache", *map(duration, run(first_call.format(p), p)))
+            times = in_new_process(first_call.format(p), f"{cache}/{p}")
+            row(f"p = {p}, cold cache", *map(duration, times))
         for name, code in (
             ("p = 2, warm cache", first_call.format(2)),
             ("`import sklearn.decomposition`", "import sklearn.decomposition"),
         ):
-            row(name, *map(duration, min(run(code, 2) for _ in range(5))))
+            row(name, *map(duration, min(in_new_process(code, f"{cache}/2") for _ in range(5))))
+
+
+def image():
+    header("`precompile`", "whole process", "size of the cache")
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("cold cache", "full cache"):
+            (seconds,) = in_new_process("import skcara; skcara.precompile()", cache)
+            size = sum(path.stat().st_size for path in Path(cache).rglob("*.nbc"))
+            row(name, duration(seconds), f"{size / 1e6:.1f} MB")
 
 
 def interrupts():
@@ -160,16 +169,5 @@ def interrupts():
         row(name, duration(max(waits)))
 
 
-def reduction():
-    header("`reduce_support`, 1 thread", "time", "atoms left", "relative change of the point")
-    V = np.random.default_rng(0).random((1_000_000, 20))
-    W = np.full(len(V), 1 / len(V))
-    with threadpool_limits(1):
-        seconds, reduced = best_time(partial(reduce_support, W, V))
-    point = V.astype(np.longdouble).mean(axis=0)
-    change = np.linalg.norm(reduced @ V - point) / np.linalg.norm(point)
-    row("1,000,000 × 20", duration(seconds), np.count_nonzero(reduced), f"{change:.0e}")
-
-
 if __name__ == "__main__":
-    run_tables(__doc__, memory, growth, threads, processes, start_up, interrupts, reduction)
+    run_tables(__doc__, growth, threads, interrupts, processes, memory, start_up, image)
