@@ -27,9 +27,12 @@ VALUES = {
 }
 SETS = CLASSES | VALUES
 
-# Each side gets as many candidates.
-OUR_GRID = {"n_neighbors": [10, 30, None], "p": [1, 2], "eps": [0, 0.03, 0.1]}
-THEIR_GRID = {"n_neighbors": [1, 3, 5, 7, 10, 15, 20, 30, 50], "p": [1, 2]}
+# Each side gets 18 candidates. On other generated data an eps above 0 seldom helped, so it has 2.
+OUR_GRID = [
+    {"n_neighbors": [5, 10, 15, 20, 30, 50, 100, None], "p": [1, 2]},
+    {"n_neighbors": [10], "p": [1, 2], "eps": [0.03]},
+]
+THEIR_GRID = [{"n_neighbors": [1, 3, 5, 7, 10, 15, 20, 30, 50], "p": [1, 2]}]
 
 
 def mean_score(name, model, grid=None):
@@ -37,7 +40,7 @@ def mean_score(name, model, grid=None):
     folds = (StratifiedKFold if name in CLASSES else KFold)(3, shuffle=True, random_state=0)
     model = Pipeline([("scale", StandardScaler()), ("model", model)])
     if grid:
-        grid = {f"model__{key}": values for key, values in grid.items()}
+        grid = [{f"model__{key}": values for key, values in part.items()} for part in grid]
         model = GridSearchCV(model, grid, cv=folds, error_score="raise")
     return cross_val_score(model, *SETS[name], cv=folds, error_score="raise").mean()
 

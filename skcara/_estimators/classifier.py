@@ -73,7 +73,8 @@ class SparseConvexClassifier(ClassifierMixin, Predictor):
         -------
         ndarray of shape (n_targets, n_classes), or a list of them for several outputs
             Rows that sum to 1, in the order of `classes_`. They are shares, and are not calibrated
-            as probabilities. A target with no data gets the classes' shares of the training rows.
+            as probabilities. A target with no data, or a fitted scale of 0, gets the classes'
+            shares of the training rows.
         """
         blend = self._blend(X, "classes' share of the training rows")
         several = isinstance(self.classes_, list)

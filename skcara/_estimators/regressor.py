@@ -65,7 +65,7 @@ class SparseConvexRegressor(RegressorMixin, Predictor):
         Returns
         -------
         ndarray of shape (n_targets,) or (n_targets, n_outputs)
-            The predictions. A target with no data gets the mean of `y`.
+            The predictions. A target with no data, or a fitted scale of 0, gets the mean of `y`.
         """
         blend = self._blend(X, "mean of y")
         return blend.clip(self._values.min(axis=0), self._values.max(axis=0))  # Of rounding.
