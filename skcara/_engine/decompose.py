@@ -9,7 +9,7 @@ from skcara._engine.blocks import solve
 from skcara._engine.problem import Problem
 from skcara._engine.reading import Targets
 from skcara._engine.report import report, report_unproved
-from skcara._engine.units import check_units
+from skcara._engine.units import check_blanks, check_units
 from skcara._hulls import Hull
 from skcara._input.gaps import check_finite
 from skcara._input.options import Options
@@ -34,7 +34,9 @@ def decompose(
         )
         raise
     # The smallest tolerance is the hardest to meet, so it has all that there is to report.
-    if doubt_units and hull.is_listed and not options.fit_scale:
+    if doubt_units and options.fit_scale:
+        check_blanks(results[-1])
+    elif doubt_units and hull.is_listed:
         check_units(problem, results[-1].lower_bound, options)
     report(problem, results[-1], options, descending[-1])
     if options.refine == "exact":

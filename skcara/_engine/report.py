@@ -17,12 +17,6 @@ from skcara._typing import Array, Floats, Ints
 
 
 def report(problem: Problem, result: Decomposition, options: Options, eps: float) -> None:
-    if options.fit_scale and (blank := (result.scale == 0) & (result.error == 0)).any():
-        warn(
-            f"{blank.sum()} of {len(blank)} targets are all zero. With fit_scale=True any weights "
-            "fit them, at a scale of 0, so theirs mean nothing. If zero stands for no data, write "
-            "NaN there and set nan_policy='omit'."
-        )
     if not np.count_nonzero(result.status):
         return
     if options.must_reach and options.on_outside != "ignore":

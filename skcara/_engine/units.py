@@ -10,6 +10,7 @@ from skcara._hulls import Dictionary
 from skcara._input.arrays import as_floats
 from skcara._input.options import Options
 from skcara._input.warning import warn
+from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Ints, Matrix
 
 # Ordinary data lie within about one radius of the hull, and their outliers within a few.
@@ -63,6 +64,16 @@ def check_units(problem: Problem, distance: Floats, options: Options) -> None:
         warn(
             "Most targets are all but a point at the origin beside the atoms, so their weights "
             f"say little. {_SAME_UNITS}"
+        )
+
+
+def check_blanks(result: Decomposition) -> None:
+    """Warn of targets that are all zero, in a result with a free scale."""
+    if (blank := (result.scale == 0) & (result.error == 0)).any():
+        warn(
+            f"{blank.sum()} of {len(blank)} targets are all zero. With fit_scale=True any weights "
+            "fit them, at a scale of 0, so theirs mean nothing. If zero stands for no data, write "
+            "NaN there and set nan_policy='omit'."
         )
 
 

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from skcara._engine.decompose import decompose
 from skcara._engine.neighbors import among_neighbors
 from skcara._engine.problem import Problem
 from skcara._estimators.dictionary_model import DictionaryModel, complete_rows
 from skcara._input.gaps import located
+from skcara._input.labels import row_names
 from skcara._input.options import DECLARED
 from skcara._input.warning import warn
 from skcara._result import Status
@@ -65,7 +67,9 @@ class Predictor(DictionaryModel):
 
     def _blend(self, X: Matrix, prior: str) -> Floats:
         """Return the weights times the values. `prior` names what a target with no data gets."""
-        result = self.decompose(X)
+        problem, options = self._pose(X), self._options()
+        # Blank targets under a free scale get the one warning below.
+        (result,) = decompose(problem, options, [self.eps_], doubt_units=not options.fit_scale)
         blend = result.weights @ self._values
         blend = blend.toarray() if sparse.issparse(blend) else blend
         empty, nothing = result.status == Status.NO_DATA, "no data"
@@ -74,7 +78,7 @@ class Predictor(DictionaryModel):
         if empty.any():
             blend[empty] = self._prior
             warn(
-                f"X has {nothing} in {located(empty, 'row', result.target_names)}, so the "
+                f"X has {nothing} in {located(empty, 'row', row_names(X))}, so the "
                 f"prediction there is the {prior}. Drop those rows if that is no use."
             )
         return blend
