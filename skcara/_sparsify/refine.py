@@ -9,7 +9,7 @@ from skcara._hulls.terms import PLAIN
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.rule import Rule
-from skcara._solvers.stopping import CONVERGED, MAX_ATOMS, MAX_STEPS, OUTSIDE, ROUNDING, Goal
+from skcara._solvers.stopping import CONVERGED, EXACT, MAX_ATOMS, MAX_STEPS, OUTSIDE, ROUNDING, Goal
 from skcara._sparsify import euclidean, proofs, rounds
 from skcara._sparsify.batch import Batch
 from skcara._typing import Array, Floats, Ints
@@ -42,7 +42,7 @@ def refine(block: Block, goal: Goal, means: Means) -> Answers:
         dual = exact.dual * ~reached[:, None]
         farthest = np.where(reached, answers.error, np.minimum(exact.error, answers.error))
     eps = goal.eps * answers.leeway[:, 0]
-    outside = goal.must_reach & ~reached & (answers.lower_bound > eps)
+    outside = _is_outside(goal, answers) & ~reached
     limit = _allowed_errors(goal, answers, answers.lower_bound, outside) * (1 - ROUNDING)
     limit = np.where(answers.status == MAX_ATOMS, limit, np.maximum(limit, answers.error))
     # A proof must cover whatever the true distance would allow, and that is at most `farthest`.
@@ -66,8 +66,7 @@ def refine(block: Block, goal: Goal, means: Means) -> Answers:
             answers.minimal[rows] = rounds.shrink(batch, goal, means.rule)
 
     freed = (answers.error <= limit) & (answers.status == MAX_ATOMS)
-    outside |= goal.must_reach & ~reached & (answers.lower_bound > eps)
-    answers.status[freed] = np.where(outside[freed], OUTSIDE, CONVERGED)
+    answers.status[freed] = np.where(_is_outside(goal, answers)[freed], OUTSIDE, CONVERGED)
     return answers
 
 
@@ -76,6 +75,12 @@ def _only_pairs_matter(block: Block, goal: Goal, means: Means) -> bool:
     if goal.eps > 0 or goal.max_atoms > 2 or block.anchored or block.plain is not None:
         return False
     return means.gram is not None and 2 * len(means.gram()) ** 2 <= proofs.FOREGONE_WORK
+
+
+def _is_outside(goal: Goal, answers: Answers) -> Array:
+    """Whether the bound proves that a target cannot be reached. Rounding alone never does."""
+    eps, radius = goal.eps * answers.leeway[:, 0], goal.radius * answers.leeway[:, 1]
+    return goal.must_reach & (answers.lower_bound > (eps if goal.eps else EXACT * radius))
 
 
 def _allowed_errors(goal: Goal, answers: Answers, distance: Floats, outside: Array) -> Floats:

@@ -150,11 +150,11 @@ def test_the_sieve_misses_no_pair_however_few_rows_are_cached(rng, kinds, cached
 
 @pytest.mark.parametrize("function", [approximate, project])
 def test_a_best_pair_that_is_the_projection_is_reported_so_with_its_proof(rng, function):
-    """The first two atoms are an edge of the hull. Ten targets lie on it, and ten under it."""
+    """The first two atoms are an edge of the hull. Ten targets count as on it, ten as under."""
     V = rng.normal(size=(40, 30))
     X = np.vstack([np.tile(rng.dirichlet([9, 9], 10) @ V[:2], (2, 1)), rng.normal(size=(5, 30))])
     V[2] = X[0] + 0.3 * np.eye(30)[0]  # A decoy, where the solver starts and stays for too long.
-    V[3:, 29], V[:3, 29], X[:20, 29] = np.abs(V[3:, 29]), [0, 0, 0.1], [0] * 10 + [-1] * 10
+    V[3:, 29], V[:3, 29], X[:20, 29] = np.abs(V[3:, 29]), [0, 0, 0.1], [-1e-7, 0] * 5 + [-0.01] * 10
     options = {"eps": 0, "certificate": True}
     options |= {"on_outside": "ignore"} if function is approximate else {}
     free, plain = function(X, V, **options), function(X, V, max_atoms=2, **options)

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 
 from skcara import Status, approximate, project, sparsity_path
 from skcara._solvers.block import Block
@@ -88,6 +89,9 @@ def test_a_cap_keeps_the_heaviest_permutations_with_the_best_weights(rng):
     assert capped.error <= project(x, domain, eps=0, max_atoms=3).error + 1e-13
     assert_allclose(capped.error, project(x, capped.atoms, eps=0).error)
     assert spares_zeros(capped, x)
+    with pytest.warns(ConvergenceWarning):
+        hasty = project(x, domain, eps=0, max_atoms=3, refine=True, max_steps=1)
+    assert_allclose(hasty.error, capped.error)
     assert (enough.status[0], enough.cardinality[0]) == (Status.CONVERGED, 5)
 
 
