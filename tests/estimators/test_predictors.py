@@ -95,7 +95,8 @@ def nearest_by_scipy(X, V, count, p, weights, unit_length):
         points = np.vstack([x, V])[:, known] * weights[known] ** (1 / p)
         if unit_length:
             points /= np.linalg.norm(points, p, axis=1, keepdims=True)
-        allowed[row, cdist(points[:1], points[1:], "minkowski", p=p)[0].argsort()[:count]] = True
+        distances = cdist(points[:1], points[1:], "minkowski", p=p)[0]
+        allowed[row] = distances <= np.sort(distances)[count - 1]
     return allowed
 
 
@@ -117,7 +118,9 @@ def test_neighbours_are_the_nearest_in_the_estimators_norm(rng, p, store, measur
     result = SparseConvexRegressor(n_neighbors=4, **options).fit(store(V), y).decompose(X)
     assert not result.weights.toarray()[~allowed].any()
     expected = project(X, store(V), eps=0, allowed=allowed, **options)
-    assert_allclose(result.error, expected.error, atol=1e-6)
+    untied = allowed.sum(axis=1) == 4  # At p = ∞, atoms that share a 0 or a 1 may be equally near.
+    assert untied.sum() >= 8
+    assert_allclose(result.error[untied], expected.error[untied], atol=1e-6)
 
 
 def test_neighbours_are_taken_among_the_allowed_atoms():
