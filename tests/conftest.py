@@ -1,10 +1,23 @@
 import os
 import runpy
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+
+from skcara._precompile import _rehearsals
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _share_the_compiling():
+    """From a cold cache, workers would compile the same kernels at once. Start from both ends."""
+    if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for step in list(_rehearsals())[:: -1 if int(worker[-1]) % 2 else 1]:
+                step()
 
 
 @pytest.fixture
