@@ -40,6 +40,16 @@ class Sample(NamedTuple):
         chances = (self.mass * odds)[self.order]
         return rng.choice(self.order, count, p=chances / chances.sum())
 
+    def coreset(self, rng: np.random.RandomState, count: int, odds: Floats, kept: Ints) -> "Sample":
+        """Return drawn rows that stand for all, by one over their odds, and the `kept` ones."""
+        mass = np.bincount(self.draw(rng, count, odds), minlength=len(odds)) / odds
+        mass /= mass.sum()
+        chosen = mass > 0
+        mass[kept], chosen[kept] = self.mass[kept], True
+        rows = self.order[chosen[self.order]]
+        hull = Dictionary(self.hull.rows[rows], allow_gram=False)
+        return Sample(hull, mass[rows] / mass.sum(), rows, np.arange(len(rows)))
+
     def variance(self) -> float:
         """Return the mean squared distance from a row to the mean, in the frame."""
         rows = self.hull.rows

@@ -17,6 +17,8 @@ _ROUGH = 1e-3
 _CATCH_UP = 4
 # Relocation takes so many of the least useful archetypes in turn.
 _LEAST_USEFUL = 8
+# A coreset has so many rows for each archetype, and for no fewer archetypes than this.
+_CORESET_ROWS, _LEAST_CORESET = 512, 16
 # The valley that a search has chosen gets up to so many more iterations, towards this share of the
 # tolerance. They cost little beside the search, and starts that share a valley then agree.
 _POLISH_ITERATIONS, _POLISH_SHARE = 12, 0.01
@@ -29,6 +31,10 @@ class Limits(NamedTuple):
     tol: float
     max_no_improvement: int
 
+    @property
+    def rough(self) -> float:
+        return max(self.tol, _ROUGH)
+
 
 class Descent:
     """Alternation from one model, which can be paused without losing its momentum."""
@@ -36,7 +42,7 @@ class Descent:
     def __init__(self, problem: Alternation, start: Model, advance: Callable[[int], Any]) -> None:
         self.model, self.losses = start, [start.loss]
         self.history: list[float] = []  # The losses that were reached before this descent.
-        self._steps, self._advance = problem.descend(start), advance
+        self.problem, self.advance, self._steps = problem, advance, problem.descend(start)
 
     @property
     def curve(self) -> list[float]:
@@ -57,8 +63,15 @@ class Descent:
                 break
             self.model = model
             self.losses.append(model.loss)
-            self._advance(1)
+            self.advance(1)
         return True
+
+    def or_from(self, start: Model, limits: Limits) -> "Descent":
+        """Descend roughly from another start, and return whichever of the two is then lower."""
+        trial = Descent(self.problem, start, self.advance)
+        trial.history = self.curve
+        trial.settle(limits.rough, limits.max_iter)
+        return trial if trial.model.loss < self.model.loss else self
 
     def _has_settled(self, tol: float) -> bool:
         losses = self.losses
@@ -81,23 +94,48 @@ def search(
     advance: Callable[[int], Any],
 ) -> tuple[Descent, bool]:
     """Return the descent that came lowest, and whether it settled."""
-    best, rough = Descent(problem, start, advance), max(limits.tol, _ROUGH)
-    count, failures = len(start.archetypes), 0
-    # One archetype has one minimum.
-    while count > 1 and failures < limits.max_no_improvement:
-        if not best.settle(rough, limits.max_iter) or best.model.loss < _NO_LOSS:
-            break
-        if best.n_iter >= limits.max_iter:
-            break
-        moved = relocated(problem, best.model, failures % min(count, _LEAST_USEFUL), rng)
-        trial = Descent(problem, moved, advance)
-        trial.history = best.curve
-        trial.settle(rough, limits.max_iter)
-        gain = best.model.loss - trial.model.loss
-        failures = 0 if gain > rough * best.model.loss else failures + 1
-        best = trial if gain > 0 else best
+    best, count = Descent(problem, start, advance), len(start.archetypes)
+    if count > 1 and limits.max_no_improvement:  # One archetype has one minimum.
+        size = _CORESET_ROWS * max(count, _LEAST_CORESET)
+        if problem.hull.n_atoms > 2 * size:
+            best = _explore_on_coreset(best, size, limits, rng)
+        else:
+            best = _explore(best, limits, rng)
     settled = best.settle(limits.tol, limits.max_iter)
     if settled and limits.max_no_improvement:
         last = min(best.n_iter + _POLISH_ITERATIONS, limits.max_iter)
         best.settle(_POLISH_SHARE * limits.tol, last)
     return best, settled
+
+
+def _explore(best: Descent, limits: Limits, rng: np.random.RandomState) -> Descent:
+    """Relocate archetypes until too many moves in a row have been fruitless."""
+    turns, failures = min(len(best.model.archetypes), _LEAST_USEFUL), 0
+    while failures < limits.max_no_improvement and _is_worth_leaving(best, limits):
+        loss = best.model.loss
+        best = best.or_from(relocated(best.problem, best.model, failures % turns, rng), limits)
+        failures = 0 if best.model.loss < (1 - limits.rough) * loss else failures + 1
+    return best
+
+
+def _explore_on_coreset(
+    best: Descent, size: int, limits: Limits, rng: np.random.RandomState
+) -> Descent:
+    """Most moves are fruitless, so try them on a few rows, and only their outcome on all."""
+    if not _is_worth_leaving(best, limits):
+        return best
+    problem, model = best.problem, best.model
+    odds = model.loss + model.codes.error**2  # Half of the draws go by the loss.
+    coreset = problem.sample.coreset(rng, size, odds, model.weights.indices)
+    few = Alternation(coreset, problem.options.n_jobs)
+    first = Descent(few, few.model(model.weights[:, coreset.positions]), best.advance)
+    found = _explore(first, limits, rng).model
+    if found.loss >= (1 - limits.rough) * first.model.loss:
+        return best
+    return best.or_from(problem.model(coreset.spread(found.weights, len(odds))), limits)
+
+
+def _is_worth_leaving(descent: Descent, limits: Limits) -> bool:
+    """Settle roughly, and return whether there is a loss to lower and an iteration to do it in."""
+    settled = descent.settle(limits.rough, limits.max_iter)
+    return settled and descent.model.loss >= _NO_LOSS and descent.n_iter < limits.max_iter
