@@ -25,7 +25,7 @@ from skcara._kernels.atoms import (
     set_residual,
     support_dots,
 )
-from skcara._kernels.jit import inline, kernel
+from skcara._kernels.jit import inline, kernel, routine
 from skcara._kernels.powers import power
 from skcara._kernels.vectors import (
     add_scaled,
@@ -195,7 +195,7 @@ def _scratch(state: _State) -> Scratch:
     return Scratch(state.move, state.scratch[2], state.scratch[3])
 
 
-@inline
+@routine
 def _start_afresh(atoms: Atoms, this: _Target, state: _State, size: int) -> int:
     """Factor the support in the plain metric, less its dependent atoms. Return its size."""
     face = this.face
@@ -206,7 +206,7 @@ def _start_afresh(atoms: Atoms, this: _Target, state: _State, size: int) -> int:
     return size
 
 
-@inline
+@routine
 def _factor_in(atoms: Atoms, this: _Target, state: _State, size: int, p: float) -> None:
     small = LASTING_PIVOT if p == 2 else PASSING_PIVOT  # Only at p = 2 is the metric constant.
     factor_in(atoms, this.face, this.metric, size, small, _scratch(state))
@@ -317,7 +317,7 @@ def _advance(face: Face, size: int, move: Floats, length: float, blocker: int) -
     return count, count < size
 
 
-@inline
+@routine
 def _publish(p: float, atoms: Atoms, this: _Target, state: _State, size: int, out: Floats) -> float:
     """Write the weights without their traces, and return the error that these truly have.
 
