@@ -39,29 +39,31 @@ class Scratch(NamedTuple):
 
 @routine
 def factor_in(
-    atoms: Atoms, face: Face, metric: Floats, size: int, small: float, scratch: Scratch
+    atoms: Atoms, face: Face, metric: Floats, which: range, small: float, scratch: Scratch
 ) -> float:
-    """Extend the factor by the atom at position `size`, and return its squared pivot's share.
+    """Extend the factor by the atoms at these positions. Return the last squared pivot's share.
 
-    The pivot is measured if its product with the least of all pivots is under `small`.
+    A pivot is measured if its product with the least of all pivots is under `small`.
     """
     column, weighted, rest = scratch
-    lift = total(metric, len(metric)) / len(metric)
-    fill(0.0, rest, len(rest))
-    add_atom(atoms, face.support[size], 1.0, rest)
-    _weigh(metric, rest, weighted)
-    support_dots(atoms, face.support, size + 1, weighted, column)
-    steepest = 0.0
-    for i in range(size):
-        column[i] += lift
-        steepest = max(steepest, face.factor[i, i])
-    diagonal = column[size] + lift
-    solve_lower(face.factor, size, column)
-    squared_pivot = diagonal - dot(column, column, size)
-    if squared_pivot < small * diagonal or math.sqrt(squared_pivot) < small * diagonal * steepest:
-        squared_pivot = _measure_pivot(atoms, face, metric, size, lift, scratch)
-    extend_factor(face, size, column, max(squared_pivot, _MEASURABLE_PIVOT * diagonal), 0.0)
-    return squared_pivot / diagonal
+    lift, share = total(metric, len(metric)) / len(metric), 0.0
+    for size in which:
+        fill(0.0, rest, len(rest))
+        add_atom(atoms, face.support[size], 1.0, rest)
+        _weigh(metric, rest, weighted)
+        support_dots(atoms, face.support, size + 1, weighted, column)
+        steepest = 0.0
+        for i in range(size):
+            column[i] += lift
+            steepest = max(steepest, face.factor[i, i])
+        diagonal = column[size] + lift
+        solve_lower(face.factor, size, column)
+        squared_pivot, least = diagonal - dot(column, column, size), small * diagonal
+        if squared_pivot < least or math.sqrt(squared_pivot) < least * steepest:
+            squared_pivot = _measure_pivot(atoms, face, metric, size, lift, scratch)
+        extend_factor(face, size, column, max(squared_pivot, _MEASURABLE_PIVOT * diagonal), 0.0)
+        share = squared_pivot / diagonal
+    return share
 
 
 @routine
@@ -74,7 +76,7 @@ def factor_independent(
     equals it, which leaves the point where it is, until that atom or another has none.
     """
     support, weights, shares = face.support, face.weights, scratch.column
-    count = int(np.int64(0))  # A literal 0 would have `factor_in` compiled twice.
+    count = int(np.int64(0))  # A literal 0 would have the routines below compiled twice.
     for i in range(size):
         atom, weight = support[i], weights[i]
         while weight > 0:
@@ -102,7 +104,8 @@ def _least_shift(
 
     Return the squared shift of the point when a unit of weight goes from the atom to them.
     """
-    squared_pivot, shares = factor_in(atoms, face, metric, size, small, scratch), scratch.column
+    squared_pivot = factor_in(atoms, face, metric, range(size, size + 1), small, scratch)
+    shares = scratch.column
     solve_upper(face.factor, size, shares)
     return squared_pivot / (1 + dot(shares, shares, size))
 

@@ -169,7 +169,7 @@ def _update(
         joins = atom != NO_ATOM and position(atom, support, size) == size
         if joins:
             support[size], weights[size] = atom, 0.0
-            _factor_in(atoms, this, state, size, p)
+            _factor_in(atoms, this, state, range(size, size + 1), p)
             size += 1
         error = iterates.error[row]
         objective = SquaredNorm(detour.exponent[row], _knee(p, state, error, iterates.gap[row]))
@@ -206,10 +206,10 @@ def _start_afresh(atoms: Atoms, this: _Target, state: _State, size: int) -> int:
     return size
 
 
-@routine
-def _factor_in(atoms: Atoms, this: _Target, state: _State, size: int, p: float) -> None:
+@inline
+def _factor_in(atoms: Atoms, this: _Target, state: _State, which: range, p: float) -> None:
     small = LASTING_PIVOT if p == 2 else PASSING_PIVOT  # Only at p = 2 is the metric constant.
-    factor_in(atoms, this.face, this.metric, size, small, _scratch(state))
+    factor_in(atoms, this.face, this.metric, which, small, _scratch(state))
 
 
 @inline
@@ -234,8 +234,7 @@ def _correct(
         if refactor:
             if p != 2 and error > 0:
                 _set_metric(objective, this, unit_gradient, error)
-            for i in range(size):
-                _factor_in(atoms, this, state, i, p)
+            _factor_in(atoms, this, state, range(size), p)
         if size == 1 or error == 0:
             set_scaled(1.0, unit_gradient, dual, n_features)
             normalise(dual, conjugate(p))
