@@ -134,3 +134,12 @@ def test_a_rule_aims_at_each_targets_own_eps(rng, solver, eps, p):
     result = project(X, V, feature_weights=heavy, **options)
     assert (result.status == Status.CONVERGED).all()
     assert (lp(heavy * (result.weights @ V - X), p) <= eps * scale).all()
+
+
+@pytest.mark.parametrize("p", [100, 1000])
+def test_a_face_that_spans_the_target_is_finished_without_a_crawl(p):
+    """Its dual is then orthogonal to the residual, and no guide to the curvature."""
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        V = problems.low_rank(rng, (24, 30))
+        problems.proved(problems.in_the_hull(rng, V)[3:], V, p=p, max_steps=60)

@@ -277,6 +277,9 @@ def _correct(
         if slight or closed or setbacks > 2:
             return size, setbacks <= 2 or gap < _UNSETTLED * error
         refactor = refactor or (p != 2 and gap > _GOOD_PROGRESS * last_gap)
+        if left >= _CANCELLED and abs(error - gap) < _CANCELLED * error:
+            # The face's span holds the target. Tangents aim straight at it, where secants zigzag.
+            set_scaled(1.0, unit_gradient, dual, n_features)
     return size, False
 
 
