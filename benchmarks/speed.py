@@ -78,9 +78,10 @@ def against_general_solvers(speedups):
         seconds, W = ours(X, V, p=p, eps=0)
         peer_seconds, peer_W = peer(X[:SAMPLE], V, p)
         each, peer_each = seconds / len(X), peer_seconds / SAMPLE
-        speedups[f"digits, p = {p:g} ({name})"] = ratio = peer_each / each
+        norm = f"p = {p:g}".replace("inf", "∞")
+        speedups[f"digits, {norm} ({name})"] = ratio = peer_each / each
         cells = duration(each), name, duration(peer_each), times(ratio)
-        row(f"p = {p:g}", *cells, excess(W, peer_W, X, V, p))
+        row(norm, *cells, excess(W, peer_W, X, V, p))
 
 
 def against_row_solvers(_):
