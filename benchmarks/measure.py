@@ -64,6 +64,10 @@ def times(ratio, digits=2):
     return f"{float(f'{ratio:.{digits}g}'):,g}×"
 
 
+def norm_name(p):
+    return f"p = {p:g}".replace("inf", "∞")
+
+
 def header(*columns):
     print()
     row(*columns)

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import workloads
 from benchmarks.lotteries import birkhoff
-from benchmarks.measure import best_time, duration, header, row, run_tables, timed
+from benchmarks.measure import best_time, duration, header, norm_name, row, run_tables, timed
 from skcara import approximate, project, reduce_support, sparsity_path
 
 SEEDS = range(5)
@@ -76,7 +76,7 @@ def other_norms():
         (base, plain), (seconds, refined) = side_by_side(solve, partial(solve, refine=True))
         counts = (f"{each.cardinality.mean():.2f}" for each in (plain, refined))
         times = duration(seconds / 200), f"{seconds / base:.1f}"
-        row(f"p = {p:g}".replace("inf", "∞"), *counts, *times)
+        row(norm_name(p), *counts, *times)
         means.append(refined.cardinality.mean())
     compare_with_release("other_norms", means)
 
@@ -196,7 +196,7 @@ def path():
         whole = partial(sparsity_path, X, V, eps=tolerances, guarantee="project", **options)
         runs = [whole, *(partial(project, X, V, eps=eps, **options) for eps in tolerances)]
         times = [best_time(run, seconds=0.3)[0] for run in runs]
-        row(f"p = {p}", *map(duration, (times[0], times[-1], sum(times[1:]))))
+        row(norm_name(p), *map(duration, (times[0], times[-1], sum(times[1:]))))
 
 
 def solvers():
@@ -208,7 +208,7 @@ def solvers():
         atoms[solver].append(f"{result.cardinality.mean():.1f}")
         times[solver].append(duration(seconds / 128))
     for title, table in (("mean atoms", atoms), ("time a target", times)):
-        header(title, *(f"p = {p:g}" for p in norms))
+        header(title, *map(norm_name, norms))
         for solver, cells in table.items():
             row(f"`{solver}`", *cells)
 

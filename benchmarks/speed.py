@@ -14,6 +14,7 @@ from benchmarks.measure import (
     duration,
     errors,
     header,
+    norm_name,
     row,
     silenced,
     times,
@@ -78,10 +79,9 @@ def against_general_solvers(speedups):
         seconds, W = ours(X, V, p=p, eps=0)
         peer_seconds, peer_W = peer(X[:SAMPLE], V, p)
         each, peer_each = seconds / len(X), peer_seconds / SAMPLE
-        norm = f"p = {p:g}".replace("inf", "∞")
-        speedups[f"digits, {norm} ({name})"] = ratio = peer_each / each
+        speedups[f"digits, {norm_name(p)} ({name})"] = ratio = peer_each / each
         cells = duration(each), name, duration(peer_each), times(ratio)
-        row(norm, *cells, excess(W, peer_W, X, V, p))
+        row(norm_name(p), *cells, excess(W, peer_W, X, V, p))
 
 
 def against_row_solvers(_):
@@ -135,7 +135,7 @@ def hashed_text(_):
 
 def time_per_step(_):
     norms = (1, 1.5, 2, 3, np.inf)
-    header("digits, 1 thread, a step", *(f"p = {p:g}" for p in norms))
+    header("digits, 1 thread, a step", *map(norm_name, norms))
     X, V = workloads.digits()
     for solver in ("fcfw", "fw", "afw", "pfw", "nep", "hcgs"):
         cells = []
