@@ -8,11 +8,11 @@ from skcara._estimators.projector import SparseProjector
 from skcara._estimators.regressor import SparseConvexRegressor
 from skcara._estimators.simplex_regression import SimplexRegression
 from skcara._functions import approximate, project, sparsity_path
-from skcara._input.public import publish as _publish
-from skcara._input.warning import InputWarning
 from skcara._precompile import precompile
 from skcara._result import Decomposition, Status
-from skcara._sparsify.reduce import reduce_support
+from skcara._sparsify.caratheodory import reduce_support
+from skcara._validation.public import publish as _publish
+from skcara._validation.warning import InputWarning
 
 __version__ = "0.2.0"
 

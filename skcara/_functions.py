@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.decompose import decompose
 from skcara._engine.problem import pose
-from skcara._input.constraints import NON_NEGATIVE, one_of
-from skcara._input.docs import documented
-from skcara._input.options import Options, check_options
+from skcara._engine.run import decompose
 from skcara._result import Decomposition
 from skcara._typing import Matrix
+from skcara._validation.constraints import NON_NEGATIVE, one_of
+from skcara._validation.docs import documented
+from skcara._validation.options import Options, check_options
 
 
 @documented

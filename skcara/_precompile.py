@@ -14,7 +14,7 @@ from sklearn import config_context
 from skcara._estimators.regressor import SparseConvexRegressor
 from skcara._functions import project
 from skcara._hulls import Dictionary
-from skcara._machine.progress import progress_bar
+from skcara._runtime.progress import progress_bar
 from skcara.domains import Box
 
 
@@ -33,7 +33,7 @@ def precompile(*, verbose: bool = False) -> None:
     OSError
         If a kernel could not be saved, or not in ``NUMBA_CACHE_DIR`` where that is set.
     """
-    from skcara._kernels.cache import CACHES, require_saved  # A solve can do without this import.
+    from skcara._numba.cache import CACHES, require_saved  # A solve can do without this import.
 
     twins = (partial(_for_sparse_atoms, each.kernel) for each in CACHES.values())
     steps: list[Callable[[], Any]] = [*_rehearsals(), *twins]

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from skcara._engine.errors import errors, mean_with_data
-from skcara._input.arrays import check_matrix
-from skcara._input.constraints import EXPONENT, NON_NEGATIVE
 from skcara._result import Decomposition
 from skcara._search import mean_scores
 from skcara._typing import Floats, Matrix
+from skcara._validation.arrays import check_matrix
+from skcara._validation.constraints import EXPONENT, NON_NEGATIVE
 
 __all__ = ["CardinalityScorer", "CostScorer", "ErrorScorer", "SparsestWithin"]
 

@@ -16,8 +16,8 @@ LAYERS = [
     "_solvers",
     "_hulls",
     "_objectives",
-    "_kernels _result _machine",
-    "_input",
+    "_numba _result _runtime",
+    "_validation",
     "_typing",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}

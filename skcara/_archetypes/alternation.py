@@ -1,6 +1,6 @@
 """Archetypal analysis: minimise ‖X − A B X‖² over convex weights A and B, by turns.
 
-Points and losses are in the sample's frame, and the rows count by their mass.
+Points and losses are in the sample's scaling, and the rows count by their mass.
 """
 
 from collections.abc import Iterator
@@ -10,13 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from skcara._archetypes.sample import Sample
-from skcara._engine.blocks import solve
 from skcara._engine.reading import Targets
+from skcara._engine.run import solve
 from skcara._hulls import Dictionary
-from skcara._input.arrays import as_floats
-from skcara._input.options import Options
 from skcara._result import Decomposition
 from skcara._typing import Floats, Ints
+from skcara._validation.arrays import as_floats
+from skcara._validation.options import Options
 
 # The share of its last move that an archetype repeats. Plain alternation crawls along valleys.
 _MOMENTUM = 0.7
@@ -96,6 +96,6 @@ class Alternation:
         return forces
 
     def _moved(self, model: Model, move: Floats) -> Model:
-        frame = self.hull.frame
-        targets = Targets(frame.origin + frame.unit * (model.archetypes + move), model.weights)
+        scaling = self.hull.scaling
+        targets = Targets(scaling.origin + scaling.unit * (model.archetypes + move), model.weights)
         return self.model(self.project(self.hull, targets).weights, model.codes.weights)

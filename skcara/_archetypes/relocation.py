@@ -6,8 +6,8 @@ from scipy import sparse
 from skcara._archetypes.alternation import Alternation, Model
 from skcara._engine.reading import Targets
 from skcara._hulls import Dictionary
-from skcara._input.arrays import as_floats
 from skcara._typing import Floats
+from skcara._validation.arrays import as_floats
 
 # So many badly served rows are considered as the new place, and so many judge them.
 _CANDIDATES = 32

@@ -10,15 +10,15 @@ from scipy import sparse
 from sklearn.utils import gen_batches
 
 from skcara._hulls import Dictionary
-from skcara._input.arrays import as_floats
 from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation.arrays import as_floats
 
 # Rows are compared in batches of about this many entries, so that the data are never copied whole.
 _BATCH_ENTRIES = 2**18
 
 
 class Sample(NamedTuple):
-    hull: Dictionary  # Of the distinct rows. The method works in its frame, whatever the units.
+    hull: Dictionary  # Of the distinct rows. The method works in its scaling, whatever the units.
     mass: Floats  # Positive, with a sum of 1.
     positions: Ints  # Where each row first stands in the data.
     order: Ints  # The rows, in an order that depends on their values alone.
@@ -51,7 +51,7 @@ class Sample(NamedTuple):
         return Sample(hull, mass[rows] / mass.sum(), rows, np.arange(len(rows)))
 
     def variance(self) -> float:
-        """Return the mean squared distance from a row to the mean, in the frame."""
+        """Return the mean squared distance from a row to the mean, in the scaling."""
         rows = self.hull.rows
         mean = self.mass @ rows
         if self.hull.is_sparse:

@@ -22,7 +22,7 @@ _CORESET_ROWS, _LEAST_CORESET = 512, 16
 # The valley that a search has chosen gets up to so many more iterations, towards this share of the
 # tolerance. They cost little beside the search, and starts that share a valley then agree.
 _POLISH_ITERATIONS, _POLISH_SHARE = 12, 0.01
-# In the frame, where the data's radius is about 1, a loss under this is rounding.
+# In scaled units, where the data's radius is about 1, a loss under this is rounding.
 _NO_LOSS = 1e-20
 
 

@@ -8,12 +8,12 @@ from scipy import sparse
 from sklearn import get_config
 
 from skcara._hulls import Hull
-from skcara._input.options import Options
 from skcara._result import Decomposition, Status
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.history import NO_STEPS, histories
 from skcara._typing import Array, Floats, Matrix
+from skcara._validation.options import Options
 
 _WITHOUT_DATA = {"error": np.nan, "lower_bound": np.nan, "scale": np.nan, "status": Status.NO_DATA}
 
@@ -88,8 +88,10 @@ class Piece(NamedTuple):
 
 def _in_data_units(dual: Floats, block: Block) -> Floats:
     """Return the vectors that give the same bounds with the user's own atoms and targets."""
-    frame = block.hull.frame
-    return block.terms.apply(dual) * frame.stretch * np.reshape(block.unit / frame.unit, (-1, 1))
+    scaling = block.hull.scaling
+    return (
+        block.terms.apply(dual) * scaling.stretch * np.reshape(block.unit / scaling.unit, (-1, 1))
+    )
 
 
 class Assembly:

@@ -21,15 +21,15 @@ from skcara._engine.plan import Plan
 from skcara._engine.reading import Reading
 from skcara._hulls import Dictionary
 from skcara._hulls.radii import stretched_radii
-from skcara._input.arrays import as_floats, check_finite
-from skcara._input.options import Options
-from skcara._kernels.jit import inline, kernel
-from skcara._kernels.vectors import dot, largest_magnitude, set_scaled
+from skcara._numba.jit import inline, kernel
+from skcara._numba.vectors import dot, largest_magnitude, set_scaled
 from skcara._objectives import norm
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._sparsify.ties import move_to_nearest
 from skcara._typing import Array, Floats
+from skcara._validation.arrays import as_floats, check_finite
+from skcara._validation.options import Options
 
 # A target is shrunk to this share of the distance d.
 _SHRUNK = 1 / 3
@@ -85,7 +85,7 @@ def solve_with_scale(
 
 
 def _cone(dictionary: Dictionary, p: float) -> Cone:
-    V, stretch = dictionary.source, dictionary.frame.stretch
+    V, stretch = dictionary.source, dictionary.scaling.stretch
     lengths = np.empty(dictionary.n_atoms)
     if dictionary.is_sparse:
         V = sparse.csr_matrix(V, dtype=np.float64, copy=True)
@@ -137,7 +137,7 @@ def _depth(reading: Reading, plan: Plan, cancelled: threading.Event | None) -> D
 
 
 def _target_lengths(reading: Reading, options: Options) -> Floats:
-    X, stretch = reading.X, reading.hull.frame.stretch[None]
+    X, stretch = reading.X, reading.hull.scaling.stretch[None]
     if reading.stretch is not None:
         stretch = stretch * reading.stretch
     lengths, omit = np.empty(len(X)), options.nan_policy == "omit"
@@ -171,13 +171,13 @@ def _lift_start(
 def _set_leeway(block: Block, reading: Reading, length: Floats, has_eps: bool) -> None:
     """Scale eps by ‖x‖ / max ‖V‖ for targets of this length, which also stands for the radius."""
     cone, hull, p = block.hull, reading.hull.listed("fit_scale"), block.options.p
-    leeway, shares = block.answers.leeway, block.unit / cone.frame.unit
+    leeway, shares = block.answers.leeway, block.unit / cone.scaling.unit
     leeway[:, 1] = length / (shares * cone.radius(p))
     if not has_eps:
         return
     stretch = np.ones((1, hull.n_features)) if reading.stretch is None else reading.stretch
-    origin = hull.frame.enter(np.zeros((1, hull.n_features)))[0]
-    longest = hull.frame.unit * stretched_radii(hull.rows, origin, stretch, p)
+    origin = hull.scaling.enter(np.zeros((1, hull.n_features)))[0]
+    longest = hull.scaling.unit * stretched_radii(hull.rows, origin, stretch, p)
     leeway[:, 0] = length / (shares * longest)
     if block.options.relative and reading.stretch is not None and hull.radius(p) > 0:
         radii = hull.radii(stretch, p)
@@ -189,7 +189,7 @@ def _name_an_atom(answers: Answers, reading: Reading, gains: Floats, options: Op
     if len(rows := np.flatnonzero(answers.size == 0)):
         block = _with_origin(reading.rows(rows), allowed=False).open(options, None)
         shrunk = np.nan_to_num(block.targets) * gains[rows, None]
-        directions = block.terms.apply(-shrunk * block.hull.frame.factors)
+        directions = block.terms.apply(-shrunk * block.hull.scaling.factors)
         answers.support[rows, 0] = block.hull.lowest(directions, block.terms).best
         answers.weights[rows, 0] = answers.size[rows] = 1
 

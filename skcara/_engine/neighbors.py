@@ -5,22 +5,22 @@ import threading
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.errors import lengths
 from skcara._engine.problem import Problem
 from skcara._engine.reading import Targets, admit
 from skcara._hulls import Dictionary
 from skcara._hulls.terms import PLAIN, Terms
-from skcara._input.arrays import as_floats
-from skcara._input.gaps import check_finite
-from skcara._input.options import Options
-from skcara._kernels.atoms import StoredAtoms, add_atom
-from skcara._kernels.jit import kernel
-from skcara._kernels.vectors import add_scaled, set_scaled
-from skcara._machine.blas import single_threaded_blas
-from skcara._machine.memory import working_memory
-from skcara._machine.tasks import run_tasks
+from skcara._numba.atoms import StoredAtoms, add_atom
+from skcara._numba.jit import kernel
+from skcara._numba.vectors import add_scaled, set_scaled
+from skcara._objectives import row_norms
 from skcara._objectives.norms import norm, normalise
+from skcara._runtime.blas import single_threaded_blas
+from skcara._runtime.memory import working_memory
+from skcara._runtime.tasks import run_tasks
 from skcara._typing import Floats, Ints
+from skcara._validation.arrays import as_floats
+from skcara._validation.gaps import check_finite
+from skcara._validation.options import Options
 
 # Distances are made for as many targets at a time as keeps the working arrays this small.
 _RANKED_BYTES = 2**23
@@ -67,7 +67,7 @@ def _nearest(
 
 
 def _by_distance(dictionary: Dictionary, X: Floats, terms: Terms, p: float) -> Floats:
-    points = dictionary.frame.enter(X, gaps=True)
+    points = dictionary.scaling.enter(X, gaps=True)
     if p != 2:
         return _compiled(dictionary, points, np.empty((len(X), 0)), terms, p)
     scores = dictionary.products(-2 * points)
@@ -76,9 +76,9 @@ def _by_distance(dictionary: Dictionary, X: Floats, terms: Terms, p: float) -> F
 
 
 def _by_direction(dictionary: Dictionary, X: Floats, terms: Terms, p: float) -> Floats:
-    origin = dictionary.frame.enter(np.zeros((1, X.shape[1])))
-    units = np.nan_to_num(X) * dictionary.frame.stretch
-    units /= np.maximum(lengths(units, p), np.finfo(float).tiny)[:, None]
+    origin = dictionary.scaling.enter(np.zeros((1, X.shape[1])))
+    units = np.nan_to_num(X) * dictionary.scaling.stretch
+    units /= np.maximum(row_norms(units, p), np.finfo(float).tiny)[:, None]
     if p != 2:
         return _compiled(dictionary, origin, units, terms, p)
     origins = terms.apply(origin)

@@ -8,8 +8,7 @@ import numpy as np
 
 from skcara._hulls import Dictionary, Hull
 from skcara._hulls.dictionary import TILE
-from skcara._input.options import Options
-from skcara._machine.memory import block_budget
+from skcara._runtime.memory import block_budget
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.euclidean import gram
@@ -23,6 +22,7 @@ from skcara._solvers.stopping import EXACT, RUNNING, SHARP, Goal
 from skcara._sparsify.peel import Peeler
 from skcara._sparsify.refine import Means, refine
 from skcara._sparsify.ties import move_to_nearest
+from skcara._validation.options import Options
 
 _FIRST_ORDER: dict[str, type[Rule]] = {
     "fw": first_order.FrankWolfe,
@@ -133,8 +133,8 @@ class Plan:
         # An atom seldom enters a fully corrected support more than a few times.
         default_steps = 1000 + 100 * hull.largest_face if corrective else _FIRST_ORDER_STEPS
         return Goal(
-            eps=eps / hull.frame.unit,
-            radius=radius / hull.frame.unit,
+            eps=eps / hull.scaling.unit,
+            radius=radius / hull.scaling.unit,
             must_reach=bool(options.must_reach),
             squared=options.smooth,
             precision=SHARP if corrective and hull.is_listed else EXACT,

@@ -8,22 +8,22 @@ from scipy import sparse
 
 from skcara._engine.reading import Targets, admit
 from skcara._hulls import Dictionary, Hull, OracleHull
-from skcara._hulls.frame import stretch_of
-from skcara._input.arrays import check_matrix, check_weights, is_domain
-from skcara._input.gaps import check_finite
-from skcara._input.labels import (
+from skcara._hulls.scaling import stretch_of
+from skcara._result import Decomposition
+from skcara._sparsify.caratheodory import reduce_row
+from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation.arrays import check_matrix, check_weights, is_domain
+from skcara._validation.gaps import check_finite
+from skcara._validation.labels import (
     check_same_atoms,
     check_same_columns,
     feature_labels,
     row_names,
     telling,
 )
-from skcara._input.measured import check_allowed, check_feature_weights, skipping_dead_features
-from skcara._input.options import Options
-from skcara._input.slabs import check_targets
-from skcara._result import Decomposition
-from skcara._sparsify.reduce import reduce_row
-from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
+from skcara._validation.options import Options
+from skcara._validation.slabs import check_targets
 
 
 class Problem(NamedTuple):

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls import Hull
-from skcara._hulls.frame import stretch_of
+from skcara._hulls.scaling import stretch_of
 from skcara._hulls.terms import PLAIN, Terms
-from skcara._input.arrays import as_floats, check_finite
-from skcara._input.options import Options
-from skcara._kernels.jit import kernel
+from skcara._numba.jit import kernel
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._typing import Array, Floats, Matrix
+from skcara._validation.arrays import as_floats, check_finite
+from skcara._validation.options import Options
 
 # Up to this share of the atoms, pricing a target's own list beats a product with them all.
 FEW_ALLOWED = 1 / 8
@@ -68,14 +68,14 @@ class Reading(NamedTuple):
         if self.start is not None:
             answers = answers.starting_from(self.start)
         terms, plain = PLAIN, None
-        unit: Floats | float = hull.frame.unit
+        unit: Floats | float = hull.scaling.unit
         if self.listed is not None:
             ends = self.listed.indptr.astype(np.int64)
             spans = np.column_stack([ends[:-1], ends[1:]])
             listed = self.listed.indices.astype(np.int64)
             terms = Terms(terms.stretch, spans, listed, self.only, terms.scratch)
         if self.stretch is not None:
-            plain = (self.stretch[:, hull.frame.factors > 0] == 1).all(axis=1)
+            plain = (self.stretch[:, hull.scaling.factors > 0] == 1).all(axis=1)
             shares = hull.radii(self.stretch, options.p) / (hull.radius(options.p) or 1.0)
             shares = np.where(plain, 1.0, np.where(shares > 0, shares, self.stretch.max(axis=1)))
             stretch, unit = self.stretch / shares[:, None], unit * shares
@@ -106,14 +106,14 @@ def read(hull: Hull, targets: Targets, options: Options) -> tuple[Reading, Array
     if gaps is None and stretch is None and listed is None:
         return Reading(hull, X, targets.start), None
 
-    counted, has_data = hull.frame.factors > 0, np.ones(len(X), bool)
+    counted, has_data = hull.scaling.factors > 0, np.ones(len(X), bool)
     if gaps is not None:
         has_data &= (~gaps & counted).any(axis=1)
         hull, gaps = _hand_over_shared(hull, gaps & counted, has_data)
     if gaps is not None:
         stretch = np.where(gaps, 0.0, np.ones((len(X), 1)) if stretch is None else stretch)
     if stretch is not None:
-        stretch = stretch * (hull.frame.factors > 0)
+        stretch = stretch * (hull.scaling.factors > 0)
         has_data &= stretch.any(axis=1)
     if listed is not None:
         has_data &= np.diff(listed.indptr) != (0 if only else listed.shape[1])

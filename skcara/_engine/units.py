@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from skcara._engine.errors import entries_by_row, lengths
 from skcara._engine.problem import Problem
 from skcara._hulls import Dictionary
-from skcara._input.arrays import as_floats
-from skcara._input.options import Options
-from skcara._input.warning import warn
+from skcara._objectives import row_norms
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation.arrays import as_floats
+from skcara._validation.options import Options
+from skcara._validation.warning import warn
 
 # Ordinary data lie within about one radius of the hull, and their outliers within a few.
 _FAR_RADII = 20
@@ -49,7 +49,7 @@ def check_units(problem: Problem, distance: Floats, options: Options) -> None:
     if len(rows) == 0:
         return
     (X, stretch), distance = problem.look_at(rows, options), distance[rows]
-    length = lengths(X * stretch * dictionary.frame.stretch, options.p)
+    length = row_norms(X * stretch * dictionary.scaling.stretch, options.p)
     reach = radius * stretch.max(axis=1)
     if _most(distance > _FAR_RADII * reach):
         radii = np.median(distance / reach)
@@ -82,9 +82,9 @@ def check_response(problem: Problem, distance: Floats, p: float) -> None:
 
     Columns that predict alike have a tiny radius, so being far counts only beside y's own spread.
     """
-    Y, stretch = problem.targets.X, problem.hull.frame.stretch
-    spread = lengths((Y - np.nanmean(Y, axis=1, keepdims=True)) * stretch, p)
-    length, radius = lengths(Y * stretch, p), problem.hull.radius(p)
+    Y, stretch = problem.targets.X, problem.hull.scaling.stretch
+    spread = row_norms((Y - np.nanmean(Y, axis=1, keepdims=True)) * stretch, p)
+    length, radius = row_norms(Y * stretch, p), problem.hull.radius(p)
     far = (distance > _FAR_RADII * radius) & (distance > 2 * spread)
     if radius > 0 and _most((far | (distance > _DARKEST * length)) & (spread > 0)):
         warn(
@@ -112,8 +112,8 @@ def missed_a_scaler(atoms: Matrix, X: Matrix, free_scale: bool) -> bool:
         np.nan_to_num(as_floats(each[_sample(np.arange(each.shape[0]), X.shape[1])]))
         for each in (atoms, X)
     )
-    centre, length = some_atoms.mean(axis=0), lengths(some_rows, 2)
-    aside = _most(_ASIDE * length < lengths(centre[None], 2))
+    centre, length = some_atoms.mean(axis=0), row_norms(some_rows, 2)
+    aside = _most(_ASIDE * length < row_norms(centre[None], 2))
     positive = some_atoms.min() >= 0 and np.count_nonzero(some_atoms) >= _OF_ONE_SIGN
     is_signed = np.mean(some_rows < 0) > _SIGNED
     if not ((aside and not free_scale) or ((aside or positive) and is_signed)):
@@ -158,7 +158,7 @@ def _is_plainly_ordinary(
 
 def _is_speck(X: Floats, V: Matrix) -> bool:
     """Whether the targets differ, yet are far shorter than even an average of all the atoms."""
-    length = lengths(X, 2)
+    length = row_norms(X, 2)
     average = np.median(_sampled_lengths(V)) / math.sqrt(V.shape[0])
     tiny = (_FAR_RADII * length < average) & (length > 0)
     return len(np.unique(length)) >= _CLOUD and _most(tiny)
@@ -166,7 +166,7 @@ def _is_speck(X: Floats, V: Matrix) -> bool:
 
 def _sampled_lengths(matrix: Matrix) -> Floats:
     rows = matrix[_sample(np.arange(matrix.shape[0]), matrix.shape[1])]
-    return lengths(entries_by_row(rows), 2)
+    return row_norms(rows, 2)
 
 
 def _sample(rows: Ints, n_features: int) -> Ints:

@@ -3,8 +3,8 @@
 from typing import Any
 
 from skcara._estimators.dictionary_coder import DictionaryCoder
-from skcara._input.docs import documented
-from skcara._input.options import Options
+from skcara._validation.docs import documented
+from skcara._validation.options import Options
 
 
 @documented

@@ -13,17 +13,17 @@ from skcara._archetypes.sample import Sample
 from skcara._archetypes.search import Descent, Limits, search
 from skcara._archetypes.starts import STARTS
 from skcara._estimators.base import ConvexCoder
-from skcara._input.arrays import as_floats, check_matrix
-from skcara._input.constraints import COUNT, FLAG, NON_NEGATIVE, Constraint, is_integer, one_of
-from skcara._input.docs import documented
-from skcara._input.labels import row_names
-from skcara._input.measured import check_sample_weight
-from skcara._input.options import Options
-from skcara._input.warning import warn
-from skcara._machine.blas import single_threaded_blas
-from skcara._machine.progress import progress_bar
 from skcara._result import table_of
+from skcara._runtime.blas import single_threaded_blas
+from skcara._runtime.progress import progress_bar
 from skcara._typing import Array, Floats, Matrix
+from skcara._validation.arrays import as_floats, check_matrix
+from skcara._validation.constraints import COUNT, FLAG, NON_NEGATIVE, Constraint, is_integer, one_of
+from skcara._validation.docs import documented
+from skcara._validation.labels import row_names
+from skcara._validation.measured import check_sample_weight
+from skcara._validation.options import Options
+from skcara._validation.warning import warn
 
 # More fruitless moves than this find a better minimum in few fits, and slow them all.
 _FRUITLESS_MOVES = 8
@@ -179,7 +179,7 @@ class ArchetypalAnalysis(ConvexCoder):
         """
         errors = self.decompose(X).error
         sample = Sample.of(check_matrix(X, "X"), _checked_weights(sample_weight, X))
-        loss = sample.mass @ (errors[sample.positions] / sample.hull.frame.unit) ** 2
+        loss = sample.mass @ (errors[sample.positions] / sample.hull.scaling.unit) ** 2
         return 1 - float(loss) / (sample.variance() or math.nan)
 
     def to_frame(self) -> Any:
@@ -227,7 +227,7 @@ class ArchetypalAnalysis(ConvexCoder):
         used = np.unique(B.indices)
         self._set_atoms(B[:, used] @ as_floats(X[used]))
         self.archetype_weights_, self._row_names = B, row_names(data)
-        self.loss_curve_ = _in_units(descent.curve, sample.hull.frame.unit, weights.sum())
+        self.loss_curve_ = _in_units(descent.curve, sample.hull.scaling.unit, weights.sum())
         self.loss_, self.n_iter_ = self.loss_curve_.item(-1), max(len(self.loss_curve_) - 1, 1)
 
     def _run(self, problem: Alternation, rng: np.random.RandomState) -> tuple[Descent, bool]:

@@ -7,15 +7,15 @@ from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._engine.decompose import decompose
 from skcara._engine.errors import errors, mean_with_data
 from skcara._engine.problem import Problem
+from skcara._engine.run import decompose
 from skcara._estimators.model import AtomModel
-from skcara._input.arrays import check_matrix
-from skcara._input.constraints import FLAG
-from skcara._input.labels import check_same_atoms, feature_labels
-from skcara._machine.memory import require_memory
+from skcara._runtime.memory import require_memory
 from skcara._typing import Floats, Matrix
+from skcara._validation.arrays import check_matrix
+from skcara._validation.constraints import FLAG
+from skcara._validation.labels import check_same_atoms, feature_labels
 
 
 class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
@@ -110,11 +110,11 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
     def _n_features_out(self) -> int:
         return self._atoms.shape[0]
 
-    def _weights(self, problem: Problem, doubt_units: bool = True) -> Matrix:
+    def _weights(self, problem: Problem, check_inputs: bool = True) -> Matrix:
         X = problem.targets.X
         self._check_output(X.shape[0])
         options = self._options(float32=X.dtype.type is np.float32)
-        weights = decompose(problem, options, [self._tolerance()], doubt_units)[0].weights
+        weights = decompose(problem, options, [self._tolerance()], check_inputs)[0].weights
         return weights if self.sparse_output else weights.toarray()
 
     def _check_output(self, n_targets: int) -> None:

@@ -9,9 +9,9 @@ from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
 from skcara._estimators.predictor import Predictor
-from skcara._input.docs import documented
-from skcara._input.outputs import check_classes
 from skcara._typing import Array, Matrix
+from skcara._validation.docs import documented
+from skcara._validation.outputs import check_classes
 
 
 @documented

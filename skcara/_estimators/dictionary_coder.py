@@ -13,18 +13,18 @@ from skcara._engine.reading import Targets
 from skcara._engine.units import are_directions, missed_a_scaler
 from skcara._estimators.base import ConvexCoder
 from skcara._estimators.dictionary_model import DictionaryModel, complete_rows
-from skcara._input import gaps
-from skcara._input.arrays import as_floats, check_matrix, shape_of
-from skcara._input.constraints import FLAG
-from skcara._input.labels import (
+from skcara._typing import Array, Ints, Matrix
+from skcara._validation import gaps
+from skcara._validation.arrays import as_floats, check_matrix, shape_of
+from skcara._validation.constraints import FLAG
+from skcara._validation.labels import (
     check_same_features,
     feature_labels,
     is_tabular,
     row_names,
     telling,
 )
-from skcara._input.warning import warn
-from skcara._typing import Array, Ints, Matrix
+from skcara._validation.warning import warn
 
 _ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
 
@@ -83,7 +83,7 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
         if self.leave_one_out:
             return self._weights_by_the_others(problem)
         # If `fit` has doubted the units, once is enough.
-        weights = self._weights(problem, doubt_units=not self._doubt_atoms(problem.targets.X))
+        weights = self._weights(problem, check_inputs=not self._doubt_atoms(problem.targets.X))
         if self.atoms is None:
             warn(
                 "With atoms=None each row is an atom and codes itself, so fit_transform gives an "

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.decompose import check_init
+from skcara._engine.run import check_init
 from skcara._estimators.model import AtomModel
 from skcara._hulls.storage import require_room
-from skcara._input import gaps
-from skcara._input.labels import row_names
-from skcara._input.measured import check_feature_weights
-from skcara._input.options import DECLARED, Options, check_options
-from skcara._input.warning import warn
 from skcara._typing import Array, Ints, Matrix
+from skcara._validation import gaps
+from skcara._validation.labels import row_names
+from skcara._validation.measured import check_feature_weights
+from skcara._validation.options import DECLARED, Options, check_options
+from skcara._validation.warning import warn
 
 
 class DictionaryModel(AtomModel):

@@ -10,19 +10,19 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcara._engine.decompose import decompose
 from skcara._engine.problem import Problem
 from skcara._engine.reading import Targets
+from skcara._engine.run import decompose
 from skcara._hulls import Dictionary
-from skcara._input.arrays import check_matrix
-from skcara._input.docs import documented
-from skcara._input.gaps import check_finite
-from skcara._input.labels import check_same_features, feature_labels
-from skcara._input.measured import check_allowed, skipping_dead_features
-from skcara._input.options import Options
-from skcara._input.slabs import check_targets
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
+from skcara._validation.arrays import check_matrix
+from skcara._validation.docs import documented
+from skcara._validation.gaps import check_finite
+from skcara._validation.labels import check_same_features, feature_labels
+from skcara._validation.measured import check_allowed, skipping_dead_features
+from skcara._validation.options import Options
+from skcara._validation.slabs import check_targets
 
 
 class Estimator(BaseEstimator):

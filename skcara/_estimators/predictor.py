@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.decompose import decompose
 from skcara._engine.neighbors import among_neighbors
 from skcara._engine.problem import Problem
+from skcara._engine.run import decompose
 from skcara._estimators.dictionary_model import DictionaryModel, complete_rows
-from skcara._input.gaps import located
-from skcara._input.labels import row_names
-from skcara._input.options import DECLARED
-from skcara._input.warning import warn
 from skcara._result import Status
 from skcara._typing import Floats, Matrix
+from skcara._validation.gaps import located
+from skcara._validation.labels import row_names
+from skcara._validation.options import DECLARED
+from skcara._validation.warning import warn
 
 
 class Predictor(DictionaryModel):
@@ -69,7 +69,7 @@ class Predictor(DictionaryModel):
         """Return the weights times the values. `prior` names what a target with no data gets."""
         problem, options = self._pose(X), self._options()
         # Blank targets under a free scale get the one warning below.
-        (result,) = decompose(problem, options, [self.eps_], doubt_units=not options.fit_scale)
+        (result,) = decompose(problem, options, [self.eps_], check_inputs=not options.fit_scale)
         blend = result.weights @ self._values
         blend = blend.toarray() if sparse.issparse(blend) else blend
         empty, nothing = result.status == Status.NO_DATA, "no data"

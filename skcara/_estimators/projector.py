@@ -3,7 +3,7 @@
 from typing import Any
 
 from skcara._estimators.dictionary_coder import DictionaryCoder
-from skcara._input.docs import documented
+from skcara._validation.docs import documented
 
 
 @documented

@@ -5,9 +5,9 @@ from typing import Any
 from sklearn.base import RegressorMixin
 
 from skcara._estimators.predictor import Predictor
-from skcara._input.docs import documented
-from skcara._input.outputs import check_values
 from skcara._typing import Floats, Matrix
+from skcara._validation.docs import documented
+from skcara._validation.outputs import check_values
 
 
 @documented

@@ -9,19 +9,19 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._engine.decompose import decompose
 from skcara._engine.problem import pose
+from skcara._engine.run import decompose
 from skcara._engine.units import check_response
 from skcara._estimators.model import Estimator, check_features
-from skcara._input import gaps
-from skcara._input.docs import documented
-from skcara._input.labels import column_names
-from skcara._input.measured import check_sample_weight
-from skcara._input.options import Options, check_options
-from skcara._input.outputs import check_values
-from skcara._machine.memory import require_memory
 from skcara._result import Status
+from skcara._runtime.memory import require_memory
 from skcara._typing import Floats, Matrix
+from skcara._validation import gaps
+from skcara._validation.docs import documented
+from skcara._validation.labels import column_names
+from skcara._validation.measured import check_sample_weight
+from skcara._validation.options import Options, check_options
+from skcara._validation.outputs import check_values
 
 
 @documented
@@ -178,7 +178,7 @@ class SimplexRegression(RegressorMixin, Estimator):
 
         problem = pose(targets, atoms, options, weights)
         eps = options.tolerance(self.eps, problem.hull.radius(options.p))
-        (result,) = decompose(problem, options, [eps], doubt_units=False)
+        (result,) = decompose(problem, options, [eps], check_inputs=False)
         if (empty := result.status == Status.NO_DATA).any():
             raise ValueError(
                 f"y has no value in any row that counts, for {gaps.located(empty, 'output', None)}."

@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from skcara._hulls.folding import Folding
-from skcara._hulls.frame import Frame
+from skcara._hulls.scaling import Scaling
 from skcara._hulls.terms import Terms
-from skcara._kernels.atoms import StoredAtoms
+from skcara._numba.atoms import StoredAtoms
 from skcara._typing import Array, Floats, Ints, Matrix
 
 if TYPE_CHECKING:
@@ -26,10 +26,10 @@ class Pricing(NamedTuple):
 class Hull(Protocol):
     """A convex set. Its methods work in `frame`, but lengths come back in data units.
 
-    Feature weights that all targets share are part of the frame, and so of every length.
+    Feature weights that all targets share are part of the scaling, and so of every length.
     """
 
-    frame: Frame
+    scaling: Scaling
     n_features: int
     is_listed: bool  # Whether all atoms are known beforehand.
     folding: Folding | None  # How targets come down to `n_features`, if they have more.

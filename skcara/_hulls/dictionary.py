@@ -11,20 +11,20 @@ from scipy import sparse
 
 from skcara._hulls.base import Pricing
 from skcara._hulls.folding import Folding
-from skcara._hulls.frame import farthest, stretch_of
 from skcara._hulls.pricing import SHORTLIST, Search, lowest_listed, offer_distances, offer_scores
 from skcara._hulls.radii import sparse_radius, stretched_radii
+from skcara._hulls.scaling import farthest, stretch_of
 from skcara._hulls.storage import (
-    dense_in_frame,
     in_float32,
     require_room,
+    scale_dense,
+    scale_sparse,
     sparse_gram,
-    sparse_in_frame,
 )
 from skcara._hulls.terms import Terms
-from skcara._kernels.atoms import DenseAtoms, SparseAtoms, StoredAtoms
-from skcara._machine.keepsakes import build_once
-from skcara._machine.memory import can_spare
+from skcara._numba.atoms import DenseAtoms, SparseAtoms, StoredAtoms
+from skcara._runtime.keepsakes import build_once
+from skcara._runtime.memory import can_spare
 from skcara._typing import Array, Floats, Ints, Matrix
 
 T = TypeVar("T")
@@ -69,8 +69,8 @@ class Dictionary:
         self.is_sparse = sparse.issparse(V)
         require_room(V)
         stretch = None if feature_weights is None else stretch_of(feature_weights, p)
-        in_frame = sparse_in_frame if self.is_sparse else dense_in_frame
-        self.frame, self.rows, self.mean, self.squared_norms = in_frame(V, stretch)
+        scaled = scale_sparse if self.is_sparse else scale_dense
+        self.scaling, self.rows, self.mean, self.squared_norms = scaled(V, stretch)
         self.atoms: StoredAtoms = (
             SparseAtoms(self.rows.data, self.rows.indices, self.rows.indptr.astype(np.int64))
             if self.is_sparse
@@ -119,16 +119,16 @@ class Dictionary:
 
     def radius(self, p: float) -> float:
         """Return the greatest ℓp distance from the mean to an atom."""
-        return self.frame.unit * self.derive(("radius", p), lambda: self._radius(float(p)))
+        return self.scaling.unit * self.derive(("radius", p), lambda: self._radius(float(p)))
 
     def radii(self, stretch: Floats, p: float) -> Floats:
-        return self.frame.unit * stretched_radii(self.rows, self.mean, stretch, p)
+        return self.scaling.unit * stretched_radii(self.rows, self.mean, stretch, p)
 
     def diameter(self, p: float) -> float:
         """Return the ℓp diameter or, for a large dictionary, twice the radius, which bounds it."""
         if self.n_atoms**2 * self.n_features > _DIAMETER_WORK:
             return 2 * self.radius(p)
-        return self.frame.unit * self.derive(("diameter", p), lambda: self._diameter(float(p)))
+        return self.scaling.unit * self.derive(("diameter", p), lambda: self._diameter(float(p)))
 
     def gram(self) -> Floats:
         """Return the products of all pairs of atoms."""

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._hulls.frame import stretch_of
-from skcara._machine.memory import require_memory
+from skcara._hulls.scaling import stretch_of
+from skcara._runtime.memory import require_memory
 from skcara._typing import Array, Floats, Ints, Matrix
 
 # Setting aside fewer features than this, or under half of them, saves less than it costs.

@@ -9,14 +9,14 @@ import numpy as np
 
 from skcara._hulls.base import Pricing
 from skcara._hulls.dictionary import Dictionary
-from skcara._hulls.frame import stretch_of
+from skcara._hulls.scaling import stretch_of
 from skcara._hulls.terms import Terms
-from skcara._input.constraints import NON_NEGATIVE
-from skcara._kernels.atoms import DenseAtoms
-from skcara._machine.memory import require_memory
+from skcara._numba.atoms import DenseAtoms
+from skcara._runtime.memory import require_memory
 from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation.constraints import NON_NEGATIVE
 
-# The vertices in this many fixed directions, and their opposites, place and size the frame.
+# The vertices in this many fixed directions, and their opposites, place and size the scaling.
 _N_PROBES = 8
 
 
@@ -47,12 +47,12 @@ class OracleHull:
                 f"{self._name}.oracle must minimise the product with each direction, but it "
                 "maximises it. Negate the directions in it."
             )
-        self._has_nearest = self._offers("nearest_vertex", self._probes.frame.origin[None].copy())
+        self._has_nearest = self._offers("nearest_vertex", self._probes.scaling.origin[None].copy())
         self._stretch = None if feature_weights is None else stretch_of(feature_weights, p)
         if self._stretch is not None:
             vertices = self._ask("oracle", both_ways * self._stretch)
             self._probes = Dictionary(vertices, feature_weights=feature_weights, p=p)
-        self.frame = self._probes.frame
+        self.scaling = self._probes.scaling
         self._forget_vertices()
 
     @property
@@ -121,7 +121,7 @@ class OracleHull:
         # A domain knows its nearest vertex only in the plain norm. The best aligned stands in.
         if not self._has_nearest or terms.stretched or self._stretch is not None:
             return self.lowest(-points, terms).best
-        points = self.frame.origin + self.frame.unit * points
+        points = self.scaling.origin + self.scaling.unit * points
         return self._number(self._ask("nearest_vertex", points))
 
     @property
@@ -181,5 +181,5 @@ class OracleHull:
             grown = np.empty((2 * len(numbers), self.n_features))
             grown[: len(self._rows)] = self._rows
             self._rows = grown
-        self._rows[atoms] = self.frame.enter(vertices, f"The output of {self._name}")
+        self._rows[atoms] = self.scaling.enter(vertices, f"The output of {self._name}")
         return atoms.astype(np.int64)

@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._hulls.frame import distance
+from skcara._hulls.scaling import distance
 from skcara._hulls.terms import Terms, forbid, seen_by, span_of
-from skcara._kernels.atoms import StoredAtoms, atom_dot, support_dots
-from skcara._kernels.jit import inline, kernel
-from skcara._kernels.vectors import dot, span
+from skcara._numba.atoms import StoredAtoms, atom_dot, support_dots
+from skcara._numba.jit import inline, kernel
+from skcara._numba.vectors import dot, span
 from skcara._typing import Array, Floats, Ints
 
 # A shortlist holds the best atom of each residue class modulo this number. That is nearly as good
 # as the best atoms overall, and takes one vectorised pass instead of a heap.
 SHORTLIST = 64
-# A later atom must win by this much, in the frame. Otherwise rounding would settle exact ties, as
+# A later atom must win by this much, in the scaling. Otherwise rounding would settle exact ties, as
 # integer data have, and the choice would depend on the data's units.
 _WINNING_MARGIN = 1e-14
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._hulls.frame import Frame, enter_row, unit_near
 from skcara._hulls.radii import full_columns, row_sums, runs, sparse_radius
-from skcara._input.arrays import as_floats, check_finite
-from skcara._kernels.jit import kernel
-from skcara._kernels.vectors import largest_magnitude
-from skcara._machine.memory import require_memory
+from skcara._hulls.scaling import Scaling, enter_row, unit_near
+from skcara._numba.jit import kernel
+from skcara._numba.vectors import largest_magnitude
+from skcara._runtime.memory import require_memory
 from skcara._typing import Array, Floats, Matrix
+from skcara._validation.arrays import as_floats, check_finite
 
 # About how many dense vectors of features the frame and one target in the loop hold between them.
 _WORKING_VECTORS = 20
@@ -21,10 +21,10 @@ _WORKING_VECTORS = 20
 _GRAM_STRIPS, _STRIP_ENTRIES = 64, 2**15
 
 
-class FramedAtoms(NamedTuple):
-    """Atoms in a frame in which their ℓ2 radius is about 1, with their mean in that frame."""
+class ScaledAtoms(NamedTuple):
+    """Atoms in a frame in which their ℓ2 radius is about 1, with their mean in that scaling."""
 
-    frame: Frame
+    scaling: Scaling
     rows: Matrix
     mean: Floats
     squared_norms: Floats
@@ -45,7 +45,7 @@ def require_room(V: Matrix) -> None:
     )
 
 
-def dense_in_frame(V: Matrix, stretch: Floats | None) -> FramedAtoms:
+def scale_dense(V: Matrix, stretch: Floats | None) -> ScaledAtoms:
     """Centre, stretch and scale the atoms."""
     n_atoms, n_features = V.shape
     stretch, rows = np.ones(n_features) if stretch is None else stretch, np.empty(V.shape)
@@ -60,13 +60,13 @@ def dense_in_frame(V: Matrix, stretch: Floats | None) -> FramedAtoms:
         check_finite(V, "V")
     # Atoms that are all equal have no size of their own, so their position lends one.
     scale = 1 / unit_near(spread or np.abs(V[0] * stretch).max())
-    frame = Frame(V[0] + offset, scale * stretch, scale)
+    scaling = Scaling(V[0] + offset, scale * stretch, scale)
     squared_norms = np.empty(n_atoms)
-    _enter_atoms(frame, V, rows, squared_norms)
-    return FramedAtoms(frame, rows, np.zeros(n_features), squared_norms)
+    _enter_atoms(scaling, V, rows, squared_norms)
+    return ScaledAtoms(scaling, rows, np.zeros(n_features), squared_norms)
 
 
-def sparse_in_frame(V: Matrix, stretch: Floats | None) -> FramedAtoms:
+def scale_sparse(V: Matrix, stretch: Floats | None) -> ScaledAtoms:
     """Scale the atoms, and centre the features that are stored for every atom.
 
     Centring any other feature would fill it in, and is not needed: it has a zero, so its mean is
@@ -94,7 +94,7 @@ def sparse_in_frame(V: Matrix, stretch: Floats | None) -> FramedAtoms:
     unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first * stretch).max())
     rows.data /= unit
     squared_norms = np.concatenate([row_sums(values**2, sizes) for values, _, sizes in runs(rows)])
-    return FramedAtoms(Frame(origin, stretch / unit, 1 / unit), rows, mean / unit, squared_norms)
+    return ScaledAtoms(Scaling(origin, stretch / unit, 1 / unit), rows, mean / unit, squared_norms)
 
 
 def in_float32(rows: Matrix) -> Matrix:
@@ -144,6 +144,6 @@ def _offset_from_first(V: Floats, stretch: Floats, offset: Floats, scratch: Floa
 
 
 @kernel
-def _enter_atoms(frame: Frame, V: Floats, rows: Floats, squared_norms: Floats) -> None:
+def _enter_atoms(scaling: Scaling, V: Floats, rows: Floats, squared_norms: Floats) -> None:
     for atom in range(len(V)):
-        squared_norms[atom] = enter_row(frame, V[atom], 1.0, False, rows[atom])
+        squared_norms[atom] = enter_row(scaling, V[atom], 1.0, False, rows[atom])

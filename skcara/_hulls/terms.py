@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.atoms import StoredAtoms, StretchedAtoms
-from skcara._kernels.jit import inline
+from skcara._numba.atoms import StoredAtoms, StretchedAtoms
+from skcara._numba.jit import inline
 from skcara._typing import Array, Floats, Ints
 
 
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
         return terms._replace(spans=self.spans[rows]) if len(self.spans) else terms
 
     def apply(self, vectors: Floats) -> Floats:
-        """Stretch one vector for each target: a point of the frame, or a direction to price."""
+        """Stretch one vector for each target: a point of the scaling, or a direction to price."""
         return vectors * self.stretch if self.stretched else vectors
 
 

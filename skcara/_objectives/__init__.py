@@ -2,7 +2,7 @@
 
 from skcara._objectives.base import at_step, curvature, gradient
 from skcara._objectives.envelope import Envelope, lipschitz_constant
-from skcara._objectives.norms import SquaredNorm, conjugate, norm, normalise
+from skcara._objectives.norms import SquaredNorm, conjugate, norm, normalise, row_norms
 
 Objective = SquaredNorm | Envelope
 
@@ -17,4 +17,5 @@ __all__ = [
     "lipschitz_constant",
     "norm",
     "normalise",
+    "row_norms",
 ]

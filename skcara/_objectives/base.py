@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from skcara._kernels.jit import seam
+from skcara._numba.jit import seam
 from skcara._typing import Floats
 
 

@@ -6,9 +6,9 @@ Its gradient (r − prox(r)) / β is the Euclidean projection of r / β onto the
 import math
 from typing import NamedTuple
 
-from skcara._kernels.jit import routine
-from skcara._kernels.powers import power
-from skcara._kernels.vectors import dot, largest_magnitude, set_scaled
+from skcara._numba.jit import routine
+from skcara._numba.powers import power
+from skcara._numba.vectors import dot, largest_magnitude, set_scaled
 from skcara._objectives.base import at_step, curvature, gradient
 from skcara._objectives.norms import NEGLIGIBLE, conjugate, norm, normalise
 from skcara._typing import Floats

@@ -3,11 +3,14 @@
 import math
 from typing import NamedTuple
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.powers import power
-from skcara._kernels.vectors import dot, fill, largest_magnitude, set_scaled
+import numpy as np
+from scipy import sparse
+
+from skcara._numba.jit import inline, routine
+from skcara._numba.powers import power
+from skcara._numba.vectors import dot, fill, largest_magnitude, set_scaled
 from skcara._objectives.base import at_step, curvature, gradient
-from skcara._typing import Floats
+from skcara._typing import Floats, Matrix
 
 # Below this a vector counts as zero: its reciprocal, or a sum of squares, would leave the floats.
 NEGLIGIBLE = 1e-150
@@ -22,6 +25,25 @@ class SquaredNorm(NamedTuple):
 
     p: float
     knee: float
+
+
+def row_norms(rows: Matrix, p: float, feature_scale: Floats | None = None) -> Floats:
+    """Return the ℓp norm of each dense or sparse row, without overflow. NaN counts as 0.
+
+    This is `norm` for Python callers. It is plain NumPy, so that it costs no compiling.
+    """
+    if sparse.issparse(rows):  # Only the stored entries matter, so pack those to the left.
+        rows = sparse.csr_matrix(rows, dtype=np.float64, copy=True)
+        rows.sum_duplicates()
+        values = rows.data if feature_scale is None else rows.data * feature_scale[rows.indices]
+        sizes = np.diff(rows.indptr)
+        rows = np.zeros((len(sizes), sizes.max(initial=1)))
+        rows[np.arange(rows.shape[1]) < sizes[:, None]] = values
+    elif feature_scale is not None:
+        rows = rows * feature_scale
+    rows = np.fmax(np.abs(rows, dtype=np.float64), 0)
+    largest = rows.max(axis=1, initial=np.finfo(float).tiny)
+    return largest * np.linalg.norm(rows / largest[:, None], p, axis=1)
 
 
 @inline

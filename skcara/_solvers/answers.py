@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._kernels.jit import inline, kernel
-from skcara._kernels.vectors import total
+from skcara._numba.jit import inline, kernel
+from skcara._numba.vectors import total
 from skcara._solvers.stopping import RUNNING, Goal
 from skcara._typing import Array, Floats, Ints
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from skcara._hulls import Hull
 from skcara._hulls.terms import Terms
-from skcara._input.options import Options
 from skcara._solvers.answers import Answers
 from skcara._typing import Array, Floats
+from skcara._validation.options import Options
 
 
 @dataclass
@@ -33,16 +33,16 @@ class Block:
     tied: Array | None = None  # The rows whose ties were settled, if any were.
     anchored: bool = False  # Whether the last atom is in every answer, and does not count.
 
-    def in_frame(self, rows: Array | slice) -> Floats:
-        """Return these targets in the hull's frame, not yet stretched."""
+    def scaled(self, rows: Array | slice) -> Floats:
+        """Return these targets in the hull's scaling, not yet stretched."""
         X = self.targets[rows]
         X = X if self.gains is None else X * self.gains[rows, None]
-        return self.hull.frame.enter(X, gaps=self.options.nan_policy == "omit")
+        return self.hull.scaling.enter(X, gaps=self.options.nan_policy == "omit")
 
     def enter(self, rows: Array | slice) -> tuple[Floats, Terms]:
         """Return these targets in their own coordinates, and their terms."""
         terms = self.terms.take(rows)
-        return terms.apply(self.in_frame(rows)), terms
+        return terms.apply(self.scaled(rows)), terms
 
     def check_cancelled(self) -> None:
         """Stop this thread if another has failed or the user has interrupted."""

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import dot, span
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import dot, span
 from skcara._typing import Floats, Ints
 
 # A weight this small is what rounding leaves of a zero.

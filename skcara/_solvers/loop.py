@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls.terms import seen_by
-from skcara._kernels.atoms import StoredAtoms, atom_dot, support_dots
-from skcara._kernels.jit import inline, kernel
-from skcara._kernels.vectors import dot, set_scaled
+from skcara._numba.atoms import StoredAtoms, atom_dot, support_dots
+from skcara._numba.jit import inline, kernel
+from skcara._numba.vectors import dot, set_scaled
 from skcara._solvers.answers import Answers, goal_for, keep
 from skcara._solvers.block import Block
 from skcara._solvers.rule import Iterates, Rule

@@ -6,14 +6,14 @@ import numpy as np
 
 from skcara._hulls import Hull
 from skcara._hulls.terms import Terms
-from skcara._input.options import Options
 from skcara._solvers.answers import widened
 from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
+from skcara._validation.options import Options
 
 
 class Iterates(NamedTuple):
-    """The current point of each target in the loop, in the frame.
+    """The current point of each target in the loop, in the scaling.
 
     After an update, a rule leaves `error` true to the weights, and `residual` so but for rounding.
     `dual` is the next direction for the oracle, with ‖dual‖_q ≤ 1. Weights in use may be zero.

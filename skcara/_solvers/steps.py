@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import dot
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import dot
 from skcara._objectives import Objective, gradient
 from skcara._typing import Floats
 

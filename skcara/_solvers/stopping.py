@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from skcara._kernels.jit import inline
+from skcara._numba.jit import inline
 from skcara._result import Status
 
 RUNNING = -1

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls.terms import Terms, forbid
-from skcara._kernels.jit import kernel
+from skcara._numba.jit import kernel
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._sparsify.quadratic import AnyAtoms, Models, count_rows
@@ -73,8 +73,8 @@ class Batch:
 
     @cached_property
     def targets(self) -> Floats:
-        """The targets in the frame, not yet stretched."""
-        return self.block.in_frame(self.rows)
+        """The targets in scaled units, not yet stretched."""
+        return self.block.scaled(self.rows)
 
     @cached_property
     def stretch(self) -> Floats:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skcara._kernels.jit import inline, kernel
-from skcara._kernels.vectors import dot
+from skcara._numba.jit import inline, kernel
+from skcara._numba.vectors import dot
 from skcara._solvers.answers import Answers, keep
 from skcara._sparsify.batch import Batch
 from skcara._sparsify.exchange import Search, begin, explore, forget

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.jit import inline, kernel, routine
-from skcara._kernels.vectors import add_scaled, fill, position
+from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.vectors import add_scaled, fill, position
 from skcara._solvers.answers import Answers, keep
 from skcara._solvers.face import affine_minimizer, solve_lower
 from skcara._solvers.stopping import EXACT

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import fill, position
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import fill, position
 from skcara._sparsify.quadratic import WORK_PER_PAUSE, Model, Models, prepare, record, write_row
 from skcara._sparsify.tableau import (
     LEAST_SCHUR,

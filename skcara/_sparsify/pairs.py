@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.simd import lane_minimum, lesser, load, zeros
+from skcara._numba.jit import inline, routine
+from skcara._numba.simd import lane_minimum, lesser, load, zeros
 from skcara._sparsify.quadratic import WORK_PER_PAUSE, Model, locate, reads_gram
 from skcara._sparsify.tree import Tree
 

@@ -122,7 +122,7 @@ class Peeler:
 
     def _points(self, row: int) -> list[Floats]:
         """Return the target and, in case that is outside, itself with weightless features free."""
-        target, stretch = self.block.targets[row], self.block.hull.frame.factors[None]
+        target, stretch = self.block.targets[row], self.block.hull.scaling.factors[None]
         counted = self.block.terms.take(np.array([row])).apply(stretch)[0] > 0
         if (counted | np.isnan(target)).all():
             return [target]

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.atoms import (
+from skcara._numba.atoms import (
     DenseAtoms,
     SparseAtoms,
     StoredAtoms,
     add_combination,
     support_dots,
 )
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import dot, fill, set_scaled, span
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import dot, fill, set_scaled, span
 from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
 
@@ -56,7 +56,7 @@ class AnyAtoms(NamedTuple):
 
 
 class Models(NamedTuple):
-    """A model for each target of a batch, in the frame. An array with one row serves them all."""
+    """A model for each target of a batch, in the scaling. An array with one row serves them all."""
 
     atoms: AnyAtoms
     pools: Array  # Which atoms each search may use.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import add_scaled, fill
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import add_scaled, fill
 from skcara._sparsify.quadratic import WORK_PER_PAUSE, Model, write_row
 from skcara._sparsify.tableau import (
     LEAST_SCHUR,

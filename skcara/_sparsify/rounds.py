@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.jit import kernel
-from skcara._kernels.vectors import set_scaled
+from skcara._numba.jit import kernel
+from skcara._numba.vectors import set_scaled
 from skcara._objectives import norm
 from skcara._solvers.rule import Iterates, Rule
 from skcara._solvers.stopping import Goal

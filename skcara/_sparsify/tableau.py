@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.simd import aligned_zeros
-from skcara._kernels.vectors import add_scaled, bits, set_scaled
-from skcara._machine.memory import require_factors
+from skcara._numba.jit import inline, routine
+from skcara._numba.simd import aligned_zeros
+from skcara._numba.vectors import add_scaled, bits, set_scaled
+from skcara._runtime.memory import require_factors
 from skcara._typing import Floats, Ints
 
 # An atom whose Schur complement is under this share of the lift lies in the span of the support.

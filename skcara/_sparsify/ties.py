@@ -15,9 +15,9 @@ import numpy as np
 
 from skcara._hulls import Dictionary
 from skcara._hulls.terms import Terms, forbid, seen_by
-from skcara._kernels.atoms import StoredAtoms, add_combination, atom_dot, support_dots
-from skcara._kernels.jit import kernel
-from skcara._kernels.vectors import fill
+from skcara._numba.atoms import StoredAtoms, add_combination, atom_dot, support_dots
+from skcara._numba.jit import kernel
+from skcara._numba.vectors import fill
 from skcara._solvers.answers import Answers, keep
 from skcara._solvers.block import Block
 from skcara._solvers.rule import Iterates
@@ -25,7 +25,7 @@ from skcara._solvers.smooth.newton import Newton
 from skcara._solvers.stopping import EXACT, MAX_ATOMS, SHARP, Goal
 from skcara._typing import Array, Floats, Ints
 
-# In the frame, points this close are the same but for rounding. The walk aims at the first.
+# In scaled units, points this close are the same but for rounding. The walk aims at the first.
 _ARRIVED, _SAME_POINT = 2e-15, 1e-13
 # An atom that scores more than this many gaps above the least can carry only a trace of weight.
 _GAPS = 1e4

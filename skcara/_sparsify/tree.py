@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import add_scaled, set_scaled
-from skcara._machine.memory import require_memory
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import add_scaled, set_scaled
+from skcara._runtime.memory import require_memory
 from skcara._solvers.face import Face, extend_factor
 from skcara._sparsify.quadratic import Model, record
 from skcara._sparsify.tableau import Tableau, lined

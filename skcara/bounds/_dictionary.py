@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from skcara._hulls import Dictionary
-from skcara._input.arrays import as_floats, check_matrix
-from skcara._input.constraints import EXPONENT, FLAG, NON_NEGATIVE
-from skcara._input.docs import documented
 from skcara._typing import Matrix
+from skcara._validation.arrays import as_floats, check_matrix
+from skcara._validation.constraints import EXPONENT, FLAG, NON_NEGATIVE
+from skcara._validation.docs import documented
 from skcara.bounds._general import general, nonsmooth
 from skcara.bounds._sampling import sampling
 from skcara.bounds._terms import SMOOTH, checked

@@ -4,9 +4,16 @@ import math
 import sys
 import warnings
 
-from skcara._input.constraints import COUNT, NON_NEGATIVE, POSITIVE, Constraint, is_real, optional
-from skcara._input.docs import documented
 from skcara._objectives import lipschitz_constant
+from skcara._validation.constraints import (
+    COUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    Constraint,
+    is_real,
+    optional,
+)
+from skcara._validation.docs import documented
 from skcara.bounds._terms import SMOOTH, cardinality_after, checked, in_units_of_eps, smoothness_of
 
 _NONSMOOTH = Constraint(

@@ -2,8 +2,8 @@
 
 import math
 
-from skcara._input.constraints import COUNT, Constraint, is_real
-from skcara._input.docs import documented
+from skcara._validation.constraints import COUNT, Constraint, is_real
+from skcara._validation.docs import documented
 from skcara.bounds._terms import checked, in_units_of_eps
 
 _SAMPLED = Constraint(

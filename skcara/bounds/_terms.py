@@ -2,7 +2,7 @@
 
 import math
 
-from skcara._input.constraints import NON_NEGATIVE, POSITIVE, Constraint, is_real
+from skcara._validation.constraints import NON_NEGATIVE, POSITIVE, Constraint, is_real
 
 SMOOTH = Constraint(
     lambda p: is_real(p) and 2 <= p < math.inf,

@@ -4,7 +4,7 @@
 they do any object that follows the `Domain` protocol.
 """
 
-from skcara._input.public import publish as _publish
+from skcara._validation.public import publish as _publish
 from skcara.domains._balls import LpBall, NuclearBall
 from skcara.domains._birkhoff import BirkhoffPolytope
 from skcara.domains._box import Box

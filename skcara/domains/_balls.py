@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcara._input.constraints import COUNT, EXPONENT, POSITIVE, Constraint
 from skcara._typing import Floats
+from skcara._validation.constraints import COUNT, EXPONENT, POSITIVE, Constraint
 from skcara.domains._rows import check_rows, unit_directions, without_negative_zeros
 
 _SHAPE = Constraint(

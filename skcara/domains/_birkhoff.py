@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
-from skcara._input.constraints import COUNT, EXPONENT
 from skcara._typing import Floats
+from skcara._validation.constraints import COUNT, EXPONENT
 from skcara.domains._lottery import peel_permutations
 from skcara.domains._rows import check_point, check_rows, completed, unit_directions
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skcara._input.constraints import EXPONENT
 from skcara._typing import Floats
+from skcara._validation.constraints import EXPONENT
 from skcara.domains._rows import DUST, check_point, check_rows, lp_norm, without_negative_zeros
 
 

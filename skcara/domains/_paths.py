@@ -8,8 +8,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from skcara._input.constraints import EXPONENT
 from skcara._typing import Floats, Ints
+from skcara._validation.constraints import EXPONENT
 from skcara.domains._rows import DUST, check_point, check_rows, completed, unit_directions
 
 _Edge: TypeAlias = tuple[Hashable, Hashable]

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 from scipy.optimize import OptimizeResult, linprog
 
-from skcara._input.arrays import check_finite, check_matrix
-from skcara._input.constraints import EXPONENT
 from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation.arrays import check_finite, check_matrix
+from skcara._validation.constraints import EXPONENT
 from skcara.domains._rows import check_rows, lp_norm, unit_directions, without_negative_zeros
 
 # The tightest tolerances that HiGHS accepts. They are absolute, hence the frames below.

@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import linprog
 
-from skcara._input.arrays import check_finite
 from skcara._typing import Floats, Matrix
+from skcara._validation.arrays import check_finite
 
 # What subtraction leaves of a share of 1 that should have been used up.
 DUST = 2.0**-48

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skcara._input.constraints import COUNT, EXPONENT
 from skcara._typing import Floats
+from skcara._validation.constraints import COUNT, EXPONENT
 from skcara.domains._rows import DUST, check_point, check_rows
 
 

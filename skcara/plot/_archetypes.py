@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
-from skcara._input.arrays import as_floats, check_matrix
-from skcara._input.constraints import is_real
-from skcara._input.labels import feature_labels
 from skcara._typing import Floats, Matrix
+from skcara._validation.arrays import as_floats, check_matrix
+from skcara._validation.constraints import is_real
+from skcara._validation.labels import feature_labels
 from skcara.plot._canvas import axes, legend, palette
 from skcara.plot._labels import AS_TEXT, aligned, text_of
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from skcara._input.constraints import is_real
+from skcara._validation.constraints import is_real
 from skcara.plot._labels import AS_TEXT
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skcara._input.constraints import is_real
 from skcara._search import mean_scores
 from skcara._typing import Floats
+from skcara._validation.constraints import is_real
 from skcara.plot._canvas import axes, written
 from skcara.plot._labels import AS_TEXT
 

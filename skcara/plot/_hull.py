@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
-from skcara._input.arrays import as_floats, check_matrix
-from skcara._input.labels import are_positions, feature_labels
 from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Ints, Matrix
+from skcara._validation.arrays import as_floats, check_matrix
+from skcara._validation.labels import are_positions, feature_labels
 from skcara.plot._canvas import axes, legend
 from skcara.plot._labels import AS_TEXT, text_of
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._input.arrays import check_matrix, check_weights
-from skcara._input.labels import are_positions, feature_labels, row_labels
-from skcara._input.warning import warn
 from skcara._result import Decomposition
 from skcara._typing import Matrix
+from skcara._validation.arrays import check_matrix, check_weights
+from skcara._validation.labels import are_positions, feature_labels, row_labels
+from skcara._validation.warning import warn
 
 # Matplotlib reads what stands between two dollar signs as mathematics, unless told this.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skcara._input.constraints import FLAG, is_real
 from skcara._typing import Floats, Matrix
+from skcara._validation.constraints import FLAG, is_real
 from skcara.plot._canvas import axes, legend, palette
 from skcara.plot._labels import AS_TEXT, aligned, named_weights, text_of
 

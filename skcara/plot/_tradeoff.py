@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls import Dictionary
-from skcara._input.arrays import as_floats
-from skcara._input.constraints import EXPONENT, FLAG
 from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Ints, Matrix
+from skcara._validation.arrays import as_floats
+from skcara._validation.constraints import EXPONENT, FLAG
 from skcara.bounds._dictionary import max_cardinalities
 from skcara.plot._canvas import axes, legend, written
 

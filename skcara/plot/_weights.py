@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skcara._input.constraints import COUNT, is_integer
-from skcara._input.labels import are_positions
 from skcara._typing import Matrix
+from skcara._validation.constraints import COUNT, is_integer
+from skcara._validation.labels import are_positions
 from skcara.plot._canvas import axes
 from skcara.plot._labels import AS_TEXT, NamedWeights, named_weights, text_of
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn import config_context
 
 from skcara import SparseProjector, project
-from skcara._engine import blocks
+from skcara._engine import run
 
 RNG = np.random.default_rng(0)
 V, X = RNG.random((40, 12)), RNG.random((30, 12))
@@ -32,13 +32,13 @@ def test_one_target_gets_the_answer_that_it_gets_among_many(options):
 
 
 def test_a_sparse_mask_is_read_within_the_memory_budget(monkeypatch):
-    heights, read = [], blocks.read
+    heights, read = [], run.read
 
     def counting(hull, targets, options):
         heights.append(targets.X.shape[0])
         return read(hull, targets, options)
 
-    monkeypatch.setattr(blocks, "read", counting)
+    monkeypatch.setattr(run, "read", counting)
     atoms, allowed = RNG.random((3000, 2)), sparse.csr_matrix(RNG.random((200, 3000)) < 0.5)
     with config_context(working_memory=1):
         project(RNG.random((200, 2)), atoms, allowed=allowed)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skcara._kernels.jit import kernel
-from skcara._kernels.powers import power
+from skcara._numba.jit import kernel
+from skcara._numba.powers import power
 from skcara._objectives import Envelope, SquaredNorm, curvature, gradient, lipschitz_constant, norm
 from tests.judges import conjugate, lp
 from tests.solvers.textbook import onto_dual_ball

@@ -12,7 +12,7 @@ from benchmarks import peers
 from skcara import Status, approximate, project
 from skcara._engine import plan
 from skcara._hulls import Dictionary
-from skcara._machine.memory import working_memory
+from skcara._runtime.memory import working_memory
 from skcara._solvers.euclidean import gram, maps
 from tests.engine.problems import measured
 from tests.judges import assert_proved, lp, radius

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Dictionary
-from skcara._hulls.frame import Frame, enter_row
+from skcara._hulls.scaling import Scaling, enter_row
 from skcara._hulls.terms import Terms, forbid, seen_by
-from skcara._kernels.atoms import StoredAtoms, StretchedAtoms, support_dots
-from skcara._kernels.jit import inline, kernel
-from skcara._kernels.prefetch import prefetch
-from skcara._kernels.vectors import dot
+from skcara._numba.atoms import StoredAtoms, StretchedAtoms, support_dots
+from skcara._numba.jit import inline, kernel
+from skcara._numba.prefetch import prefetch
+from skcara._numba.vectors import dot
 from skcara._solvers.answers import Answers, goal_for, recall
 from skcara._solvers.block import Block
 from skcara._solvers.euclidean.maps import NO_MAPS, face_maps, guess
@@ -53,7 +53,7 @@ _NO_PRODUCTS, _NO_GAINS, _ALL = np.empty((0, 0)), np.empty(0), np.empty(0, bool)
 
 
 class Problem(NamedTuple):
-    frame: Frame
+    scaling: Scaling
     atoms: StoredAtoms
     gram: OwnGram
     maps: Floats
@@ -110,7 +110,7 @@ class Wolfe:
         if block.products is None and dictionary.n_atoms > FEW_ATOMS and len(block.targets) > 1:
             block.products = dictionary.products(terms.apply(block.enter(slice(None))[0]))
         self.problem = Problem(
-            dictionary.frame,
+            dictionary.scaling,
             dictionary.atoms,
             OwnGram.of(dictionary, capacity(dictionary)) if own else prepared.gram,
             NO_MAPS if len(terms.spans) or block.options.history else prepared.maps,
@@ -176,10 +176,10 @@ def _is_settled(goal: Goal, answers: Answers, row: int) -> bool:
 def _load(problem: Problem, atoms: StretchedAtoms, row: int, work: Work) -> Target:
     point, own, stretch = work.point, problem.gram, atoms.stretch
     gain = problem.gains[row] if len(problem.gains) else 1.0
-    squared_length = enter_row(problem.frame, problem.targets[row], gain, problem.gaps, point)
+    squared_length = enter_row(problem.scaling, problem.targets[row], gain, problem.gaps, point)
     prefetch(problem.targets[min(row + _AHEAD, len(problem.targets) - 1)])
     if len(own.table):
-        own = stretched_by(own, stretch, problem.frame.factors)
+        own = stretched_by(own, stretch, problem.scaling.factors)
         for i in range(len(point)):
             point[i] *= stretch[i]
         squared_length = dot(point, point, len(point))

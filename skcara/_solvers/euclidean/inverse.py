@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.simd import aligned_zeros, lane_sum, load, splice, store, zeros
+from skcara._numba.jit import inline, routine
+from skcara._numba.simd import aligned_zeros, lane_sum, load, splice, store, zeros
 from skcara._typing import Floats, Ints
 
 QUAD = 4

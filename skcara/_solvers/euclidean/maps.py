@@ -6,8 +6,8 @@ the level. A face is the answer if no entry is negative. That is only a guess un
 
 import numpy as np
 
-from skcara._kernels.jit import inline, kernel
-from skcara._kernels.simd import aligned_zeros, load, store
+from skcara._numba.jit import inline, kernel
+from skcara._numba.simd import aligned_zeros, load, store
 from skcara._solvers.face import NO_WEIGHT
 from skcara._typing import Floats, Ints
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.atoms import Atoms, atom_entry
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.simd import aligned_zeros, lane_minimum, lesser, load, store, tagged, zeros
-from skcara._kernels.vectors import bits
+from skcara._numba.atoms import Atoms, atom_entry
+from skcara._numba.jit import inline, routine
+from skcara._numba.simd import aligned_zeros, lane_minimum, lesser, load, store, tagged, zeros
+from skcara._numba.vectors import bits
 from skcara._typing import Floats, Ints
 
 MAX_ATOMS_PRICED = 2**12

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Dictionary
-from skcara._kernels.jit import inline, routine
+from skcara._numba.jit import inline, routine
 from skcara._solvers.euclidean.pricing import combine
 from skcara._typing import Array, Floats, Ints
 
@@ -45,7 +45,7 @@ class OwnGram(NamedTuple):
 def affordable(dictionary: Dictionary, stretch: Floats) -> Array:
     """Return which targets' rows can be made accurately, and faster than the loop would run."""
     largest = stretch.max(axis=1, keepdims=True)
-    counts = np.count_nonzero((stretch != largest) & (dictionary.frame.factors > 0), axis=1)
+    counts = np.count_nonzero((stretch != largest) & (dictionary.scaling.factors > 0), axis=1)
     cheap = (counts > 0) & (counts * dictionary.n_atoms <= _ENTRIES_PER_ROW)
     return cheap & (largest[:, 0] <= _LARGEST_STRETCH) & (not dictionary.is_sparse)
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.atoms import Atoms, set_residual
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.simd import aligned_zeros
-from skcara._kernels.vectors import dot, set_scaled, span
+from skcara._numba.atoms import Atoms, set_residual
+from skcara._numba.jit import inline, routine
+from skcara._numba.simd import aligned_zeros
+from skcara._numba.vectors import dot, set_scaled, span
 from skcara._solvers.answers import Answers, keep, recall
 from skcara._solvers.euclidean.inverse import InverseFace, affine_optimum, append_atom, remove_atom
 from skcara._solvers.euclidean.pricing import (
@@ -41,7 +41,7 @@ _STALE = 0.1
 
 
 class Target(NamedTuple):
-    """One target in the frame, with its products with the atoms: −∞ for one it may not use.
+    """One target in scaled units, with its products with the atoms: −∞ for one it may not use.
 
     The rows of the Gram matrix that its support needs are those of `gram` that `rows` names.
     """

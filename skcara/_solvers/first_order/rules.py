@@ -11,8 +11,7 @@ import numpy as np
 
 from skcara._hulls import Hull
 from skcara._hulls.terms import seen_by
-from skcara._input.options import Options
-from skcara._kernels.atoms import (
+from skcara._numba.atoms import (
     Atoms,
     StoredAtoms,
     add_atom,
@@ -20,8 +19,8 @@ from skcara._kernels.atoms import (
     atom_dot,
     support_dots,
 )
-from skcara._kernels.jit import inline, kernel, routine
-from skcara._kernels.vectors import add_scaled, dot, fill, position, set_scaled, total
+from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.vectors import add_scaled, dot, fill, position, set_scaled, total
 from skcara._objectives import (
     Envelope,
     Objective,
@@ -36,6 +35,7 @@ from skcara._solvers.rule import NO_ATOM, Iterates, Rule
 from skcara._solvers.steps import CLOSED_LOOP, OPEN_LOOP, STEP_CODES, Line, line_search, open_loop
 from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
+from skcara._validation.options import Options
 
 _PLAIN_STEP, _AWAY_STEP, _PAIRWISE = range(3)
 
@@ -128,7 +128,7 @@ class HybridSmoothing(FrankWolfe):
     """Algorithm 4: the envelope fades as β_t = 2 (D₂ / G₂) / √(t + 2)."""
 
     def _objective(self) -> Objective:
-        p, diameter = self.options.p, self.hull.diameter(2.0) / self.hull.frame.unit
+        p, diameter = self.options.p, self.hull.diameter(2.0) / self.hull.scaling.unit
         return Envelope(p, 2 * diameter / lipschitz_constant(p, self.hull.n_features), True)
 
 

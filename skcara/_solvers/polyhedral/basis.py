@@ -7,9 +7,9 @@ that raises constraint c by 1 and leaves the others alone: the inverse of the ba
 
 from typing import NamedTuple
 
-from skcara._kernels.atoms import Atoms, atom_entry
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import add_scaled, dot, fill, set_scaled
+from skcara._numba.atoms import Atoms, atom_entry
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import add_scaled, dot, fill, set_scaled
 from skcara._typing import Floats, Ints
 
 # A constraint is a feature i ≥ 0, for residual[i] = sides[i] · t, or one of these.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.atoms import Atoms, add_combination, atom_entry, support_dots
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import (
+from skcara._numba.atoms import Atoms, add_combination, atom_entry, support_dots
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import (
     add_scaled,
     dot,
     fill,

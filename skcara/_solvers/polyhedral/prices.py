@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Hull
-from skcara._hulls.frame import distance
+from skcara._hulls.scaling import distance
 from skcara._hulls.terms import Terms, forbid
-from skcara._kernels.atoms import StoredAtoms
-from skcara._kernels.jit import inline, kernel, routine
-from skcara._kernels.vectors import fill, span
+from skcara._numba.atoms import StoredAtoms
+from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.vectors import fill, span
 from skcara._objectives import norm
 from skcara._solvers.rule import NO_ATOM
 from skcara._solvers.stopping import ROUNDING
@@ -23,7 +23,7 @@ from skcara._typing import Array, Floats, Ints
 
 # The columns are read many times for each target, so they must stay in the cache.
 _MOST_ENTRIES = 2**19
-# In the frame, what float32 may have wrong in the score for a dual of unit ℓ2 length.
+# In scaled units, what float32 may have wrong in the score for a dual of unit ℓ2 length.
 _SCORE_NOISE = 1e-6
 # From further away, float32 would find all atoms about equally near.
 _FARTHEST = 1e3
@@ -88,7 +88,7 @@ def nearest_atoms(hull: Hull, targets: Floats, p: float, terms: Terms) -> Ints:
     columns = columns_of(hull)
     if not columns.size or terms.stretched or np.abs(targets).max() > _FARTHEST:
         return hull.nearest(targets, p, terms)
-    nearest, radius = np.empty(len(targets), np.int64), hull.radius(p) / hull.frame.unit
+    nearest, radius = np.empty(len(targets), np.int64), hull.radius(p) / hull.scaling.unit
     _find_nearest(Prices.of(columns), hull.atoms, targets, terms, p, radius, nearest)
     return nearest
 

@@ -2,8 +2,8 @@
 
 import math
 
-from skcara._kernels.jit import inline
-from skcara._kernels.vectors import span
+from skcara._numba.jit import inline
+from skcara._numba.vectors import span
 from skcara._typing import Floats, Ints
 
 # Keeps a length of zero from losing its sign.

@@ -13,12 +13,11 @@ import numpy as np
 
 from skcara._hulls import Hull
 from skcara._hulls.terms import seen_by
-from skcara._input.options import Options
-from skcara._kernels.atoms import Atoms, StoredAtoms, StretchedAtoms, set_residual
-from skcara._kernels.jit import inline, kernel
-from skcara._kernels.vectors import add_scaled, position, set_scaled, total
-from skcara._machine.memory import require_factors
+from skcara._numba.atoms import Atoms, StoredAtoms, StretchedAtoms, set_residual
+from skcara._numba.jit import inline, kernel
+from skcara._numba.vectors import add_scaled, position, set_scaled, total
 from skcara._objectives import conjugate, norm, normalise
+from skcara._runtime.memory import require_factors
 from skcara._solvers.answers import widened
 from skcara._solvers.polyhedral.basis import UNIT_SUM, Basis, hold_atom
 from skcara._solvers.polyhedral.pivots import Work, correct, polish_dual, rebuild
@@ -33,13 +32,14 @@ from skcara._solvers.polyhedral.prices import (
 from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
 from skcara._solvers.stopping import ROUNDING, Goal
 from skcara._typing import Floats, Ints
+from skcara._validation.options import Options
 
 # The length of the random move, as a share of the radius: far above rounding, far below EXACT.
 # It shrinks to stay under a smaller eps, for as long as it still stands clear of rounding.
 _NUDGE, _LEAST_NUDGE = 1e-9, 1e-12
 # What a weight may be off by after a solve with the basis. Smaller ones are zeros.
 _WEIGHT_NOISE = 1e-12
-# In the frame, a gap above this is not decided by the rounding of edges, so none is corrected.
+# In scaled units, a gap above this is not decided by the rounding of edges, so none is corrected.
 _WIDE_GAP = 1e-3
 # A hurried target returns to the loop, which measures its progress, after this many steps.
 _MOST_AT_ONCE = 100

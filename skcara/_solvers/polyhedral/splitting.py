@@ -14,10 +14,9 @@ import numpy as np
 
 from skcara._hulls import Hull
 from skcara._hulls.terms import seen_by
-from skcara._input.options import Options
-from skcara._kernels.atoms import StoredAtoms, atom_dot, set_residual
-from skcara._kernels.jit import kernel
-from skcara._kernels.vectors import add_scaled, dot, set_scaled
+from skcara._numba.atoms import StoredAtoms, atom_dot, set_residual
+from skcara._numba.jit import kernel
+from skcara._numba.vectors import add_scaled, dot, set_scaled
 from skcara._objectives import Envelope, conjugate, gradient, norm, normalise
 from skcara._solvers.loop import Loop
 from skcara._solvers.polyhedral.simplex import Simplex
@@ -25,6 +24,7 @@ from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates, Rule
 from skcara._solvers.smooth.newton import Newton
 from skcara._solvers.stopping import CONVERGED, EXACT, MAX_STEPS, ROUNDING, RUNNING, Goal
 from skcara._typing import Floats, Ints
+from skcara._validation.options import Options
 
 # The simplex method goes first, since it often needs fewer atoms. It may read this many entries of
 # atoms, which takes about a tenth of a second, on a domain in this many steps more than features.

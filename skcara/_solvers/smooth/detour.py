@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import dot
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import dot
 from skcara._objectives import conjugate, norm, normalise
 from skcara._solvers.stopping import ROUNDING
 from skcara._typing import Floats, Ints

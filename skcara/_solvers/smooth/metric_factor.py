@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._kernels.atoms import Atoms, add_atom, add_combination, support_dots
-from skcara._kernels.jit import inline, routine
-from skcara._kernels.vectors import add_scaled, dot, fill, set_scaled, total
+from skcara._numba.atoms import Atoms, add_atom, add_combination, support_dots
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import add_scaled, dot, fill, set_scaled, total
 from skcara._solvers.face import (
     Face,
     drop_atom,

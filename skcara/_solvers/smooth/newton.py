@@ -16,8 +16,7 @@ import numpy as np
 
 from skcara._hulls import Hull
 from skcara._hulls.terms import seen_by
-from skcara._input.options import Options
-from skcara._kernels.atoms import (
+from skcara._numba.atoms import (
     Atoms,
     StoredAtoms,
     add_combination,
@@ -25,9 +24,9 @@ from skcara._kernels.atoms import (
     set_residual,
     support_dots,
 )
-from skcara._kernels.jit import inline, kernel, routine
-from skcara._kernels.powers import power
-from skcara._kernels.vectors import (
+from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.powers import power
+from skcara._numba.vectors import (
     add_scaled,
     dot,
     fill,
@@ -36,8 +35,8 @@ from skcara._kernels.vectors import (
     set_scaled,
     total,
 )
-from skcara._machine.memory import require_factors
 from skcara._objectives import SquaredNorm, conjugate, gradient, norm, normalise
+from skcara._runtime.memory import require_factors
 from skcara._solvers.answers import widened
 from skcara._solvers.face import (
     NO_WEIGHT,
@@ -59,6 +58,7 @@ from skcara._solvers.smooth.metric_factor import (
 from skcara._solvers.steps import Line, line_search
 from skcara._solvers.stopping import EXACT, ROUNDING, SHARP, Goal
 from skcara._typing import Floats, Ints
+from skcara._validation.options import Options
 
 _MAX_NEWTON_STEPS = 100
 # The share of its first slope that a line search may leave.

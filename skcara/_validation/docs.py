@@ -1,0 +1,104 @@
+"""The descriptions that several docstrings share."""
+
+import inspect
+import re
+import textwrap
+from typing import Any, TypeVar
+
+from skcara._validation.options import DECLARED
+
+T = TypeVar("T")
+
+_SHARED_PASSAGES = {
+    "X": """
+        X : array-like or sparse matrix of shape (n_targets, n_features)
+            The targets. A 1-D array is one target.
+    """,
+    "V": """
+        V : array-like or sparse matrix of shape (n_atoms, n_features), or Domain
+            The atoms, or any convex set from `skcara.domains` or of your own.
+    """,
+    "features_seen": """
+        n_features_in_ : int
+            The number of features seen in `fit`.
+        feature_names_in_ : ndarray of shape (n_features,)
+            Their names, if `fit` was given a frame whose columns are all named by strings.
+    """,
+    "fitted": """
+        atoms_ : ndarray or sparse matrix of shape (n_atoms, n_features)
+            A read-only copy of the atoms.
+        n_atoms_ : int
+            The number of atoms.
+        eps_ : float
+            The accuracy used, in the data's units.
+    """,
+    "learner": """
+        atoms_estimator_ : estimator
+            The fitted clone of `atoms`, if that is an estimator.
+    """,
+    # The arguments and results of `skcara.bounds`.
+    "smooth_p": """
+        p : float, default=2
+            The norm of the error, with 2 ≤ p < ∞.
+    """,
+    "nonsmooth_parameters": """
+        diameter : float
+            The set's diameter in **ℓ2**, whatever `p` is.
+        p : float
+            The norm of the error, with 1 ≤ p < 2 or p = ∞.
+        eps : float
+            The accuracy.
+        n_features : int, default=None
+            The dimension. It is needed only for p < 2.
+    """,
+    "diameter": """
+        diameter : float
+            The set's ℓp diameter.
+    """,
+    "distance": """
+        distance : float
+            The ℓp distance from the target to the set, or a positive lower bound on it.
+    """,
+    "accuracy": """
+        eps : float
+            The accuracy.
+    """,
+    "upper_bound": """
+        cardinality : int
+            An upper bound.
+    """,
+}
+
+
+def documented(public: T) -> T:
+    """Replace each line ``{name}`` of a docstring with the shared description of that name.
+
+    ``{options}`` stands for all the parameters that the lines above it have not described.
+    """
+    if not public.__doc__:  # Python -OO removes docstrings.
+        return public
+    parameters = inspect.signature(public).parameters  # type: ignore[arg-type]
+
+    def describe(name: str) -> str:
+        if name in _SHARED_PASSAGES:
+            return textwrap.dedent(_SHARED_PASSAGES[name]).strip()
+        option = DECLARED[name]
+        default = _literal(parameters[name].default)
+        text = textwrap.indent(inspect.cleandoc(option.description), "    ")
+        return f"{name} : {option.kind}, default={default}\n{text}"
+
+    lines: list[str] = []
+    for line in public.__doc__.split("\n"):
+        if found := re.fullmatch(r"( *)\{(\w+)\}", line):
+            names = [found[2]]
+            if found[2] == "options":
+                described = ["self", *re.findall(r"^ *(\w+) : ", "\n".join(lines), re.MULTILINE)]
+                names = [name for name in parameters if name not in described]
+            line = textwrap.indent("\n".join(map(describe, names)), found[1])
+        lines.append(line)
+    public.__doc__ = "\n".join(lines)
+    return public
+
+
+def _literal(value: Any) -> str:
+    return f'"{value}"' if isinstance(value, str) else repr(value)

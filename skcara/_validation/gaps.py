@@ -1,0 +1,101 @@
+"""NaN and infinity: where they are, and what can be done about them."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy import sparse
+
+from skcara._typing import Array, Ints, Matrix
+from skcara._validation.labels import feature_labels, listed, row_names
+
+# Entries are flagged this many at a time, so that a mapped file is never held whole.
+_SCANNED_AT_ONCE = 2**20
+
+OMIT = (
+    " With nan_policy='omit', a target's gaps are left out, and so are the features that every "
+    "atom lacks."
+)
+
+
+def is_finite(matrix: Matrix) -> bool:
+    if hasattr(matrix, "slabs"):
+        return all(map(is_finite, matrix.slabs()))
+    values = matrix.data if sparse.issparse(matrix) else matrix
+    # The extremes show any NaN or infinity, and need no array of flags.
+    return not values.size or bool(np.isfinite([values.min(), values.max()]).all())
+
+
+def check_finite(
+    matrix: Matrix, name: str, nan_policy: str | None = None, labelled: Any = None
+) -> None:
+    """Refuse infinity, and NaN unless it is to be omitted.
+
+    `nan_policy` is None where the user has no such option. `labelled` is the matrix as it was
+    given, with the labels by which to name its rows and columns.
+    """
+    if is_finite(matrix):
+        return
+    in_rows, in_columns = count(matrix, np.isinf)
+    if in_rows.any():
+        _refuse(name, "infinity", in_rows, in_columns, labelled)
+    if nan_policy != "omit":
+        _refuse(name, "NaN", *count(matrix, np.isnan), labelled, OMIT if nan_policy else "")
+
+
+def count(matrix: Matrix, test: Callable[[Array], Array]) -> tuple[Ints, Ints]:
+    """Return how many entries pass `test`, in each row and in each column."""
+    if hasattr(matrix, "slabs"):
+        by_row, by_column = zip(*(count(slab, test) for slab in matrix.slabs()), strict=True)
+        return np.concatenate(by_row), np.sum(by_column, axis=0)
+    if sparse.issparse(matrix):
+        entries = matrix.tocoo(copy=True)
+        entries.sum_duplicates()
+        found = test(entries.data)
+        return (
+            np.bincount(entries.row[found], minlength=matrix.shape[0]),
+            np.bincount(entries.col[found], minlength=matrix.shape[1]),
+        )
+    matrix = np.atleast_2d(matrix)
+    in_rows, in_columns = (np.zeros(length, np.int64) for length in matrix.shape)
+    size = max(1, _SCANNED_AT_ONCE // len(in_columns))
+    for start in range(0, len(in_rows), size):
+        found = test(matrix[start : start + size])
+        in_rows[start : start + size] = found.sum(axis=1)
+        in_columns += found.sum(axis=0)
+    return in_rows, in_columns
+
+
+def dead_and_incomplete(matrix: Matrix) -> tuple[Array, Array]:
+    """Return which columns are NaN in every row, and which rows have any other NaN."""
+    in_rows, in_columns = count(matrix, np.isnan)
+    dead = in_columns == len(in_rows)
+    return dead, in_rows > dead.sum()
+
+
+def _refuse(
+    name: str, what: str, in_rows: Ints, in_columns: Ints, labelled: Any, option: str = ""
+) -> NoReturn:
+    """Say where the entries are. Dropping is offered only where it would leave something."""
+    spared = [word for word, hit in (("rows", in_rows), ("columns", in_columns)) if not hit.all()]
+    fill = "fill the entries in, for example with sklearn.impute.SimpleImputer"
+    drop = f"Drop the {' or '.join(spared)} that have it, or"
+    remedy = f"{drop if spared else 'Dropping would leave nothing, so'} {fill}"
+    raise ValueError(
+        f"Input {name} contains {what}. {remedy}. It is in "
+        f"{where(in_rows, in_columns, labelled)}.{option}"
+    ) from None
+
+
+def where(in_rows: Array, in_columns: Array, labelled: Any) -> str:
+    rows = located(in_rows, "row", row_names(labelled))
+    return f"{rows} and {located(in_columns, 'column', feature_labels(labelled))}"
+
+
+def located(counts: Array, word: str, labels: Any) -> str:
+    """Return words such as "2 of 30 rows (4, 17)" for the non-zero counts."""
+    found = np.flatnonzero(counts)
+    if len(found) == len(counts) > 1:
+        return f"every {word}"
+    names = [at if labels is None else labels[at] for at in found[:100]]
+    return f"{len(found):,} of {len(counts):,} {word}{'s' * (len(counts) > 1)} ({listed(names)})"

@@ -1,0 +1,256 @@
+"""The labels of rows and columns, and what they show about a mismatch."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skcara._typing import Array, Matrix
+from skcara._validation.warning import warn
+
+# A message lists no more labels than this.
+_MOST_LISTED = 5
+
+
+def is_frame(matrix: Matrix) -> bool:
+    """Whether this is a frame of pandas or polars."""
+    # Asked of the class, since pandas would build the dtypes to show that it has them.
+    return hasattr(matrix, "columns") and (
+        hasattr(type(matrix), "dtypes") or hasattr(matrix, "dtypes")
+    )
+
+
+def is_tabular(matrix: Matrix) -> bool:
+    """Whether this is a frame or a pandas series."""
+    return is_frame(matrix) or hasattr(matrix, "iloc")
+
+
+def feature_labels(matrix: Matrix) -> list[Any] | None:
+    """Return the labels of the columns, or of a series that stands for one row."""
+    if type(matrix) is np.ndarray:
+        return None
+    if is_frame(matrix):
+        columns = matrix.columns
+        return columns.tolist() if hasattr(columns, "tolist") else list(columns)
+    if hasattr(matrix, "column_names"):  # Arrow.
+        return list(matrix.column_names)
+    labels = matrix.index if hasattr(matrix, "iloc") else _coordinate(matrix, -1)
+    return None if labels is None else list(labels)
+
+
+def row_labels(matrix: Matrix) -> Any:
+    """Return the index of a pandas object or the first coordinate of an xarray one, or None."""
+    return matrix.index if hasattr(matrix, "iloc") else _coordinate(matrix, 0)
+
+
+def row_names(matrix: Matrix) -> Array | None:
+    """Return the labels of the rows as a plain array. A series is one row, under its name."""
+    if type(matrix) is np.ndarray:
+        return None
+    if len(getattr(matrix, "shape", ())) == 1:
+        return np.fromiter([matrix.name], object) if _has_name(matrix) else None
+    labels = row_labels(matrix)
+    return None if labels is None else _as_array(labels)
+
+
+def column_names(matrix: Matrix) -> Array | None:
+    """Return the labels of the columns as a plain array. A series is one column, under its name."""
+    if len(getattr(matrix, "shape", ())) != 2:
+        return row_names(matrix)
+    if hasattr(matrix, "iloc"):
+        return _as_array(matrix.columns)
+    labels = feature_labels(matrix)
+    return None if labels is None else np.fromiter(labels, object)
+
+
+def are_positions(labels: Sequence[Any]) -> bool:
+    """Whether the labels are 0, 1, 2 and so on, which is what unlabelled data get."""
+    return all(_plain(label) == str(position) for position, label in enumerate(labels))
+
+
+def telling(first: list[Any] | None, second: list[Any] | None) -> list[Any] | None:
+    """Return the first labels, unless they are absent or mere positions and there are others."""
+    return (second or first) if first is None or are_positions(first) else first
+
+
+def listed(labels: Sequence[Any]) -> str:
+    """Return the first few labels, for a message."""
+    return ", ".join(map(_shown, labels[:_MOST_LISTED])) + ", ..." * (len(labels) > _MOST_LISTED)
+
+
+def check_same_columns(X: Matrix, V: Matrix) -> None:
+    if (of_targets := feature_labels(X)) is not None:
+        check_same_features(of_targets, feature_labels(V), frames=is_tabular(X) and is_tabular(V))
+
+
+def check_same_features(
+    of_targets: list[Any] | None, of_atoms: list[Any] | None, *, frames: bool = False
+) -> None:
+    """Refuse or doubt labels which show that the columns of targets and atoms do not correspond.
+
+    `frames` says that both are frames, whose names in text are held to each other as they are in
+    scikit-learn.
+    """
+    if of_targets is None or of_atoms is None:
+        return
+    if len(of_targets) != len(of_atoms):
+        _name_unshared_columns(of_targets, of_atoms)
+    elif found := _mismatch(of_targets, of_atoms):
+        found.report(
+            f"The atoms' features differ from X's: column {found.at} is {found.expected} in the "
+            f"atoms and {found.given} in X. Give both the same columns in the same order.",
+            strict=frames and found.all_text,
+        )
+
+
+def check_same_atoms(weights: Matrix, name: str, atom_labels: Iterable[Any] | None) -> None:
+    """Refuse or doubt labels which show that the columns of weights are not these atoms.
+
+    Columns 0, 1, 2 and so on are positions, even where the atoms are a shuffled frame's rows.
+    Atoms whose labels repeat can hardly name columns, so other names for them are no proof.
+    """
+    labels = feature_labels(weights)
+    if labels is None or atom_labels is None or are_positions(labels):
+        return
+    expected = list(atom_labels)
+    if found := _mismatch(labels, expected):
+        strict = is_tabular(weights) and found.all_text and len(set(expected)) == len(expected)
+        found.report(found.message(name, "column", "atom"), strict=strict)
+
+
+def check_same_rows(given: Matrix, X: Matrix, name: str) -> None:
+    """Refuse or doubt an index that differs from that of X. One that was reset says nothing."""
+    labels, expected = row_labels(given), row_labels(X)
+    if labels is None or expected is None or labels.equals(expected):
+        return
+    if are_positions(labels) or are_positions(expected):
+        return
+    could_be_reset = _may_be_a_fold(labels) or _may_be_a_fold(expected)
+    if could_be_reset and set(labels) != set(expected):
+        return
+    if found := _mismatch(labels, expected):
+        found.report(found.message(name, "entry", "row"), strict=False)
+
+
+def check_labels(
+    labels: Iterable[Any] | None, expected: Iterable[Any] | None, words: tuple[str, str, str]
+) -> None:
+    """Hold labels to those expected. `words` are such as ("allowed", "row", "target")."""
+    if found := _mismatch(labels, expected):
+        raise ValueError(found.message(*words))
+
+
+class _Mismatch(NamedTuple):
+    """The first position at which two lists of labels disagree, and both labels there."""
+
+    at: int
+    given: str
+    expected: str
+    reordered: bool
+    all_text: bool
+
+    def message(self, name: str, part: str, owner: str) -> str:
+        return (
+            f"{part.capitalize()} {self.at} of {name} is {self.given}, but {owner} {self.at} is "
+            f"{self.expected}. Give {name} the {owner}s' labels, in their order."
+        )
+
+    def report(self, message: str, *, strict: bool) -> None:
+        """The same labels in another order are certainly wrong. Others may be synonyms."""
+        if strict or self.reordered:
+            raise ValueError(message)
+        warn(f"{message} They were matched by position.")
+
+
+def _mismatch(given: Iterable[Any] | None, expected: Iterable[Any] | None) -> _Mismatch | None:
+    if given is None or expected is None:
+        return None
+    given, expected = list(given), list(expected)
+    if len(given) != len(expected) or _identical(given, expected):
+        return None
+    all_text = all(isinstance(label, str) for label in given + expected)
+    a, b = (
+        (given, expected) if all_text else (list(map(_plain, each)) for each in (given, expected))
+    )
+    reordered = set(a) == set(b)
+    if a == b or (not (reordered or all_text) and (are_positions(a) or are_positions(b))):
+        return None
+    at = next(at for at in range(len(a)) if a[at] != b[at])
+    return _Mismatch(at, _shown(given[at]), _shown(expected[at]), reordered, all_text)
+
+
+def _may_be_a_fold(index: Any) -> bool:
+    """Whether these may be the training rows that cross-validation took from 0, 1, 2 and so on."""
+    return index.dtype.kind in "iu" and 0 <= index.min() <= len(index)
+
+
+def _identical(a: list[Any], b: list[Any]) -> bool:
+    try:
+        return a == b
+    except (TypeError, ValueError):  # Such as pandas.NA, which is neither equal nor unequal.
+        return False
+
+
+def _name_unshared_columns(of_targets: list[Any], of_atoms: list[Any]) -> None:
+    if are_positions(of_targets) or are_positions(of_atoms):
+        return
+    parts = []
+    for who, own, other in (
+        ("X has", of_targets, of_atoms),
+        ("the atoms have", of_atoms, of_targets),
+    ):
+        shared = set(map(_plain, other))
+        if extra := [label for label in own if _plain(label) not in shared]:
+            parts.append(f"only {who} {listed(extra)}")
+    if parts:
+        raise ValueError(
+            f"X has {len(of_targets)} features, but the atoms have {len(of_atoms)}: "
+            f"{'; '.join(parts)}. Give both the same columns in the same order."
+        )
+
+
+def _plain(label: Any) -> str:
+    """Return text that is the same for a label however it is stored: 1970, 1970.0 or "1970"."""
+    if isinstance(label, tuple):
+        return str(tuple(map(_plain, label)))
+    if isinstance(label, np.datetime64):
+        label = label.astype("datetime64[us]").item()
+    if isinstance(label, str):
+        try:
+            label = int(label) if label.isdecimal() else float(label)
+        except ValueError:
+            label = label.replace("T", " ") if label[:4].isdecimal() else label  # An ISO time.
+    if isinstance(label, Integral) or not isinstance(label, Real):
+        return str(label).removesuffix(" 00:00:00")
+    number = float(label)
+    if number.is_integer():
+        return str(int(number))
+    if abs(number) < 2**24 and float(np.float32(number)) == number:
+        number = float(str(np.float32(number)))  # A wavelength of 0.4 that has been a float32.
+    return f"{number:.13g}"
+
+
+def _shown(label: Any) -> str:
+    if isinstance(label, str):
+        return repr(str(label))
+    return (
+        _plain(label) if isinstance(label, np.datetime64) or hasattr(label, "year") else str(label)
+    )
+
+
+def _has_name(vector: Any) -> bool:
+    """Whether a series was given a name. One of polars that was not has the name ""."""
+    return hasattr(vector, "rename") and vector.name is not None and str(vector.name) != ""
+
+
+def _as_array(index: Any) -> Array:
+    """Return a copy of a pandas index. Nullable integers would otherwise be rounded to floats."""
+    nullable = index.dtype.kind in "iu" and not isinstance(index.dtype, np.dtype) and index.hasnans
+    return np.array(index.astype(object) if nullable else index)
+
+
+def _coordinate(array: Any, axis: int) -> Any:
+    """Return the labels along an axis of an xarray array, if it has any."""
+    dimensions = getattr(array, "dims", None)
+    return getattr(array, "indexes", {}).get(dimensions[axis]) if dimensions else None

@@ -1,0 +1,125 @@
+"""What says how data were measured: weights on the features, and the atoms open to each target."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skcara._typing import Array, Floats, Matrix
+from skcara._validation import gaps
+from skcara._validation.arrays import check_matrix, shape_of
+from skcara._validation.labels import check_labels, check_same_rows, feature_labels, row_names
+
+
+def check_feature_weights(
+    given: Any, n_features: int, labels: list[Any] | None, targets: Matrix = None
+) -> Matrix:
+    """Return one vector of weights as a float64 copy, or a matrix with a row for each target.
+
+    `labels` name the features. Only the functions, which pass `targets`, take a matrix.
+    """
+    wanted = f"one number for each of the {n_features} features"
+    n_targets = None if targets is None else _n_rows(targets)
+    shape = shape_of(given)
+    if shape not in ((n_features,), (n_targets, n_features)):
+        if targets is not None:
+            wanted += f", or a row for each target, of shape ({n_targets}, {n_features})"
+        elif len(shape) == 2:
+            wanted += " (the functions approximate and project take a row for each target)"
+        got = f"the shape {shape}" if shape else f"feature_weights={given!r:.60}"
+        raise ValueError(f"feature_weights must hold {wanted}; got {got}.")
+    check_labels(feature_labels(given), labels, ("feature_weights", "entry", "feature"))
+    if len(shape) == 2:
+        check_labels(row_names(given), row_names(targets), ("feature_weights", "row", "target"))
+    weights = _check_amounts(given, "feature_weights", "feature")
+    return weights if len(shape) == 2 else _vector(weights)
+
+
+def check_sample_weight(given: Any, X: Matrix) -> Floats:
+    """Return a float64 copy of one weight for each row of `X`. A number is every row's."""
+    n_rows = _n_rows(X)
+    if shape_of(given) == ():
+        given = np.full(n_rows, given)
+    if shape_of(given) != (n_rows,):
+        raise ValueError(
+            f"sample_weight must hold one number for each of the {n_rows} rows; got the shape "
+            f"{shape_of(given)}."
+        )
+    check_same_rows(given, X, "sample_weight")
+    return _vector(_check_amounts(given, "sample_weight", "row"))
+
+
+def check_allowed(given: Any, targets: Matrix, n_atoms: int, atom_names: Array | None) -> Matrix:
+    """Return a boolean array or canonical CSR matrix. A sparse one stays sparse."""
+    shape = _n_rows(targets), n_atoms
+    if shape_of(given) not in (shape, shape[1:] if shape[0] == 1 else shape):
+        raise ValueError(
+            f"allowed must have a row for each target and a column for each atom, the shape "
+            f"{shape}; got {shape_of(given)}. To keep all targets to the same atoms, pass only "
+            "those atoms."
+        )
+    check_labels(feature_labels(given), atom_names, ("allowed", "column", "atom"))
+    if len(shape_of(given)) == 2:
+        check_labels(row_names(given), row_names(targets), ("allowed", "row", "target"))
+    allowed = check_matrix(given, "allowed", finite=False, single_row=True)
+    if allowed.dtype != bool:
+        in_rows, in_columns = gaps.count(allowed, lambda values: (values != 0) & (values != 1))
+        if in_rows.any():
+            raise ValueError(
+                "allowed must hold only True and False, or 1 and 0, but has other values in "
+                f"{gaps.where(in_rows, in_columns, given)}. Pass a comparison, such as allowed > 0."
+            )
+    if not sparse.issparse(allowed):
+        return allowed.astype(bool, copy=False)
+    allowed = sparse.csr_matrix(allowed, dtype=bool)
+    if not (allowed.has_canonical_format and allowed.data.all()):
+        allowed = allowed.copy()
+        allowed.sum_duplicates()
+        allowed.eliminate_zeros()
+    return allowed
+
+
+def skipping_dead_features(
+    weights: Floats | None, atoms: Matrix, name: str, nan_policy: str | None, labelled: Any = None
+) -> Floats | None:
+    """Return feature weights that are 0 where every atom is NaN. Refuse atoms with other gaps."""
+    if gaps.is_finite(atoms):
+        return weights
+    gaps.check_finite(atoms, name, nan_policy, labelled)
+    dead, incomplete = gaps.dead_and_incomplete(atoms)
+    if incomplete.any():
+        in_columns = gaps.count(atoms, np.isnan)[1] * ~dead
+        raise ValueError(
+            f"{name} has NaN in {gaps.where(incomplete, in_columns, labelled)}. Even with "
+            "nan_policy='omit', an atom may lack only the features that every atom lacks. Drop "
+            "those atoms, set those features to NaN in all of them, or fill the entries in."
+        )
+    weights = ~dead * (1.0 if weights is None else weights)
+    if not weights.any():
+        raise ValueError(f"{name} is NaN in every feature that counts, so nothing can be fitted.")
+    return weights
+
+
+def _check_amounts(given: Any, name: str, owner: str) -> Matrix:
+    """Return finite, non-negative weights that are not all zero, as one row or several."""
+    weights = check_matrix(given, name, finite=False, single_row=True)
+    values = weights.data if sparse.issparse(weights) else weights
+    if not gaps.is_finite(weights) or values.min(initial=0) < 0:
+        in_rows, in_columns = gaps.count(weights, lambda each: ~((each >= 0) & (each < np.inf)))
+        place = gaps.where(in_rows, in_columns, given)
+        if len(in_rows) == 1:
+            place = gaps.located(in_columns, owner, feature_labels(given))
+        fault = "negative" if gaps.is_finite(weights) else "NaN or infinity"
+        raise ValueError(f"{name} must be finite and at least 0, but is {fault} for {place}.")
+    if not values.any():
+        raise ValueError(f"{name} is all zero. At least one {owner} needs a weight above zero.")
+    return weights
+
+
+def _vector(row: Matrix) -> Floats:
+    return np.array(row.toarray() if sparse.issparse(row) else row, np.float64).ravel()
+
+
+def _n_rows(matrix: Matrix) -> int:
+    shape = shape_of(matrix)
+    return shape[0] if len(shape) > 1 else 1

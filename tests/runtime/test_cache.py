@@ -1,0 +1,238 @@
+"""The kernel cache, on a package so small that it compiles at once. Each import is a new start."""
+
+import errno
+import gc
+import importlib
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+
+from skcara._numba import cache, jit, shortcut
+from skcara._numba.fingerprint import fingerprint
+
+SOURCES = {
+    "__init__": "",
+    "constants": "ONES = 1\nTENS = 10\n",
+    "plots": "TITLE = 'old'\n",
+    "seams": """
+from typing import NamedTuple
+from skcara._numba.jit import routine, seam
+from toy.constants import ONES
+
+class Pair(NamedTuple):
+    first: int
+    second: int
+
+@seam
+def pick(pair): ...
+
+@routine
+def shifted(value, by=100):
+    return value + by + ONES
+""",
+    "bodies": """
+from toy.seams import Pair, pick
+
+@pick.register(Pair)
+def _first(pair):
+    return 1000 * pair.first
+""",
+    "main": """
+from skcara._numba.jit import kernel
+from toy import bodies, constants, plots, seams
+
+@kernel
+def run(pair):
+    return seams.shifted(seams.pick(pair)) + constants.TENS
+
+@kernel
+def other():
+    return 7
+""",
+}
+
+
+class Toy:
+    def __init__(self, root):
+        self.root, self.folder = root, root / "site" / "toy"
+        self.folder.mkdir(parents=True)
+        for name, source in SOURCES.items():
+            (self.folder / f"{name}.py").write_text(source)
+
+    def edit(self, module, old, new):
+        path = self.folder / f"{module}.py"
+        assert old in path.read_text()
+        path.write_text(path.read_text().replace(old, new))
+
+    def forget(self):
+        for table in (sys.modules, cache.CACHES):
+            for name in [name for name in table if name.split(".")[0] == "toy"]:
+                del table[name]
+        importlib.invalidate_caches()
+
+    def start(self):
+        """Return the kernel's answer, and whether it had to be compiled."""
+        self.forget()
+        self.main = importlib.import_module("toy.main")
+        answer = self.main.run(self.main.seams.Pair(1, 2))
+        return answer, bool(self.main.run.stats.cache_misses)
+
+    def files(self):
+        return sorted(self.root.rglob("*.nb[ic]*"))
+
+
+@pytest.fixture
+def toy(tmp_path, monkeypatch):
+    toy = Toy(tmp_path)
+    monkeypatch.syspath_prepend(toy.folder.parent)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(cache, "user_cache_dir", lambda *_, **__: tmp_path / "home" / "numba")
+    yield toy
+    toy.forget()
+
+
+def test_only_an_edit_that_reaches_a_kernel_compiles_it_again(toy):
+    assert toy.start() == (1111, True)
+    for module, old, new, answer in [
+        ("constants", "ONES = 1", "ONES = 2", 1112),
+        ("constants", "TENS = 10", "TENS = 20", 1122),
+        ("seams", "by=100", "by=200", 1222),
+        ("bodies", "1000", "2000", 2222),
+        ("seams", "first: int\n    second: int", "second: int\n    first: int", 4222),
+    ]:
+        toy.edit(module, old, new)
+        assert toy.start() == (answer, True)
+    toy.edit("plots", "old", "new")
+    toy.edit("main", "return 7", "return 8")
+    toy.edit("seams", "@routine", "# A remark.\n@routine")
+    assert toy.start() == (4222, False)
+
+
+def test_a_fingerprint_covers_closures_tables_and_options_but_no_address():
+    class Marker:
+        def __init__(self, name):
+            self.name = name
+
+    def digest(value, decorate=jit.routine):
+        return fingerprint(decorate(lambda: value))
+
+    markers = Marker("a"), Marker("a"), Marker("b")
+    assert digest(markers[0]) == digest(markers[1])
+    values = 1, 2, np.zeros(2), np.ones(2), *markers[1:]
+    assert len({digest(1, jit.inline), *map(digest, values)}) == 1 + len(values)
+
+
+def test_a_file_serves_only_its_own_types_processor_and_numba(toy, monkeypatch):
+    toy.start()
+    assert toy.main.run(toy.main.seams.Pair(0.5, 2.0)) == 611
+    for change in [
+        (type(toy.main.run.targetctx.codegen()), "magic_tuple", lambda _: ("another", "cpu", "")),
+        (numba.config, "BOUNDSCHECK", not numba.config.BOUNDSCHECK),
+        (numba, "__version__", "99.0"),
+    ]:
+        assert toy.start() == (1111, False)
+        monkeypatch.setattr(*change)
+        assert toy.start() == (1111, True)
+
+
+def test_a_kernel_releases_the_gil_and_leaves_the_collector_on(toy):
+    toy.start()
+    assert toy.main.run.targetoptions["nogil"]
+    assert gc.isenabled()
+
+
+def test_an_upgraded_zip_archive_does_not_run_old_code(toy, monkeypatch):
+    def pack():
+        return shutil.make_archive(str(toy.root / "packed"), "zip", toy.folder.parent)
+
+    monkeypatch.syspath_prepend(pack())
+    assert [toy.start(), toy.start()] == [(1111, True), (1111, False)]
+    assert "packed.zip" in toy.main.__file__
+    toy.edit("bodies", "1000", "2000")
+    pack()
+    assert toy.start() == (2111, True)
+
+
+def test_files_of_other_versions_are_removed(toy):
+    toy.start()
+    toy.main.other()
+    other, run = toy.files()
+    released = run.with_name(f"gram._solve_rows_0123456789ab-148.{cache._PYTHON}.nbi")
+    another_python = run.with_name("main.run-0-0.py399.nbc")
+    released.touch()
+    another_python.touch()
+    toy.edit("bodies", "1000", "2000")
+    toy.start()
+    assert [path.exists() for path in (other, another_python, run, released)] == [1, 1, 0, 0]
+
+
+def test_a_damaged_file_is_replaced(toy):
+    toy.start()
+    (path,) = toy.files()
+    whole = path.read_bytes()
+    for damaged in (b"", whole[:-9], whole.replace(b"\xe8\x03\0\0", b"\xe9\x03\0\0")):  # 1000.
+        path.write_bytes(damaged)
+        assert toy.start() == (1111, damaged != whole)
+    assert toy.start() == (1111, False)
+
+
+def test_a_write_that_fails_halfway_costs_only_the_saving(toy):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))  # To a writer, a full disk.
+    try:
+        outcome = toy.start()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert outcome == (1111, True)
+    assert cache.CACHES["toy.main.run"].failure.errno == errno.EFBIG
+    assert not toy.files()
+
+
+def test_the_chosen_folder_is_filled_and_then_serves_when_read_only(toy, monkeypatch):
+    toy.start()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(chosen := toy.root / "image"))
+    assert toy.start() == (1111, True)
+    shutil.rmtree(toy.folder / "__pycache__")
+    assert [chosen in path.parents for path in toy.files()] == [True]
+
+    def refuse_writes(path, flags, *args, real=os.open, **kwargs):  # Modes do not stop root.
+        if flags & (os.O_WRONLY | os.O_RDWR) and chosen in Path(path).parents:
+            raise OSError(errno.EROFS, "Read-only file system")
+        return real(path, flags, *args, **kwargs)
+
+    monkeypatch.setattr(os, "open", refuse_writes)
+    assert toy.start() == (1111, False)
+    toy.main.other()  # What the image lacks goes to the next folder.
+    assert [chosen in path.parents for path in toy.files()] == [True, False]
+
+
+def test_with_nowhere_to_write_each_start_compiles(toy):
+    # A file in the place of a folder stops even root.
+    (toy.folder / "__pycache__").touch()
+    (toy.root / "home").touch()
+    assert [toy.start(), toy.start()] == [(1111, True)] * 2
+
+
+def test_a_numba_whose_private_parts_have_changed_only_compiles_more(toy, monkeypatch):
+    def fail_halfway(library):
+        tried.append(emit_nothing(library))
+        raise AttributeError
+
+    tried, emit_nothing = [], shortcut._emit_nothing
+    monkeypatch.setattr(shortcut, "_emit_nothing", fail_halfway)
+    monkeypatch.delattr(numba.core.compiler.CompileResult, "_reduce")
+    assert [toy.start(), toy.start()] == [(1111, True)] * 2
+    assert tried
+
+
+def test_the_shortcut_and_the_cache_suit_this_numba(toy, monkeypatch):
+    """They fail in silence, so only this would tell."""
+    monkeypatch.setattr(shortcut, "Compiler", lambda *_: pytest.fail("The shortcut failed."))
+    assert [toy.start(), toy.start()] == [(1111, True), (1111, False)]
