@@ -1,4 +1,4 @@
-"""The code in the README, the docs and the examples runs as written."""
+"""The code in the README, the docs and the examples runs as written, and prints what is shown."""
 
 import re
 from pathlib import Path
@@ -14,15 +14,22 @@ pytestmark = pytest.mark.filterwarnings("error::FutureWarning")  # No deprecated
 
 
 def snippets(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    """Return each block of Python with the block of text that follows it, which is its output."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def lines(text):
+    return [line.rstrip() for line in text.splitlines()]
 
 
 @pytest.mark.usefixtures("off_screen")
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
-def test_the_snippets_of_a_page_run_in_order(page):
+def test_the_snippets_of_a_page_print_what_it_shows(page, capsys):
     namespace = {}
-    for snippet in snippets(page):
+    for snippet, output in snippets(page):
         exec(compile(snippet, str(page), "exec"), namespace)
+        assert lines(capsys.readouterr().out) == lines(output), snippet
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
