@@ -14,7 +14,7 @@ from sklearn import config_context
 from skcara._estimators.regressor import SparseConvexRegressor
 from skcara._functions import project
 from skcara._hulls import Dictionary
-from skcara._runtime.progress import progress_bar
+from skcara._runtime.tasks import progress_bar
 from skcara.domains import Box
 
 

@@ -18,8 +18,7 @@ from skcara._hulls import Hull
 from skcara._result import Decomposition
 from skcara._runtime.blas import single_threaded_blas
 from skcara._runtime.memory import require_memory, working_memory
-from skcara._runtime.progress import progress_bar
-from skcara._runtime.tasks import run_tasks
+from skcara._runtime.tasks import progress_bar, run_tasks
 from skcara._validation.gaps import check_finite
 from skcara._validation.options import Options
 

@@ -15,7 +15,7 @@ from skcara._archetypes.starts import STARTS
 from skcara._estimators.base import ConvexCoder
 from skcara._result import table_of
 from skcara._runtime.blas import single_threaded_blas
-from skcara._runtime.progress import progress_bar
+from skcara._runtime.tasks import progress_bar
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.constraints import COUNT, FLAG, NON_NEGATIVE, Constraint, is_integer, one_of

@@ -23,8 +23,8 @@ from skcara._hulls.storage import (
 )
 from skcara._hulls.terms import Terms
 from skcara._numba.atoms import DenseAtoms, SparseAtoms, StoredAtoms
-from skcara._runtime.keepsakes import build_once
 from skcara._runtime.memory import can_spare
+from skcara._runtime.tasks import build_once
 from skcara._typing import Array, Floats, Ints, Matrix
 
 T = TypeVar("T")

@@ -16,6 +16,10 @@ T = TypeVar("T")
 _BACKLOG = 4
 # Tasks in one message to a process, which holds what they share once. joblib would begin with one.
 _LARGEST_BATCH = 16
+# Seconds for which a worker holds on to the last thing that it was sent.
+_LINGER = 60.0
+
+_kept: dict[bytes, tuple[Any, threading.Timer]] = {}
 
 
 @contextmanager
@@ -67,3 +71,32 @@ def _results(futures: Iterator[Future[T]], backlog: int) -> Iterator[T]:
             yield pending.popleft().result()
     while pending:
         yield pending.popleft().result()
+
+
+def build_once(token: bytes, build: Callable[..., T], *arguments: Any) -> T:
+    """Return what this process last built, if that was under `token`, or else build anew.
+
+    Threads that race here may both build, which costs only time.
+    """
+    thing = _kept.get(token, (None,))[0]
+    for _, timer in list(_kept.values()):
+        timer.cancel()
+    _kept.clear()
+    thing = build(*arguments) if thing is None else thing
+    timer = threading.Timer(_LINGER, _kept.clear)
+    timer.daemon = True
+    _kept[token] = thing, timer
+    timer.start()
+    return thing
+
+
+@contextmanager
+def progress_bar(verbose: bool | int, total: int, unit: str) -> Iterator[Callable[[int], Any]]:
+    """Give a function that advances a bar with the rate and the time left, if `verbose`."""
+    if not verbose:
+        yield lambda count: None
+        return
+    from tqdm.auto import tqdm  # Imported late, as it slows every start.
+
+    with tqdm(total=total, unit=unit) as bar:
+        yield bar.update

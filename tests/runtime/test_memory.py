@@ -13,7 +13,7 @@ from sklearn import config_context
 
 from skcara import InputWarning, SimplexRegression, SparseConvexRegressor, SparseProjector, project
 from skcara._hulls import Dictionary
-from skcara._runtime import limits, memory
+from skcara._runtime import memory
 from skcara._validation import slabs
 from tests.hulls.test_storage import peak_bytes
 from tests.runtime.test_processes import finish, start
@@ -78,8 +78,8 @@ def test_a_control_groups_cap_is_found(membership, root, kind, folder, tmp_path,
     (tmp_path / "cgroup").write_text(membership)
     mount = f"36 32 0:33 {root} {tmp_path / 'groups'} rw shared:9 - {kind} {kind} rw,memory\n"
     (tmp_path / "mountinfo").write_text(f"1 0 8:1 / / rw - ext4 /dev/root rw\n{mount}")
-    monkeypatch.setattr(limits, "_PROCESS", tmp_path)
-    monkeypatch.setattr(limits, "_capped_groups", limits._capped_groups.__wrapped__)
+    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
+    monkeypatch.setattr(memory, "_capped_groups", memory._capped_groups.__wrapped__)
     assert memory.free_memory() == 60 * MIB
 
 

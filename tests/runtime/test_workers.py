@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from benchmarks.workloads import digits
 from skcara import SparseProjector, project
 from skcara._hulls import Dictionary
-from skcara._runtime import keepsakes
+from skcara._runtime import tasks as runner
 from skcara._runtime.tasks import run_tasks
 from skcara.domains import LpBall
 
@@ -111,13 +111,13 @@ def test_a_worker_prepares_the_atoms_once_and_lets_go_when_idle(monkeypatch):
     first, second = (pickle.dumps(Dictionary(atoms)) for atoms in (V[:5], V[5:10]))
     received = weakref.ref(pickle.loads(first))
     assert pickle.loads(first) is received()
-    monkeypatch.setattr(keepsakes, "_LINGER", 0.05)
+    monkeypatch.setattr(runner, "_LINGER", 0.05)
     assert_array_equal(pickle.loads(second).source, V[5:10])
     for thread in threading.enumerate():
         if isinstance(thread, threading.Timer):
             thread.join(30)
     assert received() is None
-    assert not keepsakes._kept
+    assert not runner._kept
 
 
 def test_processes_give_the_same_weights_for_one_dictionary_after_another():
