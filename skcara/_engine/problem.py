@@ -12,7 +12,7 @@ from skcara._hulls.scaling import stretch_of
 from skcara._result import Decomposition
 from skcara._sparsify.caratheodory import reduce_row
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.arrays import check_matrix, check_weights, is_domain
+from skcara._validation.arrays import check_matrix, check_targets, check_weights, is_domain
 from skcara._validation.gaps import check_finite
 from skcara._validation.labels import (
     check_same_atoms,
@@ -23,7 +23,6 @@ from skcara._validation.labels import (
 )
 from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
 from skcara._validation.options import Options
-from skcara._validation.slabs import check_targets
 
 
 class Problem(NamedTuple):

@@ -11,7 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from skcara._estimators.predictor import Predictor
 from skcara._typing import Array, Matrix
 from skcara._validation.docs import documented
-from skcara._validation.outputs import check_classes
+from skcara._validation.measured import check_classes
 
 
 @documented

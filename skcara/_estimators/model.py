@@ -16,13 +16,12 @@ from skcara._engine.run import decompose
 from skcara._hulls import Dictionary
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation.arrays import check_matrix
+from skcara._validation.arrays import check_matrix, check_targets
 from skcara._validation.docs import documented
 from skcara._validation.gaps import check_finite
 from skcara._validation.labels import check_same_features, feature_labels
 from skcara._validation.measured import check_allowed, skipping_dead_features
 from skcara._validation.options import Options
-from skcara._validation.slabs import check_targets
 
 
 class Estimator(BaseEstimator):

@@ -7,7 +7,7 @@ from sklearn.base import RegressorMixin
 from skcara._estimators.predictor import Predictor
 from skcara._typing import Floats, Matrix
 from skcara._validation.docs import documented
-from skcara._validation.outputs import check_values
+from skcara._validation.measured import check_values
 
 
 @documented

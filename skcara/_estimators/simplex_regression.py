@@ -19,9 +19,8 @@ from skcara._typing import Floats, Matrix
 from skcara._validation import gaps
 from skcara._validation.docs import documented
 from skcara._validation.labels import column_names
-from skcara._validation.measured import check_sample_weight
+from skcara._validation.measured import check_sample_weight, check_values
 from skcara._validation.options import Options, check_options
-from skcara._validation.outputs import check_values
 
 
 @documented

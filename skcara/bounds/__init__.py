@@ -8,7 +8,6 @@ For a target in the set, accuracy means ``error <= eps``. For a target at a dist
 from it, it means ``error² - dist² <= eps²`` if 2 ≤ p < ∞, and ``error - dist <= eps`` otherwise.
 """
 
-from skcara.bounds._dictionary import max_cardinality
 from skcara.bounds._faster import (
     interior,
     strongly_convex,
@@ -16,8 +15,15 @@ from skcara.bounds._faster import (
     uniformly_convex,
     uniformly_convex_projection,
 )
-from skcara.bounds._general import general, hadamard_lower, hcgs, nep, nonsmooth
-from skcara.bounds._sampling import sampling
+from skcara.bounds._general import (
+    general,
+    hadamard_lower,
+    hcgs,
+    max_cardinality,
+    nep,
+    nonsmooth,
+    sampling,
+)
 
 __all__ = [
     "general",

@@ -4,7 +4,7 @@ import math
 
 from skcara._validation.constraints import Constraint, is_real
 from skcara._validation.docs import documented
-from skcara.bounds._terms import cardinality_after, checked, in_units_of_eps, smoothness_of
+from skcara.bounds._general import cardinality_after, checked, in_units_of_eps, smoothness_of
 
 _FROM_TWO = Constraint(lambda q: is_real(q) and 2 <= q < math.inf, "finite and at least 2")
 _ABOVE_TWO = Constraint(

@@ -1,12 +1,23 @@
-"""Bounds of the order 1 / eps², which need no assumption, and the lower bound that meets them."""
+"""Bounds that hold on any convex set, the least of them for given atoms, and a lower bound.
+
+The theorems are those of Combettes and Pokutta, arXiv:1911.04415.
+"""
 
 import math
 import sys
 import warnings
+from collections.abc import Iterable
 
+import numpy as np
+
+from skcara._hulls import Dictionary
 from skcara._objectives import lipschitz_constant
+from skcara._typing import Matrix
+from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.constraints import (
     COUNT,
+    EXPONENT,
+    FLAG,
     NON_NEGATIVE,
     POSITIVE,
     Constraint,
@@ -14,7 +25,6 @@ from skcara._validation.constraints import (
     optional,
 )
 from skcara._validation.docs import documented
-from skcara.bounds._terms import SMOOTH, cardinality_after, checked, in_units_of_eps, smoothness_of
 
 _NONSMOOTH = Constraint(
     lambda p: is_real(p) and (1 <= p < 2 or p == math.inf),
@@ -23,6 +33,79 @@ _NONSMOOTH = Constraint(
 _POWER_OF_TWO = Constraint(lambda n: COUNT.holds(n) and n & (n - 1) == 0, "a power of 2")
 # A lower bound that is an integer must not be rounded up to the next by an error in its last bits.
 _CEILING_SLACK = 1e-12
+_SAMPLED = Constraint(
+    lambda p: is_real(p) and (1 < p < 2 or p == math.inf),
+    "in (1, 2) or np.inf (for other p, see bounds.nonsmooth and bounds.general)",
+)
+SMOOTH = Constraint(
+    lambda p: is_real(p) and 2 <= p < math.inf,
+    "finite and at least 2 (for other p, see bounds.nonsmooth)",
+)
+
+
+@documented
+def max_cardinality(V: Matrix, *, p: float = 2, eps: float, relative: bool = False) -> int:
+    """At most how many atoms a target in the hull of `V` needs, to be within `eps` in ℓp.
+
+    It is the least of Carathéodory's ``n_features + 1``, ``n_atoms``, and `general` or, for p < 2
+    and p = ∞, `nonsmooth` and `sampling`. It holds for the worst target; most need far fewer.
+
+    Parameters
+    ----------
+    V : {array-like, sparse matrix} of shape (n_atoms, n_features)
+        The atoms. On a large dictionary, twice the radius stands in for the diameter, so the cost
+        stays linear in its size.
+    p : float, default=2
+        The norm of the error, from 1 to ``np.inf``.
+    eps : float
+        The accuracy, which may be 0.
+    relative : bool, default=False
+        Whether `eps` is a fraction of the greatest ℓp distance from the atoms' mean to an atom.
+
+    Returns
+    -------
+    {upper_bound}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcara import bounds
+    >>> bounds.max_cardinality(np.eye(300), eps=0.3)
+    88
+    """
+    p, eps = checked("p", p, EXPONENT), checked("eps", eps, NON_NEGATIVE)
+    FLAG.check("relative", relative)
+    atoms = Dictionary(check_matrix(V, "V"))
+    return max_cardinalities(atoms, p, [eps * atoms.radius(p) if relative else eps])[0]
+
+
+def max_cardinalities(atoms: Dictionary, p: float, tolerances: Iterable[float]) -> list[int]:
+    """Return `max_cardinality` at each tolerance, measuring the atoms once."""
+    n_features, exact = atoms.n_features, min(atoms.n_atoms, atoms.n_features + 1)
+    diameter = _widest_feature(atoms) if p == math.inf else atoms.diameter(p if p > 1 else 2)
+
+    def at(eps: float) -> int:
+        if diameter == 0:
+            return 1
+        # At so fine an accuracy the theorems are of no help, and their numbers may overflow.
+        if eps <= diameter / exact:
+            return exact
+        if SMOOTH.holds(p):
+            return min(exact, general(diameter, p=p, eps=eps))
+        least = min(exact, nonsmooth(atoms.diameter(2), p=p, eps=eps, n_features=n_features))
+        # As p nears 1, the number of samples passes `least`, and then what a float can hold.
+        if p > 1 and diameter / eps < least ** (1 - 1 / p):
+            return min(least, sampling(diameter, p=p, eps=eps, n_features=n_features))
+        return least
+
+    return [at(eps) for eps in tolerances]
+
+
+def _widest_feature(atoms: Dictionary) -> float:
+    """Return the ℓ∞ diameter, which takes no pairs of atoms."""
+    V = atoms.source
+    highest, lowest = V.max(axis=0), V.min(axis=0)
+    return float(np.max(as_floats(highest) - as_floats(lowest)))
 
 
 @documented
@@ -199,3 +282,68 @@ def _lipschitz(p: float, n_features: int | None) -> float:
     if n_features is None:
         raise ValueError(f"The bound for p={p!r} depends on the dimension. Pass n_features.")
     return lipschitz_constant(p, int(checked("n_features", n_features, COUNT)))
+
+
+@documented
+def sampling(diameter: float, *, p: float, eps: float, n_features: int | None = None) -> int:
+    """Atoms that suffice for 1 < p < 2 or p = ∞, by drawing them at random (Table 1).
+
+    Draw k atoms with the target's exact weights as their odds, and take their mean. For p = ∞, by
+    Hoeffding's inequality in each feature, some draw is within `eps` once
+    ``k > diameter² log(2 n_features) / (2 eps²)``. For 1 < p < 2 the p-th power of the error is at
+    most ``diameter ** p * k ** (1 - p)`` on average, so ``(diameter / eps) ** (p / (p - 1))``
+    atoms suffice in any dimension.
+
+    So few atoms exist, but no solver is proved to find them.
+
+    Parameters
+    ----------
+    {diameter}
+    p : float
+        The norm of the error, with 1 < p < 2 or p = ∞.
+    {accuracy}
+    n_features : int, default=None
+        The dimension. It is needed only for p = ∞.
+
+    Returns
+    -------
+    {upper_bound}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcara import bounds
+    >>> bounds.sampling(1, p=np.inf, eps=0.25, n_features=2000)
+    67
+    """
+    p, size = checked("p", p, _SAMPLED), in_units_of_eps(diameter, eps)
+    if p == math.inf:
+        if n_features is None:
+            raise ValueError("The bound for p=inf depends on the dimension. Pass n_features.")
+        return math.floor(size**2 * math.log(2 * checked("n_features", n_features, COUNT)) / 2) + 1
+    try:
+        return max(math.ceil(size ** (p / (p - 1))), 1)
+    except OverflowError:
+        raise ValueError(
+            f"With p={p!r} so near 1 the bound is above 1e308. Use bounds.nonsmooth."
+        ) from None
+
+
+def checked(name: str, value: float, constraint: Constraint = POSITIVE) -> float:
+    constraint.check(name, value)
+    return float(value)
+
+
+def in_units_of_eps(diameter: float, eps: float) -> float:
+    """Return the set's size in units of `eps`."""
+    return checked("diameter", diameter, NON_NEGATIVE) / checked("eps", eps)
+
+
+def smoothness_of(p: float) -> float:
+    """Return the smoothness of half the squared ℓp norm, in ℓp (Lemma 3.1)."""
+    return checked("p", p, SMOOTH) - 1
+
+
+def cardinality_after(steps: float) -> int:
+    # The theorems speak only from the first step on.
+    return max(math.ceil(steps), 1) + 1

@@ -6,12 +6,11 @@ they do any object that follows the `Domain` protocol.
 
 from skcara._validation.public import publish as _publish
 from skcara.domains._balls import LpBall, NuclearBall
+from skcara.domains._base import Domain
 from skcara.domains._birkhoff import BirkhoffPolytope
-from skcara.domains._box import Box
+from skcara.domains._box import Box, Simplex
 from skcara.domains._paths import PathPolytope
 from skcara.domains._polytope import Polytope
-from skcara.domains._protocol import Domain
-from skcara.domains._simplex import Simplex
 
 __all__ = [
     "BirkhoffPolytope",

@@ -6,7 +6,7 @@ import numpy as np
 
 from skcara._typing import Floats
 from skcara._validation.constraints import COUNT, EXPONENT, POSITIVE, Constraint
-from skcara.domains._rows import check_rows, unit_directions, without_negative_zeros
+from skcara.domains._base import check_rows, unit_directions, without_negative_zeros
 
 _SHAPE = Constraint(
     lambda shape: (

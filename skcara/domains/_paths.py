@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skcara._typing import Floats, Ints
 from skcara._validation.constraints import EXPONENT
-from skcara.domains._rows import DUST, check_point, check_rows, completed, unit_directions
+from skcara.domains._base import DUST, check_point, check_rows, completed, unit_directions
 
 _Edge: TypeAlias = tuple[Hashable, Hashable]
 

@@ -7,10 +7,11 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 from scipy.optimize import OptimizeResult, linprog
 
+from skcara._objectives import row_norms
 from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation.arrays import check_finite, check_matrix
 from skcara._validation.constraints import EXPONENT
-from skcara.domains._rows import check_rows, lp_norm, unit_directions, without_negative_zeros
+from skcara.domains._base import check_rows, unit_directions, without_negative_zeros
 
 # The tightest tolerances that HiGHS accepts. They are absolute, hence the frames below.
 _TOLERANCE = 1e-10
@@ -94,7 +95,7 @@ class Polytope:
     def diameter(self, p: float) -> float:
         """Return an upper bound on the ℓp diameter: that of the bounding box."""
         EXPONENT.check("p", p)
-        return lp_norm(self._sides, p)
+        return float(row_norms(self._sides[None], p)[0])
 
 
 class _Constraints(NamedTuple):

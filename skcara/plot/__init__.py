@@ -5,10 +5,8 @@ outside the axes, so make a figure of your own with ``layout="constrained"``.
 """
 
 from skcara.plot._archetypes import explained_variance, profiles
-from skcara.plot._heatmap import heatmap
 from skcara.plot._hull import hull
-from skcara.plot._simplex import simplex
-from skcara.plot._tradeoff import tradeoff
-from skcara.plot._weights import weights
+from skcara.plot._tuning import heatmap, tradeoff
+from skcara.plot._weights import simplex, weights
 
 __all__ = ["explained_variance", "heatmap", "hull", "profiles", "simplex", "tradeoff", "weights"]

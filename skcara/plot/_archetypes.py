@@ -13,8 +13,7 @@ from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.constraints import is_real
 from skcara._validation.labels import feature_labels
-from skcara.plot._canvas import axes, legend, palette
-from skcara.plot._labels import AS_TEXT, aligned, text_of
+from skcara.plot._canvas import AS_TEXT, aligned, axes, legend, palette, text_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,7 @@ from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Ints, Matrix
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.labels import are_positions, feature_labels
-from skcara.plot._canvas import axes, legend
-from skcara.plot._labels import AS_TEXT, text_of
+from skcara.plot._canvas import AS_TEXT, axes, legend, text_of
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -1,4 +1,4 @@
-"""The weights of one target."""
+"""Pictures of weights: one target's as bars, and many targets' in a polygon."""
 
 from __future__ import annotations
 
@@ -7,15 +7,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from skcara._typing import Matrix
-from skcara._validation.constraints import COUNT, is_integer
+from skcara._typing import Floats, Matrix
+from skcara._validation.constraints import COUNT, FLAG, is_integer, is_real
 from skcara._validation.labels import are_positions
-from skcara.plot._canvas import axes
-from skcara.plot._labels import AS_TEXT, NamedWeights, named_weights, text_of
+from skcara.plot._canvas import (
+    AS_TEXT,
+    NamedWeights,
+    aligned,
+    axes,
+    legend,
+    named_weights,
+    palette,
+    text_of,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.collections import PathCollection
     from matplotlib.container import BarContainer
+
+# As many names of groups as fit under axes of the default size.
+_LEGEND_COLUMNS = 4
+_NO_GROUP_COLOR = (0.8, 0.8, 0.8, 1.0)
 
 
 def weights(
@@ -100,3 +113,151 @@ def _position(named: NamedWeights, target: Any) -> int:
     if is_integer(target) and -n_targets <= target < n_targets:
         return int(target)
     raise ValueError(f"target={target!r} is not the name or position of any of W's {n_targets}.")
+
+
+def simplex(
+    W: Matrix,
+    *,
+    names: Sequence[Any] | None = None,
+    groups: Any = None,
+    colorbar: bool = True,
+    ax: Axes | None = None,
+    **style: Any,
+) -> PathCollection:
+    """Draw the atoms as the corners of a regular polygon, and each target at its mix of them.
+
+    With up to three atoms, a position determines the weights. With more, different weights can
+    share a position, so only targets near the rim can be read off.
+
+    Parameters
+    ----------
+    W : array-like or sparse matrix of shape (n_targets, n_atoms), or Decomposition
+        The weights, on two or more atoms. The corners run clockwise from the top. A target with no
+        data is left out.
+    names : sequence of length n_atoms, default=None
+        The atoms' names. None takes a result's `atom_names` or the columns of a frame, and
+        otherwise numbers the atoms.
+    groups : array-like of shape (n_targets,), default=None
+        A class for each target, shown by colour and in a legend; a missing one is grey. A Series
+        is matched to the targets' names by its index. A pandas categorical keeps its order.
+    colorbar : bool, default=True
+        Whether numbers given as `c` get a colour bar.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw. None makes a new figure.
+    **style
+        Passed on to ``Axes.scatter``: for example ``c=values`` colours by a number, with NaN in
+        grey. A Series is matched as `groups` is.
+
+    Returns
+    -------
+    matplotlib.collections.PathCollection
+        The targets, with their colour bar, if any, as ``colorbar``.
+
+    Examples
+    --------
+    >>> from skcara import plot
+    >>> points = plot.simplex([[1, 0, 0], [0.5, 0.5, 0]], names=["sand", "silt", "clay"])
+    >>> points.get_offsets().round(2).tolist()
+    [[0.0, 1.0], [0.43, 0.25]]
+    """
+    FLAG.check("colorbar", colorbar)
+    W, atom_names, target_names = named_weights(W, names)
+    n_targets, n_atoms = W.shape
+    if n_atoms < 2:
+        raise ValueError("A simplex plot needs at least 2 atoms, but W has 1 column.")
+    for key in style:
+        style[key] = aligned(style[key], key, target_names)
+    order = _declared_order(groups)
+    if groups is not None:
+        groups = _checked_groups(aligned(groups, "groups", target_names), n_targets, style)
+
+    ax = axes(ax)
+    angles = 2 * np.pi * np.arange(n_atoms) / n_atoms
+    corners = np.column_stack([np.sin(angles), np.cos(angles)])
+    _draw_polygon(ax, corners, atom_names)
+    if groups is not None:
+        style["c"] = _draw_legend_of_groups(ax, groups, order)
+    x, y = np.where(np.diff(W.indptr) > 0, (W @ corners).T, np.nan)
+    defaults: dict[str, Any] = {"s": 14, "alpha": 0.75, "zorder": 3, "plotnonfinite": True}
+    points = ax.scatter(x, y, **{**defaults, **style})
+    if points.get_array() is not None and not points.cmap.get_bad()[3]:  # Else NaN would vanish.
+        points.set_cmap(points.cmap.with_extremes(bad=_NO_GROUP_COLOR))
+    if colorbar and points.get_array() is not None:
+        name = getattr(style["c"], "name", None)
+        bar = ax.figure.colorbar(points, ax=ax, location="bottom", shrink=0.5)
+        bar.set_label("" if name is None else text_of(name), **AS_TEXT)
+    return points
+
+
+def _checked_groups(groups: Any, n_targets: int, style: dict[str, Any]) -> list[Any]:
+    """Return each target's group, or None where it is missing."""
+    if np.shape(groups) != (n_targets,):
+        raise ValueError(
+            f"groups must hold one class for each of the {n_targets} targets; "
+            f"got the shape {np.shape(groups)}."
+        )
+    if style.keys() & {"c", "color"}:
+        raise ValueError("groups sets the colours, so it cannot be given with c or color.")
+    if hasattr(groups, "to_pylist"):  # Arrow would yield scalars of its own.
+        groups = groups.to_pylist()
+    elif hasattr(groups, "coords"):  # And so would xarray.
+        groups = groups.to_numpy()
+    return [None if _is_missing(group) else group for group in groups]
+
+
+def _declared_order(groups: Any) -> dict[Any, int]:
+    """Return the rank of each category, if these are pandas' categorical values."""
+    dtype: Any = getattr(groups, "dtype", None)
+    categories = dtype.categories if hasattr(dtype, "ordered") else []
+    return {group: rank for rank, group in enumerate(categories)}
+
+
+def _is_missing(value: Any) -> bool:
+    """NaN, NaT, pandas' NA and a masked entry all fail to say that they equal themselves."""
+    same = value == value
+    return not (same is True or same is np.True_)
+
+
+def _draw_polygon(ax: Axes, corners: Floats, names: list[str]) -> None:
+    from matplotlib.patches import Polygon
+
+    ax.add_patch(Polygon(corners, facecolor="0.97", edgecolor="0.5"))
+    for (x, y), name in zip(corners, names, strict=True):
+        ax.plot([0, x], [0, y], color="0.87", linewidth=0.8)
+        # A name hangs away from the centre, clear of the targets however long it is.
+        ax.annotate(
+            name,
+            (x, y),
+            xytext=(7 * x, 7 * y),
+            textcoords="offset points",
+            ha="left" if x > 0.1 else "right" if x < -0.1 else "center",
+            va="bottom" if y > 0.6 else "top" if y < -0.6 else "center",
+            **AS_TEXT,
+        )
+    ax.update_datalim(1.2 * corners)  # Room for the names. Margins would yield to the aspect.
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+
+
+def _draw_legend_of_groups(ax: Axes, groups: list[Any], order: dict[Any, int]) -> Floats:
+    """Give each group a colour and an entry in the legend, and return each target's colour."""
+    from matplotlib.lines import Line2D
+
+    classes = sorted(set(groups) - {None}, key=order.__getitem__ if order else _numbers_then_words)
+    colors = dict(zip(classes, palette(len(classes)), strict=True))
+    if None in groups:
+        colors[None] = _NO_GROUP_COLOR
+    # Below the axes, as long names of atoms reach out at the sides.
+    legend(
+        ax,
+        [Line2D([], [], marker="o", ls="", color=color) for color in colors.values()],
+        ["missing" if group is None else text_of(group) for group in colors],
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=_LEGEND_COLUMNS,
+    )
+    return np.array([colors[group] for group in groups])
+
+
+def _numbers_then_words(group: Any) -> tuple[bool, Any]:
+    return (False, group) if is_real(group) else (True, text_of(group))

@@ -14,7 +14,7 @@ from sklearn import config_context
 from skcara import InputWarning, SimplexRegression, SparseConvexRegressor, SparseProjector, project
 from skcara._hulls import Dictionary
 from skcara._runtime import memory
-from skcara._validation import slabs
+from skcara._validation import arrays
 from tests.hulls.test_storage import peak_bytes
 from tests.runtime.test_processes import finish, start
 from tests.runtime.test_workers import assert_identical
@@ -122,7 +122,7 @@ def by_column(kind, X):
 @pytest.mark.filterwarnings("ignore:X has feature names")
 @pytest.mark.parametrize("kind", ["csc", "pandas", "polars", "pyarrow"])
 def test_targets_stored_by_column_are_never_copied_whole(kind, rng, monkeypatch):
-    monkeypatch.setattr(slabs, "_SLAB_ENTRIES", 2**16)
+    monkeypatch.setattr(arrays, "_SLAB_ENTRIES", 2**16)
     X = rng.integers(1, 9, (8000, 200)).astype(float)
     coder, targets = SparseProjector(max_atoms=1).fit(X[:4]), by_column(kind, X)
     with config_context(working_memory=1):
@@ -153,8 +153,8 @@ def test_every_method_reads_slabs_as_it_reads_an_array(kind, rng, monkeypatch):
     V, gappy = X[:6] + 0.5, X.copy()
     gappy[[3, 50], 4] = np.nan
     expected = list(answers(X, gappy))
-    monkeypatch.setattr(slabs, "_SLAB_ENTRIES", 64)
-    assert isinstance(slabs.check_targets(by_column(kind, X), None), slabs.Slabs)
+    monkeypatch.setattr(arrays, "_SLAB_ENTRIES", 64)
+    assert isinstance(arrays.check_targets(by_column(kind, X), None), arrays.Slabs)
     found = list(answers(by_column(kind, X), by_column(kind, gappy)))
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-7)
