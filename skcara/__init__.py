@@ -1,11 +1,9 @@
 """Sparse convex combinations in any ℓp norm, with a proof on every answer."""
 
 from skcara import bounds, domains, metrics, plot
-from skcara._estimators.approximator import SparseConvexApproximator
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
-from skcara._estimators.classifier import SparseConvexClassifier
-from skcara._estimators.projector import SparseProjector
-from skcara._estimators.regressor import SparseConvexRegressor
+from skcara._estimators.coders import SparseConvexApproximator, SparseProjector
+from skcara._estimators.predictors import SparseConvexClassifier, SparseConvexRegressor
 from skcara._estimators.simplex_regression import SimplexRegression
 from skcara._functions import approximate, project, sparsity_path
 from skcara._precompile import precompile

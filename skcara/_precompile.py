@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from sklearn import config_context
 
-from skcara._estimators.regressor import SparseConvexRegressor
+from skcara._estimators.predictors import SparseConvexRegressor
 from skcara._functions import project
 from skcara._hulls import Dictionary
 from skcara._runtime.tasks import progress_bar

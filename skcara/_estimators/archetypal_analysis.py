@@ -12,7 +12,7 @@ from skcara._archetypes.alternation import Alternation
 from skcara._archetypes.sample import Sample
 from skcara._archetypes.search import Descent, Limits, search
 from skcara._archetypes.starts import STARTS
-from skcara._estimators.base import ConvexCoder
+from skcara._estimators.transformer import ConvexCoder
 from skcara._result import table_of
 from skcara._runtime.blas import single_threaded_blas
 from skcara._runtime.tasks import progress_bar

@@ -1,136 +1,274 @@
-"""What every transformer does once it has atoms: code targets with them."""
+"""The bases of the estimators: parameters, pickling, atoms, and checks of the rows."""
 
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn import get_config
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
+from scipy import sparse
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from skcara._engine.errors import errors, mean_with_data
+from skcara._engine.neighbors import among_neighbors
 from skcara._engine.problem import Problem
-from skcara._engine.run import decompose
-from skcara._estimators.model import AtomModel
-from skcara._runtime.memory import require_memory
-from skcara._typing import Floats, Matrix
-from skcara._validation.arrays import check_matrix
-from skcara._validation.constraints import FLAG
-from skcara._validation.labels import check_same_atoms, feature_labels
+from skcara._engine.reading import Targets
+from skcara._engine.run import check_init, decompose
+from skcara._hulls import Dictionary
+from skcara._hulls.storage import require_room
+from skcara._result import Decomposition
+from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation import gaps
+from skcara._validation.arrays import check_matrix, check_targets
+from skcara._validation.docs import documented
+from skcara._validation.gaps import check_finite
+from skcara._validation.labels import check_same_features, feature_labels, row_names
+from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
+from skcara._validation.options import DECLARED, Options, check_options
+from skcara._validation.warning import warn
 
 
-class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
-    """A model whose output is the weights."""
+class Estimator(BaseEstimator):
+    """The base of every estimator: it stores parameters, and undoes a fit that fails."""
 
-    sparse_output: bool
+    _fitted_in_private: tuple[str, ...] = ("_feature_labels",)
 
-    def transform(self, X: Matrix) -> Matrix:
-        """Return the convex weights of each target.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give each parameter that an older pickle lacks its default."""
+        parameters = [*inspect.signature(type(self)).parameters.values()]
+        parameters = [each for each in parameters if each.default is not each.empty]
+        defaults = {
+            each.name: each.default for each in parameters if each.default is not each.empty
+        }
+        super().__setstate__(defaults | state)
 
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store the arguments of `__init__`."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
-        Returns
-        -------
-        sparse matrix or ndarray of shape (n_targets, n_atoms)
-            Non-negative rows that sum to 1, in float32 if `X` is and otherwise in float64.
-            The row of a target with no data is empty.
-        """
-        return self._weights(self._pose(X))
+    @contextmanager
+    def _afresh(self) -> Iterator[None]:
+        """Fit with nothing left of an earlier fit, and leave nothing of this one if it fails."""
+        self._forget()
+        try:
+            yield
+        except BaseException:
+            self._forget()
+            raise
 
-    def inverse_transform(self, W: Matrix) -> Matrix:
-        """Return the points that weights stand for.
+    def _forget(self) -> None:
+        for name in list(vars(self)):
+            if name.endswith("_") or name in self._fitted_in_private:
+                delattr(self, name)
 
-        Parameters
-        ----------
-        W : array-like or sparse matrix of shape (n_targets, n_atoms)
-            The weights.
 
-        Returns
-        -------
-        ndarray or sparse matrix of shape (n_targets, n_features)
-            The weights times the atoms, which is sparse only if both are. It fills in the gaps
-            of the targets, and leaves out any fitted scale.
-        """
-        check_is_fitted(self)
-        if (labels := feature_labels(W)) is not None:
-            names = self.get_feature_names_out()
-            # The user may have renamed atoms that were only numbered.
-            check_same_atoms(W, "W", names if set(names) == set(labels) else self._atom_names)
-        W = check_matrix(W, "W")
-        if W.shape[1] != self._n_features_out:
-            raise ValueError(
-                f"W has {W.shape[1]} columns, but there are {self._n_features_out} atoms."
-            )
-        return W @ self._atoms
+class AtomModel(Estimator):
+    """An estimator that holds atoms, and decomposes targets on them."""
 
-    def score(self, X: Matrix, y: Any = None) -> float:
-        """Return minus the mean squared ℓ2 error, whatever `p` is, so that scores compare.
+    _fitted_in_private: tuple[str, ...] = (
+        "_prepared",
+        "_atom_names",
+        "_feature_labels",
+        "_feature_weights",
+    )
+    _atoms_attribute = "atoms_"
+    _atom_names: Array | None = None
+    _feature_labels: list[Any] | None = None
+    _feature_weights: Floats | None = None
 
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
-        y : None
-            Ignored.
+    def _options(self, **extra: Any) -> Options:
+        return Options.among(vars(self), **extra)
 
-        Returns
-        -------
-        float
-            Minus the mean over the targets of the squared ℓ2 distance to their combinations,
-            with any feature weights and scale. Gaps and targets with no data are left out.
-        """
-        problem = self._pose(X)
-        result = self._decompose(problem)
-        squared = errors(result, problem.targets.X, 2.0, self._feature_weights) ** 2
-        return -mean_with_data(squared, result)
+    def _tolerance(self) -> float:
+        return self.eps_
 
-    def score_samples(self, X: Matrix) -> Floats:
-        """Return minus the ℓp error of each target.
+    @documented
+    def decompose(
+        self, X: Matrix, *, allowed: Matrix = None, certificate: bool = False, history: bool = False
+    ) -> Decomposition:
+        """Return the weights of each target with their error, lower bound and status.
 
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_targets, n_features)
             The targets.
+        {options}
 
         Returns
         -------
-        ndarray of shape (n_targets,)
-            Lower for targets that the atoms explain less well, and NaN for one with no data.
+        Decomposition
+            Its weights are always sparse and in float64.
         """
-        return -self.decompose(X).error
+        problem = self._pose(X, allowed)
+        return problem.named(self._decompose(problem, certificate=certificate, history=history))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._nan_policy == "omit"
         return tags
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, self._atoms_attribute)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_prepared"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_atom_labels" in state:  # Their name in version 0.1.0.
+            state = {"_atom_names": state.pop("_atom_labels"), **state}
+        super().__setstate__(state)
+        if self.__sklearn_is_fitted__():
+            for name in self._fitted_in_private:  # Older versions stored fewer of them.
+                vars(self).setdefault(name, None)
+            self._set_atoms(self._atoms, accepted=True)
+
     @property
-    def _n_features_out(self) -> int:
-        return self._atoms.shape[0]
+    def _nan_policy(self) -> str | None:
+        """None if the estimator has no such option, so that no message offers it."""
+        return getattr(self, "nan_policy", None)
 
-    def _weights(self, problem: Problem, check_inputs: bool = True) -> Matrix:
-        X = problem.targets.X
-        self._check_output(X.shape[0])
-        options = self._options(float32=X.dtype.type is np.float32)
-        weights = decompose(problem, options, [self._tolerance()], check_inputs)[0].weights
-        return weights if self.sparse_output else weights.toarray()
+    @property
+    def _atoms(self) -> Matrix:
+        return getattr(self, self._atoms_attribute)
 
-    def _check_output(self, n_targets: int) -> None:
-        """Refuse an output that cannot be given, before any work is done for it."""
-        FLAG.check("sparse_output", self.sparse_output)
-        configured = getattr(self, "_sklearn_output_config", {})
-        container = configured.get("transform", get_config()["transform_output"])
-        if self.sparse_output and container != "default":
-            raise ValueError(
-                f"{container.capitalize()} output does not support sparse data. Set "
-                f"sparse_output=False on {type(self).__name__}, or call its "
-                "set_output(transform='default')."
-            )
-        if not self.sparse_output:
-            require_memory(
-                8 * n_targets * self._n_features_out,
-                f"Dense weights for {n_targets:,} targets and {self._n_features_out:,} atoms",
-                "Set sparse_output=True.",
-            )
+    @property
+    def _dictionary(self) -> Dictionary:
+        prepared, atoms = self._prepared, self._atoms
+        if prepared.given is not atoms:  # The user set them.
+            return self._prepare(check_matrix(atoms, self._atoms_attribute, finite=False))
+        if prepared.feature_weights is not None and prepared.p != self._options().p:
+            # The user set p, which the weights' frame depends on.
+            return self._prepare(atoms, accepted=True)
+        return prepared
+
+    def _prepare(
+        self, atoms: Matrix, labelled: Matrix = None, accepted: bool = False
+    ) -> Dictionary:
+        """Atoms that `fit` has `accepted` keep their dead features, whatever is set later."""
+        policy = "omit" if accepted else self._nan_policy
+        weights = skipping_dead_features(self._feature_weights, atoms, "atoms", policy, labelled)
+        p = 2.0 if weights is None else self._options().p
+        return Dictionary(atoms, feature_weights=weights, p=p, folds=True)
+
+    def _set_atoms(self, atoms: Matrix, labelled: Matrix = None, accepted: bool = False) -> None:
+        """Take over `atoms`. They become read-only, or the prepared copy could go stale."""
+        self._prepared = self._prepare(atoms, labelled, accepted)
+        (atoms.data if sparse.issparse(atoms) else atoms).flags.writeable = False
+        if self._atom_names is not None:
+            self._atom_names.flags.writeable = False  # Every result shares them.
+        setattr(self, self._atoms_attribute, atoms)
+
+    def _check_rows(self, X: Matrix, *, reset: bool) -> Matrix:
+        """Check the names and number of features. Targets are checked for NaN as they are read."""
+        if type(X) is np.ndarray and not reset and not hasattr(self, "feature_names_in_"):
+            rows = check_matrix(X, "X", finite=False)
+            if rows.shape[1] == self.n_features_in_:  # A third of a small call is saved here.
+                return rows
+        rows, labels = check_features(self, X, self._nan_policy, reset=reset, targets=not reset)
+        if reset:
+            self._feature_labels = labels
+            check_finite(rows, "X", self._nan_policy, X)
+        return rows
+
+    def _check_training_rows(self, X: Matrix) -> Matrix:
+        """Check the parameters, and then the rows given to `fit`."""
+        check_options(vars(self))
+        self._options()
+        return self._check_rows(X, reset=True)
+
+    def _take_rows(self, rows: Matrix, X: Matrix, kept: Ints | None) -> None:
+        """Make atoms of the training rows, or of those `kept`, whose positions then name them."""
+        names = row_names(X)
+        if kept is not None:
+            rows, names = rows[kept], kept if names is None else names[kept]
+        self._take_atoms(rows, names, X)
+
+    def _take_atoms(self, atoms: Matrix, names: Array | None, given: Matrix) -> None:
+        self._atom_names, self._feature_weights = names, None
+        if self.feature_weights is not None:
+            n_features, labels = atoms.shape[1], self._feature_labels
+            self._feature_weights = check_feature_weights(self.feature_weights, n_features, labels)
+        self._set_atoms(_private_copy(atoms), given)
+        options = self._options()
+        check_init(self._dictionary, options)
+        self.n_atoms_ = atoms.shape[0]
+        self.eps_ = options.tolerance(self.eps, self._dictionary.radius(options.p))
+
+    def _pose(self, X: Matrix, allowed: Matrix = None) -> Problem:
+        if not self.__sklearn_is_fitted__():
+            check_is_fitted(self)
+        rows, dictionary = self._check_rows(X, reset=False), self._dictionary
+        names = self._atom_names
+        if names is not None and len(names) != dictionary.n_atoms:  # The user set the atoms.
+            names = None
+        if allowed is not None:
+            allowed = check_allowed(allowed, X, dictionary.n_atoms, names)
+        problem = Problem(
+            dictionary, Targets(rows, None, None, allowed), X, names, self._nan_policy is not None
+        )
+        if (n_neighbors := getattr(self, "n_neighbors", None)) is None:
+            return problem
+        DECLARED["n_neighbors"].check("n_neighbors", n_neighbors)
+        return among_neighbors(problem, self._options(), n_neighbors)
+
+    def _decompose(self, problem: Problem, **extra: Any) -> Decomposition:
+        return decompose(problem, self._options(**extra), [self._tolerance()])[0]
+
+
+def check_features(
+    estimator: Estimator, X: Matrix, nan_policy: str | None, *, reset: bool, targets: bool = False
+) -> tuple[Matrix, list[Any] | None]:
+    """Return the rows and the labels of their columns, which must be those seen in `fit`.
+
+    scikit-learn keeps only distinct strings: not years, for example, nor labels that repeat.
+    """
+    labels = feature_labels(X)
+    check = check_targets if targets else partial(check_matrix, name="X", finite=False)
+    if labels is None:
+        rows = check(X, nan_policy=nan_policy)
+        return validate_data(estimator, rows, reset=reset, skip_check_array=True), None
+    # Wrong names say more than the NaN that reindexing leaves, so they come first.
+    seen = None if reset else getattr(estimator, "_feature_labels", None)
+    in_text = hasattr(estimator, "feature_names_in_") and hasattr(X, "columns")
+    are_names = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
+    if not (in_text and are_names):
+        check_same_features(labels, seen, frames=in_text)
+    rows = check(X, nan_policy=nan_policy)
+    validate_data(estimator, X if are_names else rows, reset=reset, skip_check_array=True)
+    return rows, labels
+
+
+def complete_rows(rows: Matrix, X: Matrix, consequence: str) -> Ints | None:
+    """Return the training rows that lack no feature which another has, or None if all do.
+
+    An atom can have no gap of its own. A few such rows are set aside, so that data with gaps can
+    be cross-validated. Without most of the rows, it would be another model.
+    """
+    if gaps.is_finite(rows):
+        return None
+    dead, incomplete = gaps.dead_and_incomplete(rows)
+    if not incomplete.any():
+        return None
+    found = (
+        f"X has NaN in {gaps.where(incomplete, gaps.count(rows, np.isnan)[1] * ~dead, X)}, but "
+        "atoms may lack only the features that all of them lack"
+    )
+    remedy = "Fill the entries in, or drop those columns"
+    if 2 * incomplete.sum() >= len(incomplete):
+        raise ValueError(f"{found}, and too few rows are complete to {consequence}. {remedy}.")
+    warn(f"{found}. So only the complete rows are used to {consequence}. {remedy}, to use all.")
+    return np.flatnonzero(~incomplete)
+
+
+def _private_copy(atoms: Matrix) -> Matrix:
+    require_room(atoms)
+    dtype = np.float32 if atoms.dtype.type is np.float32 else np.float64
+    if not sparse.issparse(atoms):
+        return np.array(atoms, dtype, order="C")
+    copy = atoms.astype(dtype, copy=True)
+    copy.sum_duplicates()
+    return copy

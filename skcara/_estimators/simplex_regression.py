@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from skcara._engine.problem import pose
 from skcara._engine.run import decompose
 from skcara._engine.units import check_response
-from skcara._estimators.model import Estimator, check_features
+from skcara._estimators.base import Estimator, check_features
 from skcara._result import Status
 from skcara._runtime.memory import require_memory
 from skcara._typing import Floats, Matrix

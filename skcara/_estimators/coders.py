@@ -1,4 +1,4 @@
-"""What the approximator and the projector share: where their atoms come from."""
+"""The two coders, whose atoms are the training rows, a matrix, or learned by an estimator."""
 
 from typing import Any, ClassVar
 
@@ -11,12 +11,13 @@ from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_obje
 from skcara._engine.problem import Problem
 from skcara._engine.reading import Targets
 from skcara._engine.units import are_directions, missed_a_scaler
-from skcara._estimators.base import ConvexCoder
-from skcara._estimators.dictionary_model import DictionaryModel, complete_rows
+from skcara._estimators.base import complete_rows
+from skcara._estimators.transformer import ConvexCoder
 from skcara._typing import Array, Ints, Matrix
 from skcara._validation import gaps
 from skcara._validation.arrays import as_floats, check_matrix, shape_of
 from skcara._validation.constraints import FLAG
+from skcara._validation.docs import documented
 from skcara._validation.labels import (
     check_same_features,
     feature_labels,
@@ -24,18 +25,67 @@ from skcara._validation.labels import (
     row_names,
     telling,
 )
+from skcara._validation.options import Options
 from skcara._validation.warning import warn
 
 _ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
 
 
-class DictionaryCoder(DictionaryModel, ConvexCoder):
+@documented
+class SparseProjector(ConvexCoder):
+    """Code each target by a sparse convex combination of atoms that is nearly the closest to it.
+
+    With `dist` the ℓp distance from a target to the atoms' hull, the guarantee is
+    ``error**2 - dist**2 <= eps**2`` for 2 ≤ p < ∞, and ``error - dist <= eps`` for other p.
+
+    Parameters
+    ----------
+    {options}
+
+    Attributes
+    ----------
+    {fitted}
+    {learner}
+    {features_seen}
+
+    Examples
+    --------
+    >>> from skcara import SparseProjector
+    >>> projector = SparseProjector(eps=0).fit([[0, 0], [1, 0], [0, 1]])
+    >>> projector.transform([[1.0, 0.5]]).toarray().round(6)
+    array([[0.  , 0.75, 0.25]])
+    """
+
     atoms: Any
     leave_one_out: bool
     fit_scale: bool
 
     # False, so that weights which are routed to a later step pass by without an error.
     __metadata_request__fit: ClassVar = {"sample_weight": False}
+
+    def __init__(
+        self,
+        *,
+        p: float = 2,
+        eps: float | str = "auto",
+        relative: bool = False,
+        solver: str = "fcfw",
+        step: str = "auto",
+        init: str | int = "nearest",
+        max_atoms: int | None = None,
+        max_steps: int | None = None,
+        refine: bool | str = False,
+        nan_policy: str = "raise",
+        feature_weights: Any = None,
+        fit_scale: bool = False,
+        ties: str = "any",
+        atoms: Any = None,
+        leave_one_out: bool = False,
+        sparse_output: bool = True,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self._keep(locals())
 
     def fit(self, X: Matrix, y: Any = None, **params: Any) -> Any:
         """Take or learn the atoms. No target is solved for yet.
@@ -232,6 +282,60 @@ class DictionaryCoder(DictionaryModel, ConvexCoder):
         order = np.argsort(gaps.dead_and_incomplete(rows)[1], kind="stable")
         targets = Targets(rows[order], leave_one_out=True)
         return self._weights(Problem(problem.hull, targets))[np.argsort(order)]
+
+
+@documented
+class SparseConvexApproximator(SparseProjector):
+    """Code each target by a sparse convex combination of atoms, with an error of at most `eps`.
+
+    A target that proves to be farther than `eps` from the atoms' hull is projected instead, as by
+    `SparseProjector`, and `on_outside` says how to report that.
+
+    Parameters
+    ----------
+    {options}
+
+    Attributes
+    ----------
+    {fitted}
+    {learner}
+    {features_seen}
+
+    Examples
+    --------
+    >>> from skcara import SparseConvexApproximator
+    >>> coder = SparseConvexApproximator(eps=0.1).fit([[0, 0], [1, 0], [0, 1], [1, 1]])
+    >>> coder.transform([[0.7, 0.35]]).toarray().round(6)
+    array([[0.   , 0.675, 0.325, 0.   ]])
+    """
+
+    def __init__(
+        self,
+        *,
+        p: float = 2,
+        eps: float | str = "auto",
+        relative: bool = False,
+        solver: str = "fcfw",
+        step: str = "auto",
+        init: str | int = "nearest",
+        max_atoms: int | None = None,
+        max_steps: int | None = None,
+        refine: bool | str = False,
+        nan_policy: str = "raise",
+        feature_weights: Any = None,
+        fit_scale: bool = False,
+        ties: str = "any",
+        on_outside: str = "warn",
+        atoms: Any = None,
+        leave_one_out: bool = False,
+        sparse_output: bool = True,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self._keep(locals())
+
+    def _options(self, **extra: Any) -> Options:
+        return super()._options(must_reach=True, **extra)
 
 
 def _is_estimator(atoms: Any) -> bool:

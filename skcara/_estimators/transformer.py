@@ -1,0 +1,136 @@
+"""What every transformer does once it has atoms: code targets with them."""
+
+from typing import Any
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from skcara._engine.errors import errors, mean_with_data
+from skcara._engine.problem import Problem
+from skcara._engine.run import decompose
+from skcara._estimators.base import AtomModel
+from skcara._runtime.memory import require_memory
+from skcara._typing import Floats, Matrix
+from skcara._validation.arrays import check_matrix
+from skcara._validation.constraints import FLAG
+from skcara._validation.labels import check_same_atoms, feature_labels
+
+
+class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
+    """A model whose output is the weights."""
+
+    sparse_output: bool
+
+    def transform(self, X: Matrix) -> Matrix:
+        """Return the convex weights of each target.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_targets, n_features)
+            The targets.
+
+        Returns
+        -------
+        sparse matrix or ndarray of shape (n_targets, n_atoms)
+            Non-negative rows that sum to 1, in float32 if `X` is and otherwise in float64.
+            The row of a target with no data is empty.
+        """
+        return self._weights(self._pose(X))
+
+    def inverse_transform(self, W: Matrix) -> Matrix:
+        """Return the points that weights stand for.
+
+        Parameters
+        ----------
+        W : array-like or sparse matrix of shape (n_targets, n_atoms)
+            The weights.
+
+        Returns
+        -------
+        ndarray or sparse matrix of shape (n_targets, n_features)
+            The weights times the atoms, which is sparse only if both are. It fills in the gaps
+            of the targets, and leaves out any fitted scale.
+        """
+        check_is_fitted(self)
+        if (labels := feature_labels(W)) is not None:
+            names = self.get_feature_names_out()
+            # The user may have renamed atoms that were only numbered.
+            check_same_atoms(W, "W", names if set(names) == set(labels) else self._atom_names)
+        W = check_matrix(W, "W")
+        if W.shape[1] != self._n_features_out:
+            raise ValueError(
+                f"W has {W.shape[1]} columns, but there are {self._n_features_out} atoms."
+            )
+        return W @ self._atoms
+
+    def score(self, X: Matrix, y: Any = None) -> float:
+        """Return minus the mean squared ℓ2 error, whatever `p` is, so that scores compare.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_targets, n_features)
+            The targets.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            Minus the mean over the targets of the squared ℓ2 distance to their combinations,
+            with any feature weights and scale. Gaps and targets with no data are left out.
+        """
+        problem = self._pose(X)
+        result = self._decompose(problem)
+        squared = errors(result, problem.targets.X, 2.0, self._feature_weights) ** 2
+        return -mean_with_data(squared, result)
+
+    def score_samples(self, X: Matrix) -> Floats:
+        """Return minus the ℓp error of each target.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_targets, n_features)
+            The targets.
+
+        Returns
+        -------
+        ndarray of shape (n_targets,)
+            Lower for targets that the atoms explain less well, and NaN for one with no data.
+        """
+        return -self.decompose(X).error
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._atoms.shape[0]
+
+    def _weights(self, problem: Problem, check_inputs: bool = True) -> Matrix:
+        X = problem.targets.X
+        self._check_output(X.shape[0])
+        options = self._options(float32=X.dtype.type is np.float32)
+        weights = decompose(problem, options, [self._tolerance()], check_inputs)[0].weights
+        return weights if self.sparse_output else weights.toarray()
+
+    def _check_output(self, n_targets: int) -> None:
+        """Refuse an output that cannot be given, before any work is done for it."""
+        FLAG.check("sparse_output", self.sparse_output)
+        configured = getattr(self, "_sklearn_output_config", {})
+        container = configured.get("transform", get_config()["transform_output"])
+        if self.sparse_output and container != "default":
+            raise ValueError(
+                f"{container.capitalize()} output does not support sparse data. Set "
+                f"sparse_output=False on {type(self).__name__}, or call its "
+                "set_output(transform='default')."
+            )
+        if not self.sparse_output:
+            require_memory(
+                8 * n_targets * self._n_features_out,
+                f"Dense weights for {n_targets:,} targets and {self._n_features_out:,} atoms",
+                "Set sparse_output=True.",
+            )
