@@ -1,1 +1,1 @@
-"""What users pass in: arrays, labels and options, checked once at the door."""
+"""What users pass in: arrays, labels and options, each checked once."""

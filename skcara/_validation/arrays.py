@@ -1,6 +1,5 @@
 """Checks on the user's arrays, with errors that name the cause."""
 
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,8 +8,8 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skcara._typing import Array, Floats, Matrix
+from skcara._validation.containers import is_table, library, numbers_of, shape_of, take_rows
 from skcara._validation.gaps import OMIT, check_finite, where
-from skcara._validation.labels import is_frame
 
 # Weights rounded to float32, or printed to a few places, should still count as convex.
 _ROW_SUM_SLACK = 1e-3
@@ -22,11 +21,6 @@ _MOST_PASSES = 32
 
 def is_domain(value: Any) -> bool:
     return callable(getattr(value, "oracle", None))
-
-
-def shape_of(value: Any) -> tuple[int, ...]:
-    """Return the shape of any array-like, even one that takes no part in NumPy's functions."""
-    return tuple(value.shape) if hasattr(value, "shape") else np.asarray(value).shape
 
 
 def check_matrix(
@@ -95,8 +89,13 @@ def _is_plain(matrix: Matrix) -> bool:
     )
 
 
+def has_masked(value: Any) -> bool:
+    """Unlike `np.ma.is_masked`, this is not misled by a column named `_mask`."""
+    return np.ma.isMaskedArray(value) and np.ma.is_masked(value)
+
+
 def _unmasked(matrix: Matrix, name: str, nan_policy: str | None) -> Matrix:
-    if not any(map(np.ma.is_masked, matrix if isinstance(matrix, (list, tuple)) else [matrix])):
+    if not any(map(has_masked, matrix if isinstance(matrix, (list, tuple)) else [matrix])):
         return matrix.data if np.ma.isMaskedArray(matrix) else matrix
     matrix = np.ma.asarray(matrix)
     if nan_policy != "omit":
@@ -115,12 +114,7 @@ def _converted(matrix: Matrix, name: str, single_row: bool) -> Matrix:
             f"{name} must be a matrix, not a domain such as {type(matrix).__name__}. Only the "
             "functions approximate, project and sparsity_path take a domain, as their V."
         )
-    if hasattr(matrix, "iloc") and hasattr(type(matrix), "compute"):  # A frame of Dask's.
-        matrix = matrix.compute()
-    if hasattr(matrix, "iloc") and _is_numeric(matrix):
-        matrix = matrix.to_numpy()  # Far sooner than scikit-learn converts it.
-    _refuse_other_columns(matrix, name)
-    matrix = with_plain_gaps(matrix)
+    matrix = numbers_of(matrix, name)
     if single_row and len(shape_of(matrix)) == 1:
         matrix = matrix.reshape(1, -1) if sparse.issparse(matrix) else np.asarray(matrix)[None]
     if not _is_plain(matrix):
@@ -131,21 +125,6 @@ def _converted(matrix: Matrix, name: str, single_row: bool) -> Matrix:
     if matrix.dtype.kind not in "biufO":
         raise ValueError(f"{name} holds {matrix.dtype} values. Convert them to numbers.")
     return matrix.astype(np.float64) if matrix.dtype.kind == "O" else matrix
-
-
-def with_plain_gaps(values: Any) -> Any:
-    """Return what scikit-learn can convert: NaN for `pandas.NA`, and no label that repeats."""
-    if hasattr(values, "iloc"):
-        if _may_hold_na(values):
-            return values.to_numpy(object, na_value=np.nan)
-        if values.ndim == 2 and not values.columns.is_unique:
-            return values.set_axis(range(values.shape[1]), axis=1)
-        return values
-    if isinstance(values, (list, tuple)):
-        values = np.asarray(values)
-    if type(values) is np.ndarray and values.dtype == object and sys.modules.get("pandas"):
-        return np.where(sys.modules["pandas"].isna(values), np.nan, values)
-    return values
 
 
 def _refuse_cube(array: Any, name: str) -> None:
@@ -160,55 +139,11 @@ def _refuse_cube(array: Any, name: str) -> None:
         )
 
 
-def _is_numeric(table: Any) -> bool:
-    """Whether all columns of a pandas object hold NumPy's integers or floats."""
-    dtypes = [table.dtype] if table.ndim == 1 else set(table.dtypes.to_numpy())
-    return all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in dtypes)
-
-
-def _may_hold_na(table: Any) -> bool:
-    """Whether a pandas object may hold gaps that scikit-learn would not convert.
-
-    A sparse column's are the entries that it does not store, unless it is filled with 0.
-    """
-    if table.ndim == 1:
-        return table.dtype == object or not isinstance(table.dtype, np.dtype)
-    return any(
-        dtype == np.dtype(object) or getattr(dtype, "fill_value", 0) not in {0}
-        for dtype in set(table.dtypes)
-    )
-
-
-def _refuse_other_columns(frame: Matrix, name: str) -> None:
-    """Name a table's columns of text, and of dates, which polars would turn into numbers."""
-    if is_frame(frame):
-        columns = zip(frame.columns, frame.dtypes, strict=True)
-    elif hasattr(frame, "column_names") and hasattr(frame, "schema"):  # Arrow.
-        columns = zip(frame.column_names, frame.schema.types, strict=True)
-    else:
-        return
-    text, times = [], []
-    for position, (label, dtype) in enumerate(columns):
-        kind = str(dtype).lower()
-        if kind.startswith(("date", "time", "duration", "period")):
-            times.append(label)
-        elif kind.startswith(("object", "str", "large_str", "categor", "enum", "dictionary")):
-            values = frame.iloc[:, position] if hasattr(frame, "iloc") else np.asarray(frame[label])
-            if any(isinstance(value, str) for value in values):
-                text.append(label)
-    for what, labels, verb in (
-        ("text", text, "encode them as"),
-        ("dates or times", times, "convert them to"),
-    ):
-        if labels:
-            raise ValueError(
-                f"{name} has {what} in the columns {labels}. Drop them, move them to the index, "
-                f"or {verb} numbers."
-            )
-
-
 class Slabs:
-    """Rows of a CSC matrix or a table. Indexing gives an array or CSR, fastest in order."""
+    """A CSC matrix or a table, converted one run of rows (a slab) at a time and never whole.
+
+    Indexing gives an array or a CSR matrix, and is fastest in the order of the rows.
+    """
 
     ndim = 2
 
@@ -223,10 +158,8 @@ class Slabs:
             return self._convert(rows)
         start, stop, _ = rows.indices(self.shape[0])
         if start < self.start or stop > self.start + self.slab.shape[0]:
-            self.start, self.slab = (
-                start,
-                self._convert(slice(start, max(stop, start + self.height))),
-            )
+            rows = slice(start, max(stop, start + self.height))
+            self.start, self.slab = start, self._convert(rows)
         return self.slab[start - self.start : stop - self.start]
 
     def slabs(self) -> Iterator[Matrix]:
@@ -236,10 +169,7 @@ class Slabs:
         return np.array(as_floats(self[:]), dtype)
 
     def _convert(self, rows: slice | Array) -> Matrix:
-        if hasattr(self.source, "column_names") and not isinstance(rows, slice):  # Arrow.
-            part = self.source.take(rows)
-        else:
-            part = (self.source.iloc if hasattr(self.source, "iloc") else self.source)[rows]
+        part = take_rows(self.source, rows)
         return check_matrix(part, "X", finite=False, nan_policy=self.nan_policy)
 
 
@@ -248,16 +178,8 @@ def check_targets(X: Matrix, nan_policy: str | None, *, single_row: bool = False
     n_slabs = 0
     if sparse.issparse(X) and X.format == "csc":
         n_slabs = min(X.nnz // _SLAB_ENTRIES, _MOST_PASSES)
-    elif _is_table(X):
+    elif is_table(X) and library(X) != "dask":  # Dask's rows cannot be taken by position.
         n_slabs = X.shape[0] * X.shape[1] // _SLAB_ENTRIES
     if n_slabs > 2:
         return Slabs(X, n_slabs, nan_policy)
     return check_matrix(X, "X", finite=False, single_row=single_row, nan_policy=nan_policy)
-
-
-def _is_table(X: Matrix) -> bool:
-    """Whether this is a table in memory. Others, such as Dask's, cannot be cut by position."""
-    if not (is_frame(X) or hasattr(X, "column_names")) or not hasattr(type(X), "shape"):
-        return False
-    packages = {kind.__module__.partition(".")[0] for kind in type(X).__mro__}
-    return not packages.isdisjoint({"pandas", "polars", "pyarrow"})

@@ -19,7 +19,7 @@ OMIT = (
 
 
 def is_finite(matrix: Matrix) -> bool:
-    if hasattr(matrix, "slabs"):
+    if hasattr(type(matrix), "slabs"):
         return all(map(is_finite, matrix.slabs()))
     values = matrix.data if sparse.issparse(matrix) else matrix
     # The extremes show any NaN or infinity, and need no array of flags.
@@ -45,7 +45,7 @@ def check_finite(
 
 def count(matrix: Matrix, test: Callable[[Array], Array]) -> tuple[Ints, Ints]:
     """Return how many entries pass `test`, in each row and in each column."""
-    if hasattr(matrix, "slabs"):
+    if hasattr(type(matrix), "slabs"):
         by_row, by_column = zip(*(count(slab, test) for slab in matrix.slabs()), strict=True)
         return np.concatenate(by_row), np.sum(by_column, axis=0)
     if sparse.issparse(matrix):

@@ -7,58 +7,50 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcara._typing import Array, Matrix
+from skcara._validation.containers import column_labels, is_table, library
 from skcara._validation.warning import warn
 
 # A message lists no more labels than this.
 _MOST_LISTED = 5
 
 
-def is_frame(matrix: Matrix) -> bool:
-    """Whether this is a frame of pandas or polars."""
-    # Asked of the class, since pandas would build the dtypes to show that it has them.
-    return hasattr(matrix, "columns") and (
-        hasattr(type(matrix), "dtypes") or hasattr(matrix, "dtypes")
-    )
-
-
 def is_tabular(matrix: Matrix) -> bool:
-    """Whether this is a frame or a pandas series."""
-    return is_frame(matrix) or hasattr(matrix, "iloc")
+    """Whether this is a frame or a series with an index. Their names in text must match exactly."""
+    name = library(matrix)
+    return name in ("pandas", "dask") or (name == "polars" and is_table(matrix))
 
 
 def feature_labels(matrix: Matrix) -> list[Any] | None:
     """Return the labels of the columns, or of a series that stands for one row."""
     if type(matrix) is np.ndarray:
         return None
-    if is_frame(matrix):
-        columns = matrix.columns
-        return columns.tolist() if hasattr(columns, "tolist") else list(columns)
-    if hasattr(matrix, "column_names"):  # Arrow.
-        return list(matrix.column_names)
-    labels = matrix.index if hasattr(matrix, "iloc") else _coordinate(matrix, -1)
+    if is_table(matrix):
+        return column_labels(matrix)
+    labels = _index(matrix, -1)
     return None if labels is None else list(labels)
 
 
 def row_labels(matrix: Matrix) -> Any:
-    """Return the index of a pandas object or the first coordinate of an xarray one, or None."""
-    return matrix.index if hasattr(matrix, "iloc") else _coordinate(matrix, 0)
+    """Return the labels along the first axis, as a pandas index, or None."""
+    return _index(matrix, 0)
 
 
 def row_names(matrix: Matrix) -> Array | None:
     """Return the labels of the rows as a plain array. A series is one row, under its name."""
-    if type(matrix) is np.ndarray:
+    if type(matrix) is np.ndarray or library(matrix) in (None, "pyarrow"):
         return None
-    if len(getattr(matrix, "shape", ())) == 1:
-        return np.fromiter([matrix.name], object) if _has_name(matrix) else None
+    if _is_vector(matrix):  # A series of polars that was given no name has the name "".
+        is_named = matrix.name is not None and str(matrix.name) != ""
+        return np.fromiter([matrix.name], object) if is_named else None
     labels = row_labels(matrix)
     return None if labels is None else _as_array(labels)
 
 
 def column_names(matrix: Matrix) -> Array | None:
     """Return the labels of the columns as a plain array. A series is one column, under its name."""
-    if len(getattr(matrix, "shape", ())) != 2:
+    if library(matrix) is None or _is_vector(matrix):
         return row_names(matrix)
-    if hasattr(matrix, "iloc"):
+    if library(matrix) in ("pandas", "dask"):
         return _as_array(matrix.columns)
     labels = feature_labels(matrix)
     return None if labels is None else np.fromiter(labels, object)
@@ -87,10 +79,9 @@ def check_same_columns(X: Matrix, V: Matrix) -> None:
 def check_same_features(
     of_targets: list[Any] | None, of_atoms: list[Any] | None, *, frames: bool = False
 ) -> None:
-    """Refuse or doubt labels which show that the columns of targets and atoms do not correspond.
+    """Raise or warn if the labels show that the columns of targets and atoms do not correspond.
 
-    `frames` says that both are frames, whose names in text are held to each other as they are in
-    scikit-learn.
+    `frames` says that both are frames. Their names in text must then be equal, as in scikit-learn.
     """
     if of_targets is None or of_atoms is None:
         return
@@ -105,10 +96,10 @@ def check_same_features(
 
 
 def check_same_atoms(weights: Matrix, name: str, atom_labels: Iterable[Any] | None) -> None:
-    """Refuse or doubt labels which show that the columns of weights are not these atoms.
+    """Raise or warn if the labels show that the columns of weights are not these atoms.
 
     Columns 0, 1, 2 and so on are positions, even where the atoms are a shuffled frame's rows.
-    Atoms whose labels repeat can hardly name columns, so other names for them are no proof.
+    If the atoms' labels repeat, the user may have renamed the columns, so that only warns.
     """
     labels = feature_labels(weights)
     if labels is None or atom_labels is None or are_positions(labels):
@@ -120,7 +111,7 @@ def check_same_atoms(weights: Matrix, name: str, atom_labels: Iterable[Any] | No
 
 
 def check_same_rows(given: Matrix, X: Matrix, name: str) -> None:
-    """Refuse or doubt an index that differs from that of X. One that was reset says nothing."""
+    """Raise or warn if an index differs from that of X. One that was reset is not compared."""
     labels, expected = row_labels(given), row_labels(X)
     if labels is None or expected is None or labels.equals(expected):
         return
@@ -136,7 +127,7 @@ def check_same_rows(given: Matrix, X: Matrix, name: str) -> None:
 def check_labels(
     labels: Iterable[Any] | None, expected: Iterable[Any] | None, words: tuple[str, str, str]
 ) -> None:
-    """Hold labels to those expected. `words` are such as ("allowed", "row", "target")."""
+    """Refuse other labels than those expected. `words` are such as ("allowed", "row", "target")."""
     if found := _mismatch(labels, expected):
         raise ValueError(found.message(*words))
 
@@ -239,9 +230,8 @@ def _shown(label: Any) -> str:
     )
 
 
-def _has_name(vector: Any) -> bool:
-    """Whether a series was given a name. One of polars that was not has the name ""."""
-    return hasattr(vector, "rename") and vector.name is not None and str(vector.name) != ""
+def _is_vector(container: Any) -> bool:
+    return container.ndim == 1 if library(container) == "xarray" else not is_table(container)
 
 
 def _as_array(index: Any) -> Array:
@@ -250,7 +240,11 @@ def _as_array(index: Any) -> Array:
     return np.array(index.astype(object) if nullable else index)
 
 
-def _coordinate(array: Any, axis: int) -> Any:
-    """Return the labels along an axis of an xarray array, if it has any."""
-    dimensions = getattr(array, "dims", None)
-    return getattr(array, "indexes", {}).get(dimensions[axis]) if dimensions else None
+def _index(value: Any, axis: int) -> Any:
+    """Return the index of a frame or a series, or an xarray's labels along `axis`, or None."""
+    name = library(value)
+    if name == "xarray":
+        return value.indexes.get(value.dims[axis]) if value.dims else None
+    if name == "dask":
+        return value.index.compute()
+    return value.index if name == "pandas" else None
