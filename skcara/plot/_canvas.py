@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
-from skcara._result import Decomposition
-from skcara._typing import Matrix
-from skcara._validation.arrays import check_matrix, check_weights
+from skcara._typing import Ints
 from skcara._validation.constraints import is_real
-from skcara._validation.labels import are_positions, feature_labels, row_labels
+from skcara._validation.containers import in_memory, library
+from skcara._validation.labels import are_positions
 from skcara._validation.warning import warn
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **place: Any) -> None:
-    """Draw a legend of plain text: unless told where, beside the axes, so that it hides nothing."""
+    """Draw a legend of plain text. By default it is beside the axes, where it hides nothing."""
     place = place or {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
     # The labels go in afterwards, or Matplotlib may drop those that start with an underscore.
     drawn = ax.legend(handles, [""] * len(labels), frameon=False, **place)
@@ -54,13 +54,46 @@ def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **place: 
 
 
 def palette(count: int) -> list[Any]:
-    """Return so many colours, all different."""
+    """Return `count` different colours."""
     from matplotlib import colormaps
 
     colors = colormaps["tab10"]
     if count > colors.N:
         colors = colormaps["turbo"].resampled(count)
     return [colors(i) for i in range(count)]
+
+
+def tick_places(ax: Axes, axis: str, labels: Sequence[str], **style: Any) -> Ints:
+    """Put labels on the "x" or "y" axis, and return their positions.
+
+    Axes that share an axis share its ticks. So a label that is there already keeps its position,
+    and new ones follow the last. Equal labels in one call get a position each.
+    """
+    from matplotlib.category import StrCategoryLocator
+    from matplotlib.ticker import FixedLocator
+
+    ruler, ticks = getattr(ax, f"{axis}axis"), {}
+    if isinstance(ruler.get_major_locator(), (FixedLocator, StrCategoryLocator)):
+        at = ruler.get_majorticklocs()
+        ticks = dict(zip(at, ruler.get_major_formatter().format_ticks(at), strict=True))
+    unused = defaultdict(list)
+    for place, label in ticks.items():
+        if place >= 0 and place % 1 == 0:
+            unused[label].append(int(place))
+    new = itertools.count(math.floor(max([-1, *ticks])) + 1)
+    places = [unused[label].pop(0) if unused[label] else next(new) for label in labels]
+    ticks.update(zip(places, labels, strict=True))
+    for each in getattr(ax, f"get_shared_{axis}_axes")().get_siblings(ax):
+        getattr(each, f"set_{axis}ticks")([*ticks], [*ticks.values()], **AS_TEXT, **style)
+    return np.array(places, np.int64)
+
+
+def equal_scales(ax: Axes) -> None:
+    """Give both axes one scale, by widening the limits or, if they are shared, by resizing `ax`."""
+    shared = {*ax.get_shared_x_axes().get_siblings(ax), *ax.get_shared_y_axes().get_siblings(ax)}
+    others = [each.get_position(original=True).bounds for each in shared - {ax}]
+    is_twin = ax.get_position(original=True).bounds in others  # Matplotlib cannot resize a twin.
+    ax.set_aspect("equal", adjustable="box" if others and not is_twin else "datalim")
 
 
 def written(value: Any) -> str:
@@ -70,44 +103,34 @@ def written(value: Any) -> str:
     return "∞" if value == math.inf else f"{value:.4g}"
 
 
-class NamedWeights(NamedTuple):
-    matrix: sparse.csr_matrix  # A target with no data has an empty row.
-    atoms: list[str]
-    targets: list[Any] | None
-
-
 def text_of(label: Any) -> str:
     """Return a label as a reader would write it."""
     if isinstance(label, tuple):
         return ", ".join(map(text_of, label))
+    if library(label) == "xarray":  # An entry of an xarray is an array of no dimensions.
+        return text_of(label.to_numpy()[()])
+    if isinstance(label, np.datetime64):
+        label = label.astype("datetime64[us]").item()
+    elif isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    elif isinstance(label, float) and abs(label) < 1e6 and float(np.float32(label)) == label:
+        label = np.float32(label)  # So that a float32 of 0.4 is not written as 0.4000000059604645.
     text = str(label).removesuffix(" 00:00:00")
     for pattern, readable in _NUMBERED.items():
         text = re.sub(pattern, readable, text)
     return text
 
 
-def named_weights(W: Matrix, names: Any) -> NamedWeights:
-    """Return checked weights, with the names that they or the caller give to their atoms."""
-    if isinstance(W, Decomposition):
-        W, atoms, targets = W.weights, W.atom_names, W.target_names
-    elif np.ndim(W) == 1:  # A row taken from a frame carries its label as its name.
-        name = getattr(W, "name", None) if hasattr(W, "iloc") else None
-        atoms, targets = feature_labels(W), None if name is None else [name]
-    else:
-        atoms, targets = feature_labels(W), row_labels(W)
-    matrix = _convex_or_empty(check_matrix(W, "W", single_row=True))
-    n_atoms = matrix.shape[1]
-    if names is None:
-        names = range(n_atoms) if atoms is None else atoms
-    elif len(names := aligned(names, "names", atoms)) != n_atoms:
-        raise ValueError(f"There are {len(names)} names, but W has {n_atoms} atoms.")
-    targets = None if targets is None else list(targets)
-    return NamedWeights(matrix, [text_of(name) for name in names], targets)
-
-
 def aligned(values: Any, name: str, labels: Iterable[Any] | None) -> Any:
-    """Return a Series in the order of these labels. Anything else goes by position."""
-    if labels is None or not hasattr(values, "iloc"):
+    """Return a Series or a labelled xarray in the order of `labels`, and others as they are."""
+    values = in_memory(values)
+    if library(values) == "pyarrow":  # Iterating would give scalars of its own.
+        return values.to_pylist()
+    if library(values) == "xarray" and values.ndim == 1:
+        # A coordinate is its own index, which says nothing about the order.
+        has_labels = values.dims[0] in values.indexes and values.name != values.dims[0]
+        values, labels = values.to_series(), labels if has_labels else None
+    if labels is None or library(values) != "pandas":
         return values
     labels, index = list(labels), list(values.index)
     if labels == index:
@@ -129,14 +152,3 @@ def aligned(values: Any, name: str, labels: Iterable[Any] | None) -> Any:
         f"{name}.to_numpy() if that is meant."
     )
     return values
-
-
-def _convex_or_empty(matrix: Matrix) -> sparse.csr_matrix:
-    """Check the rows as convex weights, but for those that are all zero."""
-    matrix = sparse.csr_matrix(matrix.astype(np.float64))
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    is_empty = np.diff(matrix.indptr)[:, None] == 0
-    # An extra atom takes the weight of the empty rows, so that an error names the right row.
-    padded = sparse.hstack([matrix, sparse.csr_matrix(is_empty)], format="csr")
-    return check_weights(padded, "W", padded.shape[1])[:, :-1]

@@ -11,13 +11,13 @@ from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Ints, Matrix
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.labels import are_positions, feature_labels
-from skcara.plot._canvas import AS_TEXT, axes, legend, text_of
+from skcara.plot._canvas import AS_TEXT, axes, equal_scales, legend, text_of
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-# Equal axes make the nearest point look nearest, but flatten a picture more oblong than this.
+# Equal scales show distances truly. Above this ratio of the ranges they would flatten the picture.
 _MOST_OBLONG = 4
 # More names than this, of targets or of atoms in use, would hide each other.
 _MOST_NAMES = 15
@@ -70,7 +70,7 @@ def hull(X: Matrix, result: Decomposition, *, ax: Axes | None = None) -> dict[st
         "support": _scatter(ax, atoms[used], s=26, color="0.15"),
         "residuals": _join(ax, filled, approximations, colors="C3"),
         "targets": _scatter(ax, targets, marker="x", color="C3", zorder=4),
-        # A ring leaves in view the target or the atom that it falls on.
+        # A hollow marker does not hide a target or an atom at the same point.
         "approximations": _scatter(
             ax, approximations, s=70, facecolor="none", edgecolor="C0", linewidth=1.5, zorder=3
         ),
@@ -91,7 +91,7 @@ def hull(X: Matrix, result: Decomposition, *, ax: Axes | None = None) -> dict[st
     ax.set_xlabel(text_of(first), **AS_TEXT)
     ax.set_ylabel(text_of(second), **AS_TEXT)
     if max(high - low) <= _MOST_OBLONG * min(high - low):
-        ax.set_aspect("equal", adjustable="datalim")
+        equal_scales(ax)
     legend(ax, list(drawn.values()), list(drawn))
     return drawn
 

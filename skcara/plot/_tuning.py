@@ -15,7 +15,7 @@ from skcara._typing import Floats, Ints, Matrix
 from skcara._validation.arrays import as_floats
 from skcara._validation.constraints import EXPONENT, FLAG, is_real
 from skcara.bounds._general import max_cardinalities
-from skcara.plot._canvas import AS_TEXT, axes, legend, written
+from skcara.plot._canvas import AS_TEXT, axes, legend, tick_places, written
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +94,7 @@ def tradeoff(
     ax = axes(ax)
     marker = "o" if len(accuracy) <= _MOST_MARKERS else ""
     lines = ax.plot(cardinality, accuracy, marker=marker, markersize=4, label=label)
-    if accuracy.any():  # Exact answers alone have no place on a log scale, and need no bound.
+    if accuracy.any():  # Errors that are all 0 suit no log scale, and need no bound.
         ax.set_yscale("log")
         if bound and finest.scale is None:
             lines.append(_draw_bound(ax, finest.atoms, p, accuracy))
@@ -128,7 +128,7 @@ def _along_path(
 def _along_history(
     result: Decomposition, solved: Ints, distance: Floats, p: float
 ) -> tuple[Floats, Floats]:
-    """Return the mean cardinality and accuracy at each step. Finished targets stay put."""
+    """Return the mean cardinality and accuracy at each step. A finished target keeps its last."""
     if result.history is None:
         raise ValueError(
             "One Decomposition makes a curve only with history=True. For several tolerances, "
@@ -162,7 +162,7 @@ def _draw_bound(ax: Axes, atoms: Matrix, p: float, accuracy: Floats) -> Line2D:
     label = "upper bound"
     if counts[0] > ax.get_xlim()[1]:
         span = " to ".join(f"{count:,}" for count in sorted({counts[0], counts[-1]}))
-        label += f",\noff the scale at\n{span} atoms"
+        label += f":\n{span} atoms"  # This stays true if a later curve widens the axes.
     line = Line2D(counts, tolerances, linestyle="--", color="0.4", label=label)
     ax.add_artist(line)  # Unlike ax.plot, this does not stretch the axes.
     return line
@@ -223,9 +223,13 @@ def heatmap(
         raise ValueError(f"No candidate that sets both {across} and {up} has a finite score.")
 
     ax = axes(ax)
+    at_x = tick_places(ax, "x", [*map(written, columns)])
+    at_y = tick_places(ax, "y", [*map(written, rows)])
+    # A shared axis may also have values that only another search tried.
+    shape = [int(max(ticks)) + 1 for ticks in (ax.get_yticks(), ax.get_xticks())]
+    searched, table = table, np.full(shape, np.nan)
+    table[np.ix_(at_y, at_x)] = searched
     image = ax.imshow(table, origin="lower", aspect="auto")
-    ax.set_xticks(range(len(columns)), [written(value) for value in columns], **AS_TEXT)
-    ax.set_yticks(range(len(rows)), [written(value) for value in rows], **AS_TEXT)
     ax.set_xlabel(x, **AS_TEXT)
     ax.set_ylabel(y, **AS_TEXT)
     ax.figure.colorbar(image, ax=ax).set_label(_caption(score, candidates, {across, up}), **AS_TEXT)

@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from skcara._result import Decomposition
 from skcara._typing import Floats, Matrix
+from skcara._validation.arrays import check_matrix, check_weights
 from skcara._validation.constraints import COUNT, FLAG, is_integer, is_real
-from skcara._validation.labels import are_positions
+from skcara._validation.containers import library, shape_of
+from skcara._validation.labels import are_positions, feature_labels, row_labels
 from skcara.plot._canvas import (
     AS_TEXT,
-    NamedWeights,
     aligned,
     axes,
+    equal_scales,
     legend,
-    named_weights,
     palette,
     text_of,
+    tick_places,
 )
 
 if TYPE_CHECKING:
@@ -41,6 +45,9 @@ def weights(
 ) -> BarContainer:
     """Draw one target's weights as bars, named by atom, with the heaviest on top.
 
+    On axes that share their y axis, an atom has the same row in each. The first picture sets the
+    order, and atoms that only later ones use go below.
+
     Parameters
     ----------
     W : array-like or sparse matrix of shape (n_atoms,) or (n_targets, n_atoms), or Decomposition
@@ -58,7 +65,7 @@ def weights(
     Returns
     -------
     matplotlib.container.BarContainer
-        The bars, from the top down.
+        The bars, heaviest first.
 
     Examples
     --------
@@ -68,7 +75,7 @@ def weights(
     ['Nevada', 'Utah']
     """
     COUNT.check("max_bars", max_bars)
-    named = named_weights(W, names)
+    named = _named_weights(W, names)
     at = _position(named, target)
     row = named.matrix[at]
     order = np.argsort(-row.data, kind="stable")
@@ -79,8 +86,7 @@ def weights(
         labels = [*labels[:shown], f"{row.nnz - shown} others"]
 
     ax = axes(ax)
-    bars = ax.barh(range(len(lengths)), lengths)  # Not categories: two atoms may share a name.
-    ax.set_yticks(range(len(lengths)), labels, **AS_TEXT)
+    bars = ax.barh(tick_places(ax, "y", labels), lengths)
     if row.nnz > max_bars:
         bars[-1].set_color("0.7")
     if row.nnz:
@@ -96,7 +102,43 @@ def weights(
     return bars
 
 
-def _position(named: NamedWeights, target: Any) -> int:
+class _NamedWeights(NamedTuple):
+    matrix: sparse.csr_matrix  # A target with no data has an empty row.
+    atoms: list[str]
+    targets: list[Any] | None
+
+
+def _named_weights(W: Matrix, names: Any) -> _NamedWeights:
+    """Return checked weights, with the names that they or the caller give to their atoms."""
+    if isinstance(W, Decomposition):
+        W, atoms, targets = W.weights, W.atom_names, W.target_names
+    elif len(shape_of(W)) == 1:  # A row taken from a frame carries its label as its name.
+        name = W.name if library(W) == "pandas" else None
+        atoms, targets = feature_labels(W), None if name is None else [name]
+    else:
+        atoms, targets = feature_labels(W), row_labels(W)
+    matrix = _convex_or_empty(check_matrix(W, "W", single_row=True))
+    n_atoms = matrix.shape[1]
+    if names is None:
+        names = range(n_atoms) if atoms is None else atoms
+    elif len(names := aligned(names, "names", atoms)) != n_atoms:
+        raise ValueError(f"There are {len(names)} names, but W has {n_atoms} atoms.")
+    targets = None if targets is None else list(targets)
+    return _NamedWeights(matrix, [text_of(name) for name in names], targets)
+
+
+def _convex_or_empty(matrix: Matrix) -> sparse.csr_matrix:
+    """Check the rows as convex weights, but for those that are all zero."""
+    matrix = sparse.csr_matrix(matrix.astype(np.float64))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    is_empty = np.diff(matrix.indptr)[:, None] == 0
+    # An extra atom takes the weight of the empty rows, so that an error names the right row.
+    padded = sparse.hstack([matrix, sparse.csr_matrix(is_empty)], format="csr")
+    return check_weights(padded, "W", padded.shape[1])[:, :-1]
+
+
+def _position(named: _NamedWeights, target: Any) -> int:
     n_targets = named.matrix.shape[0]
     if target is None:
         if n_targets == 1:
@@ -139,7 +181,8 @@ def simplex(
         otherwise numbers the atoms.
     groups : array-like of shape (n_targets,), default=None
         A class for each target, shown by colour and in a legend; a missing one is grey. A Series
-        is matched to the targets' names by its index. A pandas categorical keeps its order.
+        or an xarray is matched to the targets' names by its labels. A pandas categorical keeps its
+        order.
     colorbar : bool, default=True
         Whether numbers given as `c` get a colour bar.
     ax : matplotlib.axes.Axes, default=None
@@ -161,7 +204,7 @@ def simplex(
     [[0.0, 1.0], [0.43, 0.25]]
     """
     FLAG.check("colorbar", colorbar)
-    W, atom_names, target_names = named_weights(W, names)
+    W, atom_names, target_names = _named_weights(W, names)
     n_targets, n_atoms = W.shape
     if n_atoms < 2:
         raise ValueError("A simplex plot needs at least 2 atoms, but W has 1 column.")
@@ -198,10 +241,6 @@ def _checked_groups(groups: Any, n_targets: int, style: dict[str, Any]) -> list[
         )
     if style.keys() & {"c", "color"}:
         raise ValueError("groups sets the colours, so it cannot be given with c or color.")
-    if hasattr(groups, "to_pylist"):  # Arrow would yield scalars of its own.
-        groups = groups.to_pylist()
-    elif hasattr(groups, "coords"):  # And so would xarray.
-        groups = groups.to_numpy()
     return [None if _is_missing(group) else group for group in groups]
 
 
@@ -213,7 +252,7 @@ def _declared_order(groups: Any) -> dict[Any, int]:
 
 
 def _is_missing(value: Any) -> bool:
-    """NaN, NaT, pandas' NA and a masked entry all fail to say that they equal themselves."""
+    """For NaN, NaT, pandas' NA and a masked entry, `value == value` is not True."""
     same = value == value
     return not (same is True or same is np.True_)
 
@@ -224,7 +263,7 @@ def _draw_polygon(ax: Axes, corners: Floats, names: list[str]) -> None:
     ax.add_patch(Polygon(corners, facecolor="0.97", edgecolor="0.5"))
     for (x, y), name in zip(corners, names, strict=True):
         ax.plot([0, x], [0, y], color="0.87", linewidth=0.8)
-        # A name hangs away from the centre, clear of the targets however long it is.
+        # Each name extends away from the centre, so that a long one covers no target.
         ax.annotate(
             name,
             (x, y),
@@ -234,8 +273,8 @@ def _draw_polygon(ax: Axes, corners: Floats, names: list[str]) -> None:
             va="bottom" if y > 0.6 else "top" if y < -0.6 else "center",
             **AS_TEXT,
         )
-    ax.update_datalim(1.2 * corners)  # Room for the names. Margins would yield to the aspect.
-    ax.set_aspect("equal", adjustable="datalim")
+    ax.update_datalim(1.2 * corners)  # Room for the names. An equal aspect may remove margins.
+    equal_scales(ax)
     ax.set_axis_off()
 
 
