@@ -1,4 +1,4 @@
-"""A projection turned on its side: the columns of X are the atoms, and y is the target."""
+"""Regression as a projection: the columns of X are the atoms, and y is the target."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,10 +13,11 @@ from skcara._engine.problem import pose
 from skcara._engine.run import decompose
 from skcara._engine.units import check_response
 from skcara._estimators.base import Estimator, check_features
-from skcara._result import Status
+from skcara._estimators.bounded_simplex import Bounds, check_bounds, fit_within, weighted_norms
 from skcara._runtime.memory import require_memory
 from skcara._typing import Floats, Matrix
 from skcara._validation import gaps
+from skcara._validation.constraints import NON_NEGATIVE
 from skcara._validation.docs import documented
 from skcara._validation.labels import column_names
 from skcara._validation.measured import check_sample_weight, check_values
@@ -42,7 +43,17 @@ class SimplexRegression(RegressorMixin, Estimator):
     nan_policy : {"raise", "omit"}, default="raise"
         With ``"omit"``, `fit` leaves out each row in which `X` has a gap, and for each output the
         rows in which it has one. `predict` gives NaN only where a column that it uses has a gap.
-    {options}
+    {ties}
+    {n_jobs}
+    {verbose}
+    bounds : (lower, upper), default=None
+        The least and the greatest value of the coefficients. Each is a number, one number for each
+        column, or None for no limit. A Series must have the columns' labels, in their order. Bounds
+        that rule out any coefficients cannot be combined with `max_atoms` or `refine`, nor with
+        ``ties="nearest"`` unless `alpha` leaves no ties.
+    alpha : float, default=0
+        Adds ``alpha * sum(coef_ ** 2)`` to the weighted sum of squared errors, as in `Ridge`. That
+        spreads the coefficients, and makes them unique. It needs p = 2.
 
     Attributes
     ----------
@@ -52,8 +63,16 @@ class SimplexRegression(RegressorMixin, Estimator):
         0 unless `fit_intercept` is set.
     decomposition_ : Decomposition
         The fit with its error and proof. Its atoms are the columns of `X`, by name, and its
-        targets the outputs; with `fit_intercept`, less their means.
+        targets the outputs; with `fit_intercept`, less their means. Its weights are `coef_`. Its
+        ``error`` is the ℓp norm of the residuals or, with `alpha`, the square root of the whole
+        objective: the squared errors plus the penalty. No coefficients within `bounds` bring that
+        error below its ``lower_bound``.
     {features_seen}
+
+    Notes
+    -----
+    `eps` is an accuracy in that same error. The radius behind ``relative=True`` and ``eps="auto"``
+    is that of the columns of `X`, whatever `bounds` and `alpha` are.
 
     Examples
     --------
@@ -61,11 +80,15 @@ class SimplexRegression(RegressorMixin, Estimator):
     >>> X = [[0, 4, 9], [4, 0, 9], [8, 4, 0]]
     >>> SimplexRegression().fit(X, [1, 3, 7]).coef_.round(6)
     array([0.75, 0.25, 0.  ])
+    >>> SimplexRegression(bounds=(0, 0.6)).fit(X, [1, 3, 7]).coef_.round(6)
+    array([0.6, 0.4, 0. ])
     """
 
     eps: float | str
     fit_intercept: bool
     nan_policy: str
+    bounds: Any
+    alpha: float
 
     def __init__(
         self,
@@ -81,6 +104,8 @@ class SimplexRegression(RegressorMixin, Estimator):
         ties: str = "any",
         n_jobs: int | None = None,
         verbose: bool | int = False,
+        bounds: Any = None,
+        alpha: float = 0,
     ) -> None:
         self._keep(locals())
 
@@ -121,7 +146,7 @@ class SimplexRegression(RegressorMixin, Estimator):
         check_is_fitted(self)
         rows, _ = check_features(self, X, self.nan_policy, reset=False)
         gaps.check_finite(rows, "X", self.nan_policy, X)
-        # A sparse product never meets the gaps of a column that has no weight.
+        # A sparse product skips the columns with no weight, and so their gaps.
         blend = sparse.csr_matrix(np.atleast_2d(self.coef_)) @ rows.T
         blend = (blend.toarray() if sparse.issparse(blend) else blend).T + self.intercept_
         return blend[:, 0] if np.ndim(self.coef_) == 1 else blend
@@ -166,6 +191,7 @@ class SimplexRegression(RegressorMixin, Estimator):
         options = self._check_parameters()
         rows, self._feature_labels = check_features(self, X, self.nan_policy, reset=True)
         gaps.check_finite(rows, "X", self.nan_policy, X)
+        bounds = self._check_bounds(rows.shape[1], options)
         values = check_values(y, X, self, self.nan_policy)
         atoms, targets = rows.T.astype(np.float64), values.reshape(len(values), -1).T
         weights = None if sample_weight is None else check_sample_weight(sample_weight, X)
@@ -175,14 +201,26 @@ class SimplexRegression(RegressorMixin, Estimator):
             atoms, atom_means, target_means = _centred(atoms, targets, weights)
             targets = targets - target_means[:, None]
 
-        problem = pose(targets, atoms, options, weights)
-        eps = options.tolerance(self.eps, problem.hull.radius(options.p))
-        (result,) = decompose(problem, options, [eps], check_inputs=False)
-        if (empty := result.status == Status.NO_DATA).any():
+        counted = ~np.isnan(targets) if weights is None else ~np.isnan(targets) & (weights > 0)
+        if (empty := counted.sum(axis=1) == 0).any():
             raise ValueError(
                 f"y has no value in any row that counts, for {gaps.located(empty, 'output', None)}."
             )
-        check_response(problem, result.lower_bound, options.p)
+
+        problem = pose(targets, atoms, options, weights)
+        radius = problem.hull.radius(options.p)
+        if bounds is None and not self.alpha:
+            eps = options.tolerance(self.eps, radius)
+            (result,) = decompose(problem, options, [eps], check_inputs=False)
+            distance = result.lower_bound
+        else:
+            # A ridge leaves no ties to settle.
+            options = replace(options, ties="any")
+            result = fit_within(bounds, self.alpha, atoms, targets, weights, options, self.eps)
+            # No other combination is nearer to y by more than the columns' diameter.
+            residuals = result.weights.toarray() @ atoms - targets
+            distance = weighted_norms(residuals, weights, options.p) - 2 * radius
+        check_response(problem, distance, options.p)
         self.decomposition_ = replace(
             result, atom_names=column_names(X), target_names=column_names(y)
         )
@@ -200,7 +238,28 @@ class SimplexRegression(RegressorMixin, Estimator):
                 f"fit_intercept=True needs p=2, for which the best intercept follows from the "
                 f"means; got p={options.p:g}."
             )
+        NON_NEGATIVE.check("alpha", self.alpha)
+        if self.alpha and options.p != 2:
+            raise ValueError(
+                f"alpha={self.alpha:g} is added to a sum of squared errors, so it needs p=2; got "
+                f"p={options.p:g}. To spread the coefficients in another norm, use bounds."
+            )
         return options
+
+    def _check_bounds(self, n_columns: int, options: Options) -> Bounds | None:
+        bounds = check_bounds(self.bounds, n_columns, self._feature_labels)
+        for option, is_set in (
+            ("max_atoms", options.max_atoms),
+            ("refine", options.refine),
+            ("ties='nearest'", options.ties == "nearest" and not self.alpha),
+        ):
+            if is_set and bounds is not None:
+                raise ValueError(
+                    f"{option} cannot be combined with bounds, under which the solver adds whole "
+                    "blends and not single columns. Choose the columns without bounds first, and "
+                    "fit those with bounds. For unique coefficients, set alpha."
+                )
+        return bounds
 
 
 def _without_incomplete(atoms: Matrix, weights: Floats | None) -> tuple[Matrix, Floats]:

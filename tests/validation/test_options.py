@@ -57,7 +57,7 @@ def defaults(public):
         (
             SimplexRegression,
             NOT_OF_PREDICTORS | {"n_neighbors", "feature_weights", "fit_scale"},
-            {"eps": 0},
+            {"eps": 0, "bounds": None, "alpha": 0},
         ),
     ],
 )
