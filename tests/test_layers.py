@@ -10,7 +10,7 @@ LAYERS = [
     "plot _precompile",
     "metrics bounds domains",
     "_estimators _functions",
-    "_archetypes _search",
+    "_archetypes",
     "_engine",
     "_sparsify",
     "_solvers",

@@ -8,15 +8,29 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn import config_context
+from sklearn.cluster import KMeans
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
-from skcara import ArchetypalAnalysis, SparseProjector
-from skcara.metrics import CardinalityScorer, CostScorer, ErrorScorer, SparsestWithin
+from skcara import (
+    ArchetypalAnalysis,
+    SparseConvexApproximator,
+    SparseConvexRegressor,
+    SparseProjector,
+    metrics,
+    project,
+)
+from skcara.metrics import (
+    CardinalityScorer,
+    CostScorer,
+    ErrorScorer,
+    ImputationScorer,
+    SparsestWithin,
+)
 
-SCORERS = [CardinalityScorer(), ErrorScorer(p=1), CostScorer(0.1, p=3)]
+SCORERS = [CardinalityScorer(), ErrorScorer(p=1), CostScorer(0.1, p=3), ImputationScorer()]
 
 
 @pytest.fixture
@@ -94,6 +108,9 @@ def test_estimator_that_codes_nothing_is_refused(estimator, X):
         (lambda: ErrorScorer(p=0.5), "got p=0.5"),
         (lambda: CostScorer(1, p="inf"), "got p='inf'"),
         (lambda: CostScorer(-1), "got price=-1"),
+        (lambda: ImputationScorer(p=0), "got p=0"),
+        (lambda: ImputationScorer(n_parts=1), "got n_parts=1"),
+        (lambda: ImputationScorer(random_state="a"), "seed"),
         (lambda: SparsestWithin(np.nan), "got budget=nan"),
     ],
 )
@@ -108,6 +125,120 @@ def test_scorers_work_with_metadata_routing(X):
         # With routing on, scikit-learn 1.6.0 fails on its own default of params=None.
         routed = cross_val_score(SparseProjector(), X, scoring=ErrorScorer(), cv=2, params={})
     assert_allclose(routed, expected, equal_nan=False)
+
+
+def own_score(estimator, X, **weights):
+    return estimator.score(X, **weights)
+
+
+@pytest.mark.parametrize("scorer", [*SCORERS[:3], own_score], ids=str)
+def test_a_whole_weight_repeats_a_target_and_one_with_no_data_does_not_count(scorer, V, X):
+    coder, counts = SparseProjector(nan_policy="omit").fit(V), np.arange(len(X)) % 3
+    X[1] = np.nan
+    expected = scorer(coder, np.repeat(X[2:], counts[2:], axis=0))
+    assert_allclose(scorer(coder, X, sample_weight=counts), expected, equal_nan=False)
+    with pytest.raises(ValueError, match="sample_weight"):
+        scorer(coder, X, sample_weight=counts[1:])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("scoring", [None, SCORERS[1], dict(zip("abcd", SCORERS, strict=True))])
+@pytest.mark.parametrize("how", ["plain", "routed", "routed pipeline"])
+def test_a_weighted_search_gets_weighted_scores(V, scoring, how):
+    if how == "plain" and not hasattr(GridSearchCV, "_check_scorers_accept_sample_weight"):
+        pytest.skip("Before 1.7, scikit-learn weights the scores only with metadata routing.")
+    weights, train, test = 1.0 + np.arange(len(V)) % 3, np.arange(12), np.arange(12, 20)
+    learner = KMeans(3, random_state=0)
+    coder = SparseProjector(atoms=learner).fit(V[train], sample_weight=weights[train])
+    with config_context(enable_metadata_routing=how != "plain"):
+        if how != "plain":
+            learner.set_fit_request(sample_weight=True)
+        model = make_pipeline(coder) if how == "routed pipeline" else coder
+        search = GridSearchCV(model, {}, scoring=scoring, refit=False, cv=[(train, test)])
+        found = search.fit(V, sample_weight=weights).cv_results_
+    named = scoring if isinstance(scoring, dict) else {"score": scoring or own_score}
+    for name, scorer in named.items():
+        expected = scorer(coder, V[test], sample_weight=weights[test])
+        assert expected != pytest.approx(scorer(coder, V[test]))
+        assert_allclose(found[f"mean_test_{name}"], expected, equal_nan=False)
+
+
+def test_a_scorer_can_decline_routed_weights(V):
+    with config_context(enable_metadata_routing=True):
+        scoring = {"weighted": ErrorScorer(), "plain": ErrorScorer()}
+        scoring["plain"].set_score_request(sample_weight=False)
+        search = GridSearchCV(SparseProjector(), {}, scoring=scoring, refit=False, cv=2)
+        found = search.fit(V, sample_weight=np.arange(len(V))).cv_results_
+    plain = cross_val_score(SparseProjector(), V, scoring=ErrorScorer(), cv=2).mean()
+    assert found["mean_test_plain"] == pytest.approx(plain)
+    assert found["mean_test_weighted"] != pytest.approx(plain)
+
+
+@pytest.mark.parametrize("coder", [SparseProjector(), ArchetypalAnalysis(random_state=0)], ids=str)
+def test_a_pipeline_is_scored_under_metadata_routing(coder, V, X):
+    pipeline = make_pipeline(coder).fit(V)
+    with config_context(enable_metadata_routing=True):
+        assert pipeline.score(X) == coder.score(X)
+
+
+@pytest.mark.parametrize("p", [1, 2, np.inf])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"p": 3}, {"fit_scale": True}, {"feature_weights": np.array([4, 0, 1, 1, 2])}],
+    ids=str,
+)
+def test_with_a_part_for_each_entry_each_is_predicted_from_the_others(V, X, options, p):
+    V, X = V[:2] + 10, X[:4] + 10
+    X[0, 2] = np.nan
+    residuals = np.zeros_like(X)
+    for hidden in range(5):
+        shown = np.where(np.arange(5) == hidden, np.nan, X)
+        blend = project(shown, V, eps=0, nan_policy="omit", **options).reconstruct()
+        residuals[:, hidden] = np.nan_to_num(blend - X)[:, hidden]
+    weights = options.get("feature_weights", np.ones(5))
+    errors = np.linalg.norm(residuals * (weights > 0) * weights ** (1 / p), p, axis=1)
+    coder = SparseProjector(eps=0, **options).fit(V)
+    before = pickle.dumps(coder)
+    found = ImputationScorer(p)(coder, X, sample_weight=[1, 2, 0, 5])
+    assert_allclose(found, -np.average(errors, weights=[1, 2, 0, 5]), rtol=1e-5)
+    assert pickle.dumps(coder) == before
+
+
+def test_no_hidden_entry_chooses_the_neighbours():
+    model = SparseConvexRegressor(n_neighbors=1).fit([[0, 0], [3, 100]], [0, 1])
+    # The first entry alone is nearest to atom 0, which misses the second by 100.
+    assert ImputationScorer(p=1, n_parts=2)(model, [[1, 100]]) == pytest.approx(-(100 + 2))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("random_state", [0, None, np.random.RandomState(1)])
+def test_the_same_entries_are_hidden_in_every_call(V, X, random_state, monkeypatch):
+    V, X = (pd.DataFrame(rows, columns=list("abcde")) for rows in (V[:3], X))
+    scorer = ImputationScorer(n_parts=2, random_state=random_state)
+    coder = SparseConvexApproximator(eps=0).fit(V)
+    score = scorer(coder, X)
+    assert ImputationScorer(n_parts=2, random_state=7)(coder, X) != pytest.approx(score)
+    monkeypatch.setattr(metrics, "_COPIED_ENTRIES", 50)
+    assert pickle.loads(pickle.dumps(scorer))(coder, X) == pytest.approx(score)
+    with pytest.raises(ValueError, match="order"):
+        scorer(coder, X.iloc[:, ::-1])
+
+
+def test_a_target_with_nothing_to_predict_from_is_left_out(V, X):
+    coder, scorer = SparseProjector().fit(V[:3]), ImputationScorer()
+    X[-1], X[-2, 1:] = np.nan, np.nan
+    assert_allclose(scorer(coder, X), scorer(coder, X[:-2]), equal_nan=False)
+    X[0, 0] = np.inf
+    with pytest.raises(ValueError, match=r"infinity.*1 of 12 rows"):
+        scorer(coder, X)
+
+
+def test_hidden_entries_tell_the_number_of_archetypes():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(rng.dirichlet([0.3] * 3, 120) @ rng.uniform(0, 5, (3, 20)), 0.5)
+    grid, scorer = {"n_archetypes": [2, 3, 7]}, ImputationScorer()
+    search = GridSearchCV(ArchetypalAnalysis(random_state=0), grid, scoring=scorer, cv=2)
+    assert search.fit(rows).best_params_ == {"n_archetypes": 3}
 
 
 def test_price_moves_the_best_eps_inside_the_grid(mixtures):

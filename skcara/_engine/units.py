@@ -1,4 +1,4 @@
-"""Targets that seem to be in other units than the atoms, for which any answer is nonsense."""
+"""Heuristics that warn when the targets seem to be in other units than the atoms."""
 
 import math
 
@@ -15,20 +15,20 @@ from skcara._validation.warning import warn
 
 # Ordinary data lie within about one radius of the hull, and their outliers within a few.
 _FAR_RADII = 20
-# A dark target may be several times shorter than any point of the hull, but not this many.
-_DARKEST = 10
+# A dim target may be several times shorter than its distance to the hull, but not this many.
+_DIMMEST = 10
 # Atoms that are scaled like the rows seldom have a mean this many times longer than a row.
-_ASIDE = 2
+_LONG_MEAN = 2
 # Atoms that are centred like the rows do not have this many entries without a negative one.
-_OF_ONE_SIGN = 30
+_MANY_POSITIVE = 30
 # Centring makes more than this share of the entries negative, and noise seldom does.
-_SIGNED = 0.1
-# What holds for most targets shows in this many, and no more entries than this are looked at.
+_NEGATIVE_SHARE = 0.1
+# The checks look at a sample of at most this many rows and entries.
 _SAMPLED_ROWS, _SAMPLED_ENTRIES = 63, 2**16
-# One point near the origin may be the mean of centred atoms. This many are a cloud.
-_CLOUD = 5
-# Multiples of the golden ratio spread evenly, and fall in with no period of an image.
-_SPREAD = [index * (math.sqrt(5) - 1) / 2 % 1 for index in range(_SAMPLED_ROWS)]
+# Fewer rows than this show no pattern: one near the origin may be the mean of centred atoms.
+_LEAST_ROWS = 5
+# Where to sample. Multiples of the golden ratio spread evenly, and alias with no image's width.
+_POSITIONS = [index * (math.sqrt(5) - 1) / 2 % 1 for index in range(_SAMPLED_ROWS)]
 
 _SAME_UNITS = (
     "Check that the targets and the atoms are in the same units and have had the same "
@@ -38,32 +38,32 @@ _SAME_UNITS = (
 
 
 def check_units(problem: Problem, distance: Floats, options: Options) -> None:
-    """Warn if most targets are far from the atoms, or all but a point beside them.
+    """Warn if most targets are far from the atoms, or far smaller than they are.
 
     `distance` is a lower bound for each target, and NaN for one with no data.
     """
     dictionary, radius = problem.hull.listed("A check of units"), problem.hull.radius(options.p)
-    if radius == 0 or _is_plainly_ordinary(problem, dictionary, distance, radius):
+    if radius == 0 or _passes_quick_check(problem, dictionary, distance, radius):
         return
     rows = _sample(np.flatnonzero(distance >= 0), dictionary.n_features)
     if len(rows) == 0:
         return
     (X, stretch), distance = problem.look_at(rows, options), distance[rows]
     length = row_norms(X * stretch * dictionary.scaling.stretch, options.p)
-    reach = radius * stretch.max(axis=1)
-    if _most(distance > _FAR_RADII * reach):
-        radii = np.median(distance / reach)
+    own_radius = radius * stretch.max(axis=1)
+    if _most(distance > _FAR_RADII * own_radius):
+        radii = np.median(distance / own_radius)
         warn(
             f"Most targets lie far from the atoms' hull, typically "
             f"{radii:{',.0f' if radii < 1e6 else '.3g'}} times its radius, so their weights say "
             f"little. {_SAME_UNITS}"
         )
-    elif _most((distance > _DARKEST * length) & (length > 0)) or (
-        _most(_FAR_RADII * length < reach) and _is_speck(X, dictionary.source)
+    elif _most((distance > _DIMMEST * length) & (length > 0)) or (
+        _most(_FAR_RADII * length < own_radius) and _are_tiny(X, dictionary.source)
     ):
         warn(
-            "Most targets are all but a point at the origin beside the atoms, so their weights "
-            f"say little. {_SAME_UNITS}"
+            f"Most targets are over {_DIMMEST} times smaller than the atoms, so their weights say "
+            f"little. {_SAME_UNITS}"
         )
 
 
@@ -80,13 +80,13 @@ def check_blanks(result: Decomposition) -> None:
 def check_response(problem: Problem, distance: Floats, p: float) -> None:
     """Warn if the y of a regression is in other units than its columns.
 
-    Columns that predict alike have a tiny radius, so being far counts only beside y's own spread.
+    Similar columns have a tiny radius, so the distance must also be large beside y's own spread.
     """
     Y, stretch = problem.targets.X, problem.hull.scaling.stretch
     spread = row_norms((Y - np.nanmean(Y, axis=1, keepdims=True)) * stretch, p)
     length, radius = row_norms(Y * stretch, p), problem.hull.radius(p)
     far = (distance > _FAR_RADII * radius) & (distance > 2 * spread)
-    if radius > 0 and _most((far | (distance > _DARKEST * length)) & (spread > 0)):
+    if radius > 0 and _most((far | (distance > _DIMMEST * length)) & (spread > 0)):
         warn(
             "y lies far from every convex combination of the columns of X, so the coefficients say "
             "little. Check that y and X are in the same units and have had the same "
@@ -102,29 +102,31 @@ def are_directions(atoms: Matrix, X: Matrix) -> bool:
 
 
 def missed_a_scaler(atoms: Matrix, X: Matrix, free_scale: bool) -> bool:
-    """Whether X bears the mark of one of scikit-learn's scalers, and the atoms do not fit in.
+    """Whether X looks like the output of one of scikit-learn's scalers, and the atoms do not.
 
     A free scale makes up for a change of size, but not for a shift.
     """
-    if type(X) is not np.ndarray or len(X) < _CLOUD:
+    if type(X) is not np.ndarray or len(X) < _LEAST_ROWS:
         return False
     some_atoms, some_rows = (
         np.nan_to_num(as_floats(each[_sample(np.arange(each.shape[0]), X.shape[1])]))
         for each in (atoms, X)
     )
     centre, length = some_atoms.mean(axis=0), row_norms(some_rows, 2)
-    aside = _most(_ASIDE * length < row_norms(centre[None], 2))
-    positive = some_atoms.min() >= 0 and np.count_nonzero(some_atoms) >= _OF_ONE_SIGN
-    is_signed = np.mean(some_rows < 0) > _SIGNED
-    if not ((aside and not free_scale) or ((aside or positive) and is_signed)):
+    off_centre = _most(_LONG_MEAN * length < row_norms(centre[None], 2))
+    positive = some_atoms.min() >= 0 and np.count_nonzero(some_atoms) >= _MANY_POSITIVE
+    is_signed = np.mean(some_rows < 0) > _NEGATIVE_SHARE
+    if not ((off_centre and not free_scale) or ((off_centre or positive) and is_signed)):
         return False
     low, high = (each.reduce(X, axis=0).astype(float) for each in (np.fmin, np.fmax))
     varies = high > low
-    aside = aside and ((centre < low) | (centre > high)).any()
-    if is_signed and (aside or positive) and _is_centred(X, varies, high - low):
+    off_centre = off_centre and ((centre < low) | (centre > high)).any()
+    if is_signed and (off_centre or positive) and _is_centred(X, varies, high - low):
         return True
     unit_columns = np.allclose(np.maximum(high, -low)[varies], 1)
-    return bool(aside and not free_scale and (unit_columns or _most(np.abs(length - 1) < 1e-5)))
+    return bool(
+        off_centre and not free_scale and (unit_columns or _most(np.abs(length - 1) < 1e-5))
+    )
 
 
 def _is_centred(X: Floats, varies: Array, spans: Floats) -> bool:
@@ -137,31 +139,32 @@ def _is_centred(X: Floats, varies: Array, spans: Floats) -> bool:
     return bool(on_median or (np.abs(total) <= 1e-5 * spans * known)[varies].all())
 
 
-def _is_plainly_ordinary(
+def _passes_quick_check(
     problem: Problem, dictionary: Dictionary, distance: Floats, radius: float
 ) -> bool:
-    """Clear most calls in a microsecond or two, by the largest entry of a few targets."""
+    """Rule out a warning in a microsecond or two, from the largest entry of a few targets."""
     X, count, n_small = problem.targets.X, len(distance), 0
     if problem.targets.feature_weights is not None or dictionary.feature_weights is not None:
         return False
-    if hasattr(X, "slabs"):  # These are large, and have no rows to look at yet.
+    if hasattr(X, "slabs"):  # A large table, whose rows are not yet converted.
         return False
-    for row in range(count) if count <= _CLOUD else [int(at * count) for at in _SPREAD[:_CLOUD]]:
+    few = count <= _LEAST_ROWS
+    for row in range(count) if few else [int(at * count) for at in _POSITIONS[:_LEAST_ROWS]]:
         values = X[row] if type(X) is np.ndarray else X.data[X.indptr[row] : X.indptr[row + 1]]
-        # No entry is more than the target's length.
-        entry, gap = values.item(values.argmax()) if len(values) else 0.0, distance.item(row)
-        if not (gap <= _FAR_RADII * radius and gap <= _DARKEST * entry):
+        # The largest entry is a lower bound on the target's length.
+        entry = values.item(values.argmax()) if len(values) else 0.0
+        if not distance.item(row) <= min(_DIMMEST * entry, _FAR_RADII * radius):
             return False
         n_small += _FAR_RADII * entry < radius
-    return count < _CLOUD or 2 * n_small < _CLOUD
+    return count < _LEAST_ROWS or 2 * n_small < _LEAST_ROWS
 
 
-def _is_speck(X: Floats, V: Matrix) -> bool:
-    """Whether the targets differ, yet are far shorter than even an average of all the atoms."""
+def _are_tiny(X: Floats, V: Matrix) -> bool:
+    """Whether the targets vary in length, and most are far shorter than a mean of random atoms."""
     length = row_norms(X, 2)
     average = np.median(_sampled_lengths(V)) / math.sqrt(V.shape[0])
     tiny = (_FAR_RADII * length < average) & (length > 0)
-    return len(np.unique(length)) >= _CLOUD and _most(tiny)
+    return len(np.unique(length)) >= _LEAST_ROWS and _most(tiny)
 
 
 def _sampled_lengths(matrix: Matrix) -> Floats:
@@ -170,8 +173,10 @@ def _sampled_lengths(matrix: Matrix) -> Floats:
 
 
 def _sample(rows: Ints, n_features: int) -> Ints:
-    size = min(_SAMPLED_ROWS, max(_CLOUD, _SAMPLED_ENTRIES // n_features))
-    return rows if len(rows) <= size else rows[np.multiply(_SPREAD[:size], len(rows)).astype(int)]
+    size = min(_SAMPLED_ROWS, max(_LEAST_ROWS, _SAMPLED_ENTRIES // n_features))
+    return (
+        rows if len(rows) <= size else rows[np.multiply(_POSITIONS[:size], len(rows)).astype(int)]
+    )
 
 
 def _most(holds: Array) -> bool:

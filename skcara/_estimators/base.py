@@ -15,11 +15,11 @@ from skcara._engine.neighbors import among_neighbors
 from skcara._engine.problem import Problem
 from skcara._engine.reading import Targets
 from skcara._engine.run import check_init, decompose
+from skcara._estimators.changes import Snapshot, are_identical, describe_changes, summarize
 from skcara._hulls import Dictionary
 from skcara._hulls.storage import require_room
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation import gaps
 from skcara._validation.arrays import check_matrix, check_targets
 from skcara._validation.docs import documented
 from skcara._validation.gaps import check_finite
@@ -27,6 +27,9 @@ from skcara._validation.labels import check_same_features, feature_labels, row_n
 from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
 from skcara._validation.options import DECLARED, Options, check_options
 from skcara._validation.warning import warn
+
+# These are rebuilt on the first call after unpickling.
+_NOT_PICKLED = ("_prepared", "_locked", "_last_check")
 
 
 class Estimator(BaseEstimator):
@@ -36,11 +39,8 @@ class Estimator(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give each parameter that an older pickle lacks its default."""
-        parameters = [*inspect.signature(type(self)).parameters.values()]
-        parameters = [each for each in parameters if each.default is not each.empty]
-        defaults = {
-            each.name: each.default for each in parameters if each.default is not each.empty
-        }
+        parameters = inspect.signature(type(self)).parameters
+        defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
         super().__setstate__(defaults | state)
 
     def _keep(self, arguments: dict[str, Any]) -> None:
@@ -51,7 +51,7 @@ class Estimator(BaseEstimator):
 
     @contextmanager
     def _afresh(self) -> Iterator[None]:
-        """Fit with nothing left of an earlier fit, and leave nothing of this one if it fails."""
+        """Remove the results of an earlier fit, and those of this one if it fails."""
         self._forget()
         try:
             yield
@@ -66,21 +66,36 @@ class Estimator(BaseEstimator):
 
 
 class AtomModel(Estimator):
-    """An estimator that holds atoms, and decomposes targets on them."""
+    """An estimator that holds atoms, and decomposes targets on them.
+
+    `ArchetypalAnalysis` learns its atoms, and has its own `_options` and `_tolerance`. The others
+    take theirs through `_take_atoms`, and have the options that `DECLARED` lists.
+    """
 
     _fitted_in_private: tuple[str, ...] = (
-        "_prepared",
+        *_NOT_PICKLED,
         "_atom_names",
         "_feature_labels",
         "_feature_weights",
+        "_fitted_with",
     )
     _atoms_attribute = "atoms_"
     _atom_names: Array | None = None
     _feature_labels: list[Any] | None = None
     _feature_weights: Floats | None = None
+    _fitted_with: dict[str, Any] | None = None  # See `summarize`.
+    _last_check: tuple[Snapshot, str | None] | None  # The parameters, and the warning they get.
+    _prepared: Dictionary | None
+    _locked: list[Any]  # The `_parts` of the atoms when they were made read-only.
 
     def _options(self, **extra: Any) -> Options:
-        return Options.among(vars(self), **extra)
+        if (fitted := self._fitted_with) is None:
+            return Options.among(vars(self), **extra)
+        # The engine rescales a relative eps for a target with gaps, so it needs the fitted flag.
+        relative = fitted["relative"] or fitted["eps"] == "auto"
+        options = Options.among(vars(self), eps=None, relative=relative, **extra)
+        options.check_eps(fitted["eps"])
+        return options
 
     def _tolerance(self) -> float:
         return self.eps_
@@ -115,7 +130,7 @@ class AtomModel(Estimator):
         return hasattr(self, self._atoms_attribute)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_prepared"}
+        return {name: v for name, v in super().__getstate__().items() if name not in _NOT_PICKLED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_atom_labels" in state:  # Their name in version 0.1.0.
@@ -123,8 +138,10 @@ class AtomModel(Estimator):
         super().__setstate__(state)
         if self.__sklearn_is_fitted__():
             for name in self._fitted_in_private:  # Older versions stored fewer of them.
-                vars(self).setdefault(name, None)
-            self._set_atoms(self._atoms, accepted=True)
+                setattr(self, name, state.get(name))
+            if self._fitted_with is None and "eps_" in state:
+                self._fitted_with = summarize(self)
+            self._lock_atoms()
 
     @property
     def _nan_policy(self) -> str | None:
@@ -138,35 +155,58 @@ class AtomModel(Estimator):
     @property
     def _dictionary(self) -> Dictionary:
         prepared, atoms = self._prepared, self._atoms
-        if prepared.given is not atoms:  # The user set them.
+        if not are_identical(_parts(atoms), self._locked):
+            # The user replaced or edited them and may do so again, so nothing is kept.
             return self._prepare(check_matrix(atoms, self._atoms_attribute, finite=False))
-        if prepared.feature_weights is not None and prepared.p != self._options().p:
-            # The user set p, which the weights' frame depends on.
-            return self._prepare(atoms, accepted=True)
+        # How feature weights scale the atoms depends on p.
+        if prepared is None or (
+            prepared.feature_weights is not None and prepared.p != self._options().p
+        ):
+            self._prepared = prepared = self._prepare(atoms, accepted=True)
         return prepared
 
     def _prepare(
         self, atoms: Matrix, labelled: Matrix = None, accepted: bool = False
     ) -> Dictionary:
-        """Atoms that `fit` has `accepted` keep their dead features, whatever is set later."""
+        """Atoms that `fit` has `accepted` keep their NaN columns, whatever `nan_policy` is now."""
         policy = "omit" if accepted else self._nan_policy
         weights = skipping_dead_features(self._feature_weights, atoms, "atoms", policy, labelled)
         p = 2.0 if weights is None else self._options().p
         return Dictionary(atoms, feature_weights=weights, p=p, folds=True)
 
     def _set_atoms(self, atoms: Matrix, labelled: Matrix = None, accepted: bool = False) -> None:
-        """Take over `atoms`. They become read-only, or the prepared copy could go stale."""
+        """Take `atoms` without a copy. `labelled` names their rows and columns in an error."""
         self._prepared = self._prepare(atoms, labelled, accepted)
-        (atoms.data if sparse.issparse(atoms) else atoms).flags.writeable = False
-        if self._atom_names is not None:
-            self._atom_names.flags.writeable = False  # Every result shares them.
         setattr(self, self._atoms_attribute, atoms)
+        self._lock_atoms()
+
+    def _lock_atoms(self) -> None:
+        """Make the atoms read-only, since an edit would not reach the prepared copy."""
+        atoms = self._atoms
+        if type(atoms) is not np.ndarray and not (
+            sparse.issparse(atoms) and atoms.format == "csr" and atoms.has_canonical_format
+        ):
+            self._locked = []  # The user set these, so each call checks and prepares them.
+            return
+        self._locked = _parts(atoms)
+        for part in *self._locked, self._atom_names:  # Every result shares the names.
+            if isinstance(part, np.ndarray):
+                part.flags.writeable = False
+
+    def _warn_of_changes(self) -> None:
+        if self._fitted_with is None:
+            return
+        now, last = Snapshot.of(self), self._last_check
+        if last is None or not now.matches(last[0]):
+            self._last_check = last = now, describe_changes(self, self._fitted_with)
+        if last[1]:
+            warn(last[1])
 
     def _check_rows(self, X: Matrix, *, reset: bool) -> Matrix:
         """Check the names and number of features. Targets are checked for NaN as they are read."""
         if type(X) is np.ndarray and not reset and not hasattr(self, "feature_names_in_"):
             rows = check_matrix(X, "X", finite=False)
-            if rows.shape[1] == self.n_features_in_:  # A third of a small call is saved here.
+            if rows.shape[1] == self.n_features_in_:  # This skips a third of a small call's time.
                 return rows
         rows, labels = check_features(self, X, self._nan_policy, reset=reset, targets=not reset)
         if reset:
@@ -197,10 +237,12 @@ class AtomModel(Estimator):
         check_init(self._dictionary, options)
         self.n_atoms_ = atoms.shape[0]
         self.eps_ = options.tolerance(self.eps, self._dictionary.radius(options.p))
+        self._fitted_with, self._last_check = summarize(self), (Snapshot.of(self), None)
 
     def _pose(self, X: Matrix, allowed: Matrix = None) -> Problem:
         if not self.__sklearn_is_fitted__():
             check_is_fitted(self)
+        self._warn_of_changes()
         rows, dictionary = self._check_rows(X, reset=False), self._dictionary
         names = self._atom_names
         if names is not None and len(names) != dictionary.n_atoms:  # The user set the atoms.
@@ -215,8 +257,10 @@ class AtomModel(Estimator):
         DECLARED["n_neighbors"].check("n_neighbors", n_neighbors)
         return among_neighbors(problem, self._options(), n_neighbors)
 
-    def _decompose(self, problem: Problem, **extra: Any) -> Decomposition:
-        return decompose(problem, self._options(**extra), [self._tolerance()])[0]
+    def _decompose(
+        self, problem: Problem, check_inputs: bool = True, **extra: Any
+    ) -> Decomposition:
+        return decompose(problem, self._options(**extra), [self._tolerance()], check_inputs)[0]
 
 
 def check_features(
@@ -231,7 +275,7 @@ def check_features(
     if labels is None:
         rows = check(X, nan_policy=nan_policy)
         return validate_data(estimator, rows, reset=reset, skip_check_array=True), None
-    # Wrong names say more than the NaN that reindexing leaves, so they come first.
+    # Names are checked first: reindexing by wrong names leaves NaN, a less telling error.
     seen = None if reset else getattr(estimator, "_feature_labels", None)
     in_text = hasattr(estimator, "feature_names_in_") and hasattr(X, "columns")
     are_names = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
@@ -242,26 +286,11 @@ def check_features(
     return rows, labels
 
 
-def complete_rows(rows: Matrix, X: Matrix, consequence: str) -> Ints | None:
-    """Return the training rows that lack no feature which another has, or None if all do.
-
-    An atom can have no gap of its own. A few such rows are set aside, so that data with gaps can
-    be cross-validated. Without most of the rows, it would be another model.
-    """
-    if gaps.is_finite(rows):
-        return None
-    dead, incomplete = gaps.dead_and_incomplete(rows)
-    if not incomplete.any():
-        return None
-    found = (
-        f"X has NaN in {gaps.where(incomplete, gaps.count(rows, np.isnan)[1] * ~dead, X)}, but "
-        "atoms may lack only the features that all of them lack"
-    )
-    remedy = "Fill the entries in, or drop those columns"
-    if 2 * incomplete.sum() >= len(incomplete):
-        raise ValueError(f"{found}, and too few rows are complete to {consequence}. {remedy}.")
-    warn(f"{found}. So only the complete rows are used to {consequence}. {remedy}, to use all.")
-    return np.flatnonzero(~incomplete)
+def _parts(atoms: Matrix) -> list[Any]:
+    """Return the objects of which one is replaced by any edit that read-only arrays allow."""
+    if type(atoms) is not np.ndarray and sparse.issparse(atoms) and atoms.format == "csr":
+        return [atoms, atoms.data, atoms.indices, atoms.indptr, atoms.shape]
+    return [atoms]
 
 
 def _private_copy(atoms: Matrix) -> Matrix:

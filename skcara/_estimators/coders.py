@@ -4,19 +4,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import clone
-from sklearn.utils import _safe_indexing, get_tags
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
 from skcara._engine.problem import Problem
 from skcara._engine.reading import Targets
-from skcara._engine.units import are_directions, missed_a_scaler
-from skcara._estimators.base import complete_rows
+from skcara._estimators.sources import complete_rows, describe_mismatch, is_estimator, learn_atoms
 from skcara._estimators.transformer import ConvexCoder
-from skcara._typing import Array, Ints, Matrix
+from skcara._typing import Array, Matrix
 from skcara._validation import gaps
-from skcara._validation.arrays import as_floats, check_matrix, shape_of
-from skcara._validation.constraints import FLAG
+from skcara._validation.arrays import check_matrix
+from skcara._validation.constraints import FLAG, is_real
 from skcara._validation.docs import documented
 from skcara._validation.labels import (
     check_same_features,
@@ -28,15 +25,19 @@ from skcara._validation.labels import (
 from skcara._validation.options import Options
 from skcara._validation.warning import warn
 
-_ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
-
 
 @documented
 class SparseProjector(ConvexCoder):
     """Code each target by a sparse convex combination of atoms that is nearly the closest to it.
 
+    `fit` takes or learns the atoms, and `transform` gives each target non-negative weights on them
+    that sum to 1. A Frank-Wolfe method [1]_ adds at most one atom a step, and stops once it has
+    proved the guarantee, so a larger `eps` gives fewer atoms. The default solver re-optimises all
+    weights at each step, which at p = 2 is Wolfe's method [2]_.
+
     With `dist` the ℓp distance from a target to the atoms' hull, the guarantee is
     ``error**2 - dist**2 <= eps**2`` for 2 ≤ p < ∞, and ``error - dist <= eps`` for other p.
+    `decompose` returns the weights with each target's error and a lower bound on `dist`.
 
     Parameters
     ----------
@@ -48,17 +49,47 @@ class SparseProjector(ConvexCoder):
     {learner}
     {features_seen}
 
+    See Also
+    --------
+    SparseConvexApproximator : The same for targets in the hull, with the guarantee error ≤ eps.
+    project : The same as a function, which also takes warm starts and domains.
+    ArchetypalAnalysis : Learns a few atoms whose hull comes close to the rows.
+    sklearn.decomposition.SparseCoder : Sparse codes that need not be convex weights.
+
+    Notes
+    -----
+    After `fit`, a change to `atoms`, `eps`, `relative` or `feature_weights` waits for the next
+    `fit`, and each call warns of it. The other parameters act at once.
+
+    References
+    ----------
+    .. [1] C. W. Combettes and S. Pokutta, "Revisiting the approximate Carathéodory problem via
+       the Frank-Wolfe algorithm", arXiv:1911.04415.
+    .. [2] P. Wolfe, "Finding the nearest point in a polytope", Mathematical Programming, 1976.
+
     Examples
     --------
     >>> from skcara import SparseProjector
     >>> projector = SparseProjector(eps=0).fit([[0, 0], [1, 0], [0, 1]])
-    >>> projector.transform([[1.0, 0.5]]).toarray().round(6)
+    >>> W = projector.transform([[1.0, 0.5]])
+    >>> W.toarray().round(6)
     array([[0.  , 0.75, 0.25]])
+    >>> projector.inverse_transform(W).round(6)  # The nearest point of the triangle.
+    array([[0.75, 0.25]])
+
+    With an estimator as `atoms`, `fit` learns them from the rows.
+
+    >>> from sklearn.datasets import load_iris
+    >>> from skcara import ArchetypalAnalysis
+    >>> coder = SparseProjector(atoms=ArchetypalAnalysis(4, random_state=0))
+    >>> coder.fit_transform(load_iris().data).shape
+    (150, 4)
     """
 
     atoms: Any
     leave_one_out: bool
     fit_scale: bool
+    memory: Any
 
     # False, so that weights which are routed to a later step pass by without an error.
     __metadata_request__fit: ClassVar = {"sample_weight": False}
@@ -84,6 +115,7 @@ class SparseProjector(ConvexCoder):
         sparse_output: bool = True,
         n_jobs: int | None = None,
         verbose: bool | int = False,
+        memory: Any = None,
     ) -> None:
         self._keep(locals())
 
@@ -131,14 +163,16 @@ class SparseProjector(ConvexCoder):
         self.fit(X, y, **params)
         problem = self._pose(X)
         if self.leave_one_out:
-            return self._weights_by_the_others(problem)
-        # If `fit` has doubted the units, once is enough.
-        weights = self._weights(problem, check_inputs=not self._doubt_atoms(problem.targets.X))
+            return self._leave_one_out_weights(problem)
+        # If `fit` has warned about the units, do not warn about them again.
+        has_warned = self._describe_mismatch(problem.targets.X) is not None
+        weights = self._weights(problem, check_inputs=not has_warned)
         if self.atoms is None:
             warn(
                 "With atoms=None each row is an atom and codes itself, so fit_transform gives an "
-                "identity matrix, from which a later step can learn nothing. To predict, use "
-                "SparseConvexClassifier or SparseConvexRegressor. For features, set "
+                "identity matrix. A later step then has one feature for each training row, and is "
+                "never trained on a blend of them. To predict from the training rows directly, use "
+                "SparseConvexClassifier or SparseConvexRegressor. For a few shared features, set "
                 "atoms=ArchetypalAnalysis(...), atoms=KMeans(...) or atoms= an array. To code each "
                 "row by the others, set leave_one_out=True."
             )
@@ -173,7 +207,9 @@ class SparseProjector(ConvexCoder):
             The requests, for scikit-learn's metadata routing.
         """
         own = super().get_metadata_routing()
-        theirs = get_routing_for_object(self.atoms if _is_estimator(self.atoms) else None)
+        if "sample_weight" not in own.score.requests:  # Requests that an older version pickled.
+            own.score.add_request(param="sample_weight", alias=True)
+        theirs = get_routing_for_object(self.atoms if is_estimator(self.atoms) else None)
         if isinstance(theirs, MetadataRequest):
             for name, alias in theirs.fit.requests.items():
                 if alias and not own.fit.requests.get(name):
@@ -189,10 +225,12 @@ class SparseProjector(ConvexCoder):
             if self.leave_one_out and self.n_atoms_ < 2:
                 raise ValueError("leave_one_out=True needs at least 2 rows, but X has 1 sample.")
             return
-        source = self._learn_atoms(rows, X, y, params) if _is_estimator(self.atoms) else self.atoms
+        source = self.atoms
+        if is_estimator(source):
+            self.atoms_estimator_, source = learn_atoms(source, rows, X, y, params, self.memory)
         self._take_atoms(self._check_atoms(source, X), row_names(source), source)
-        if doubt := self._doubt_atoms(rows):
-            warn(doubt)
+        if message := self._describe_mismatch(rows):
+            warn(message)
 
     def _check_source(self, params: dict[str, Any]) -> None:
         if isinstance(self.atoms, type):
@@ -203,37 +241,20 @@ class SparseProjector(ConvexCoder):
             raise ValueError(
                 "leave_one_out=True codes each row by the other rows, so it needs atoms=None."
             )
-        if params and not _is_estimator(self.atoms):
+        if params and not is_estimator(self.atoms):
             raise ValueError(
                 f"{next(iter(params))} is only passed on to an estimator that learns the atoms, "
                 "such as atoms=ArchetypalAnalysis(...). Atoms that are given have no use for it."
             )
 
-    def _learn_atoms(self, rows: Matrix, X: Matrix, y: Any, params: dict[str, Any]) -> Matrix:
-        """Under ``nan_policy="omit"`` the learner is shown only complete rows and live features."""
-        live = None
-        if not (gaps.is_finite(rows) or _takes_gaps(self.atoms)):
-            if (kept := complete_rows(rows, X, "learn the atoms")) is not None:
-                y = _among(y, kept, rows)
-                params = {name: _among(value, kept, rows) for name, value in params.items()}
-                rows, X = rows[kept], _among(X, kept, rows) if is_tabular(X) else rows[kept]
-            dead = gaps.dead_and_incomplete(rows)[0]
-            live = np.flatnonzero(~dead) if dead.any() else None
-            X = X if live is None else rows[:, live]
-        self.atoms_estimator_ = clone(self.atoms).fit(X, y, **params)
-        atoms = _atoms_of(self.atoms_estimator_)
-        if live is None:
-            return atoms
-        padded = np.full((atoms.shape[0], rows.shape[1]), np.nan)
-        padded[:, live] = as_floats(atoms)
-        return padded
-
     def _check_atoms(self, source: Any, X: Matrix) -> Matrix:
         """Return atoms that were given or learned, once they are seen to match X."""
         if not sparse.issparse(source) and np.ndim(source) == 0:
+            remedy = "For a domain, use the functions approximate and project."
+            if is_real(source):
+                remedy = f"To learn that many atoms, pass atoms=ArchetypalAnalysis({source:g})."
             raise ValueError(
-                f"atoms must be None, a matrix or an estimator; got atoms={source!r}. "
-                "For a domain, use the functions approximate and project."
+                f"atoms must be None, a matrix or an estimator; got atoms={source!r}. {remedy}"
             )
         atoms = check_matrix(source, "atoms", finite=False, nan_policy=self._nan_policy)
         learner = getattr(self, "atoms_estimator_", None)
@@ -250,35 +271,17 @@ class SparseProjector(ConvexCoder):
         self._feature_labels = telling(self._feature_labels, labels)  # For later targets to match.
         return atoms
 
-    def _doubt_atoms(self, rows: Matrix) -> str | None:
-        """Say so if the training rows show that the atoms are no points in their units."""
+    def _describe_mismatch(self, rows: Matrix) -> str | None:
         if self.atoms is None:
             return None
         learner = getattr(self, "atoms_estimator_", None)
-        # An estimator that keeps the mean has taken its components from it.
-        if hasattr(learner, "components_") and (
-            hasattr(learner, "mean_") or (not self.fit_scale and are_directions(self._atoms, rows))
-        ):
-            name = type(getattr(learner, "estimator", learner)).__name__  # It may be frozen.
-            return (
-                f"The components of {name} are directions, not points in the "
-                "units of X, so their hull does not follow the data. Use "
-                "atoms=ArchetypalAnalysis(...) or atoms=KMeans(...), and put a change of basis "
-                "such as PCA before this step."
-            )
-        if learner is None and missed_a_scaler(self._atoms, rows, self.fit_scale):
-            return (
-                "X seems to have been through a scaler, and the atoms to be in other units. A "
-                "pipeline does not transform atoms that are given as an array. Scale them as X is "
-                "scaled, or learn them with atoms=ArchetypalAnalysis(...)."
-            )
-        return None
+        return describe_mismatch(self._atoms, learner, rows, self.fit_scale)
 
-    def _weights_by_the_others(self, problem: Problem) -> Matrix:
+    def _leave_one_out_weights(self, problem: Problem) -> Matrix:
         rows = problem.targets.X
         if rows.shape[0] == self.n_atoms_:
             return self._weights(problem._replace(targets=Targets(rows, leave_one_out=True)))
-        # The rows with gaps are no atoms. Behind the others, they have none to leave out.
+        # Target i leaves out atom i. Rows with gaps are not atoms, so they are put last.
         order = np.argsort(gaps.dead_and_incomplete(rows)[1], kind="stable")
         targets = Targets(rows[order], leave_one_out=True)
         return self._weights(Problem(problem.hull, targets))[np.argsort(order)]
@@ -287,6 +290,12 @@ class SparseProjector(ConvexCoder):
 @documented
 class SparseConvexApproximator(SparseProjector):
     """Code each target by a sparse convex combination of atoms, with an error of at most `eps`.
+
+    `fit` takes or learns the atoms, and `transform` gives each target non-negative weights on them
+    that sum to 1. A Frank-Wolfe method adds at most one atom a step, and stops once the ℓp error is
+    within `eps`. For 2 ≤ p < ∞ a target in the hull needs O(p D² / eps²) atoms, where D is the
+    hull's diameter, whatever the dimension [1]_. The default solver re-optimises all weights at
+    each step, which at p = 2 is Wolfe's method [2]_.
 
     A target that proves to be farther than `eps` from the atoms' hull is projected instead, as by
     `SparseProjector`, and `on_outside` says how to report that.
@@ -301,12 +310,35 @@ class SparseConvexApproximator(SparseProjector):
     {learner}
     {features_seen}
 
+    See Also
+    --------
+    SparseProjector : The same for targets that may lie anywhere, as most new rows do.
+    approximate : The same as a function, which also takes warm starts and domains.
+    sparsity_path : The answers for several values of `eps` from one run.
+    ArchetypalAnalysis : Learns a few atoms whose hull comes close to the rows.
+
+    Notes
+    -----
+    After `fit`, a change to `atoms`, `eps`, `relative` or `feature_weights` waits for the next
+    `fit`, and each call warns of it. The other parameters act at once.
+
+    References
+    ----------
+    .. [1] C. W. Combettes and S. Pokutta, "Revisiting the approximate Carathéodory problem via
+       the Frank-Wolfe algorithm", arXiv:1911.04415.
+    .. [2] P. Wolfe, "Finding the nearest point in a polytope", Mathematical Programming, 1976.
+
     Examples
     --------
     >>> from skcara import SparseConvexApproximator
     >>> coder = SparseConvexApproximator(eps=0.1).fit([[0, 0], [1, 0], [0, 1], [1, 1]])
     >>> coder.transform([[0.7, 0.35]]).toarray().round(6)
     array([[0.   , 0.675, 0.325, 0.   ]])
+
+    A smaller `eps` costs more atoms.
+
+    >>> coder.set_params(eps=0.01).fit(coder.atoms_).decompose([[0.7, 0.35]]).cardinality.tolist()
+    [3]
     """
 
     def __init__(
@@ -331,32 +363,9 @@ class SparseConvexApproximator(SparseProjector):
         sparse_output: bool = True,
         n_jobs: int | None = None,
         verbose: bool | int = False,
+        memory: Any = None,
     ) -> None:
         self._keep(locals())
 
     def _options(self, **extra: Any) -> Options:
         return super()._options(must_reach=True, **extra)
-
-
-def _is_estimator(atoms: Any) -> bool:
-    return callable(getattr(atoms, "fit", None))  # A frame may have a column called fit.
-
-
-def _takes_gaps(estimator: Any) -> bool:
-    return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
-
-
-def _among(value: Any, kept: Ints, rows: Matrix) -> Any:
-    """Return the kept entries of whatever has one for each row."""
-    return _safe_indexing(value, kept) if shape_of(value)[:1] == rows.shape[:1] else value
-
-
-def _atoms_of(estimator: Any) -> Matrix:
-    for attribute in _ATOM_ATTRIBUTES:
-        if hasattr(estimator, attribute):
-            return getattr(estimator, attribute)
-    raise ValueError(
-        f"atoms={type(estimator).__name__}(...) gives no atoms: once fitted it has none of "
-        f"{', '.join(_ATOM_ATTRIBUTES)}. Use an estimator such as ArchetypalAnalysis, KMeans "
-        "or NMF, or pass an array."
-    )

@@ -8,8 +8,8 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from skcara._engine.run import decompose
-from skcara._estimators.base import AtomModel, complete_rows
+from skcara._estimators.base import AtomModel
+from skcara._estimators.sources import complete_rows
 from skcara._result import Status
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation.docs import documented
@@ -50,6 +50,7 @@ class SparseConvexClassifier(ClassifierMixin, AtomModel):
     _fitted_in_private = (*AtomModel._fitted_in_private, "_values", "_prior")
     _values: Matrix
     _prior: Floats
+    fit_scale: bool
 
     def __init__(
         self,
@@ -174,6 +175,7 @@ class SparseConvexRegressor(RegressorMixin, AtomModel):
     _fitted_in_private = (*AtomModel._fitted_in_private, "_values", "_prior")
     _values: Matrix
     _prior: Floats
+    fit_scale: bool
 
     def __init__(
         self,
@@ -227,7 +229,7 @@ class SparseConvexRegressor(RegressorMixin, AtomModel):
             The predictions. A target with no data, or a fitted scale of 0, gets the mean of `y`.
         """
         blend = _blend(self, X, "mean of y")
-        return blend.clip(self._values.min(axis=0), self._values.max(axis=0))  # Of rounding.
+        return blend.clip(self._values.min(axis=0), self._values.max(axis=0))  # Undo rounding.
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -252,9 +254,8 @@ def _fit(model: Predictor, X: Matrix, y: Any) -> None:
 
 def _blend(model: Predictor, X: Matrix, prior: str) -> Floats:
     """Return the weights times the values. `prior` names what a target with no data gets."""
-    problem, options = model._pose(X), model._options()
-    # Blank targets under a free scale get the one warning below.
-    (result,) = decompose(problem, options, [model.eps_], check_inputs=not options.fit_scale)
+    # Targets that are all zero under a free scale are covered by the warning below.
+    result = model._decompose(model._pose(X), check_inputs=not model.fit_scale)
     blend = result.weights @ model._values
     blend = blend.toarray() if sparse.issparse(blend) else blend
     empty, nothing = result.status == Status.NO_DATA, "no data"

@@ -1,27 +1,29 @@
-"""What every transformer does once it has atoms: code targets with them."""
+"""The base of the transformers, whose output is the weights."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._engine.errors import errors, mean_with_data
+from skcara._engine.errors import errors
 from skcara._engine.problem import Problem
-from skcara._engine.run import decompose
 from skcara._estimators.base import AtomModel
 from skcara._runtime.memory import require_memory
 from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import check_matrix
 from skcara._validation.constraints import FLAG
 from skcara._validation.labels import check_same_atoms, feature_labels
+from skcara._validation.measured import check_sample_weight
 
 
 class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
-    """A model whose output is the weights."""
+    """The methods that the two coders and `ArchetypalAnalysis` share once they have atoms."""
 
     sparse_output: bool
+
+    __metadata_request__score: ClassVar = {"sample_weight": True}
 
     def transform(self, X: Matrix) -> Matrix:
         """Return the convex weights of each target.
@@ -65,7 +67,7 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
             )
         return W @ self._atoms
 
-    def score(self, X: Matrix, y: Any = None) -> float:
+    def score(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the mean squared ℓ2 error, whatever `p` is, so that scores compare.
 
         Parameters
@@ -74,6 +76,8 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
             The targets.
         y : None
             Ignored.
+        sample_weight : array-like of shape (n_targets,), default=None
+            How much each target counts. Metadata routing passes it by default.
 
         Returns
         -------
@@ -84,7 +88,7 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
         problem = self._pose(X)
         result = self._decompose(problem)
         squared = errors(result, problem.targets.X, 2.0, self._feature_weights) ** 2
-        return -mean_with_data(squared, result)
+        return -mean_over_targets(squared, sample_weight, X)
 
     def score_samples(self, X: Matrix) -> Floats:
         """Return minus the ℓp error of each target.
@@ -113,8 +117,7 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
     def _weights(self, problem: Problem, check_inputs: bool = True) -> Matrix:
         X = problem.targets.X
         self._check_output(X.shape[0])
-        options = self._options(float32=X.dtype.type is np.float32)
-        weights = decompose(problem, options, [self._tolerance()], check_inputs)[0].weights
+        weights = self._decompose(problem, check_inputs, float32=X.dtype.type is np.float32).weights
         return weights if self.sparse_output else weights.toarray()
 
     def _check_output(self, n_targets: int) -> None:
@@ -134,3 +137,14 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
                 f"Dense weights for {n_targets:,} targets and {self._n_features_out:,} atoms",
                 "Set sparse_output=True.",
             )
+
+
+def mean_over_targets(values: Floats, sample_weight: Any, X: Matrix) -> float:
+    """Return the weighted mean of a value for each row of `X`. NaN marks a row with no data."""
+    weights = np.ones(len(values))
+    if sample_weight is not None:
+        weights = check_sample_weight(sample_weight, X)
+    counted = ~np.isnan(values) & (weights > 0)
+    if not counted.any():
+        return np.nan
+    return float(np.average(values[counted], weights=weights[counted] / weights.max()))

@@ -7,6 +7,7 @@ their docstrings and the `Options` that they hand to the engine all follow from 
 import functools
 import math
 import operator
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
@@ -44,6 +45,10 @@ _N_JOBS = optional(Constraint(lambda n: is_integer(n) and n != 0, "an integer ot
 _VERBOSE = Constraint(
     lambda level: FLAG.holds(level) or (is_integer(level) and level >= 0),
     "True, False or an integer of at least 0",
+)
+_MEMORY = Constraint(
+    lambda memory: isinstance(memory, (str, os.PathLike)) or hasattr(memory, "cache"),
+    "None, the path of a folder, or a joblib.Memory",
 )
 
 
@@ -188,11 +193,12 @@ class Options:
     @staticmethod
     def among(arguments: Mapping[str, Any], **fixed: Any) -> "Options":
         """Return the options among a function's arguments, or an estimator's attributes."""
-        values = _in_order({**_DEFAULTS, **arguments, **fixed})
+        merged = {**_DEFAULTS, **arguments, **fixed}
+        values = _in_order(merged)
         try:
-            return _checked_before(isinstance(arguments.get("eps"), str), *values)
+            return _cached_options(isinstance(merged.get("eps"), str), *values)
         except TypeError:  # A list or an array, which the checks will name.
-            return _checked_before.__wrapped__(False, *values)
+            return _cached_options.__wrapped__(False, *values)
 
     @property
     def smooth(self) -> bool:
@@ -208,12 +214,15 @@ class Options:
         """Return `eps` in the data's units."""
         if isinstance(eps, str):
             return _AUTO_EPS * radius
+        self.check_eps(eps)
+        return float(eps) * radius if self.relative else float(eps)
+
+    def check_eps(self, eps: float | str) -> None:
         if eps == 0 and self.fixed_smoothing:
             raise ValueError(
                 f"solver={self.solver!r} at p={self.p:g} smooths the norm by an amount in "
                 "proportion to eps, so it needs eps > 0. Use solver='fcfw' for the exact answer."
             )
-        return float(eps) * radius if self.relative else float(eps)
 
 
 _FIELDS = {each.name: each.metadata["option"] for each in fields(Options) if each.metadata}
@@ -224,12 +233,12 @@ _in_order = operator.itemgetter(*_DEFAULTS)
 
 # Checking takes as long as solving for one target, and most calls repeat their options.
 @functools.lru_cache(typed=True)
-def _checked_before(auto_eps: bool, *values: Any) -> Options:
+def _cached_options(auto_eps: bool, *values: Any) -> Options:
     options = Options(*values)
     return replace(options, relative=True) if auto_eps else options
 
 
-# The rest are used up before the engine is called.
+# The other options never reach the engine.
 DECLARED: dict[str, Option] = _FIELDS | {
     "eps": Option(
         "auto",
@@ -259,7 +268,17 @@ DECLARED: dict[str, Option] = _FIELDS | {
         None,
         "array-like, DataFrame or estimator",
         """The dictionary. None takes the rows given to `fit`. An estimator is cloned and fitted on
-        those rows, and its ``archetypes_``, ``cluster_centers_`` or ``components_`` are used.""",
+        those rows, and its ``archetypes_``, ``cluster_centers_`` or ``components_`` are used. One
+        inside ``FrozenEstimator`` is not fitted again.""",
+    ),
+    "memory": Option(
+        None,
+        _MEMORY,
+        "str, path or joblib.Memory",
+        """A folder in which to cache the fit of an `atoms` estimator, so that a search over the
+        coder's own parameters learns the atoms once for each fold. The key is the estimator's class
+        and parameters, and all arguments of its `fit`. With ``random_state=None`` the first random
+        result is reused. Nothing is ever deleted from the folder.""",
     ),
     "leave_one_out": Option(
         False,

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from skcara._hulls import Dictionary
 from skcara._result import Decomposition, Status
-from skcara._search import mean_scores
 from skcara._typing import Floats, Ints, Matrix
 from skcara._validation.arrays import as_floats
 from skcara._validation.constraints import EXPONENT, FLAG, is_real
 from skcara.bounds._general import max_cardinalities
+from skcara.metrics import _mean_scores
 from skcara.plot._canvas import AS_TEXT, axes, legend, tick_places, written
 
 if TYPE_CHECKING:
@@ -210,7 +210,7 @@ def heatmap(
     >>> [label.get_text() for label in image.axes.get_yticklabels()]
     ['2', '∞']
     """
-    scores = mean_scores(cv_results, score)
+    scores = _mean_scores(cv_results, score)
     candidates = list(cv_results["params"])
     across, up = _full_name(x, candidates), _full_name(y, candidates)
     columns, rows = _values(across, candidates), _values(up, candidates)

@@ -99,6 +99,41 @@ def test_frozen_estimator_keeps_its_atoms(X):
     assert kmeans.cluster_centers_.flags.writeable
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("holes", [np.s_[:, 1], np.s_[:30, 2], np.s_[0, 0]])
+def test_frozen_atoms_do_not_depend_on_the_gaps_in_the_rows(X, holes):
+    kmeans = KMeans(3, random_state=0).fit(X)
+    X[holes] = np.nan
+    coder = SparseProjector(atoms=FrozenEstimator(kmeans), nan_policy="omit").fit(X)
+    assert_array_equal(coder.atoms_, kmeans.cluster_centers_)
+
+
+class Extremes(BaseEstimator):
+    """The least and the greatest measured value of each column, as two atoms."""
+
+    def fit(self, X, y=None):
+        self.components_ = np.array([np.fmin.reduce(np.asarray(X)), np.fmax.reduce(np.asarray(X))])
+        return self
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("store", [np.array, pd.DataFrame, lambda X: np.ma.fix_invalid(X)])
+def test_a_learner_that_takes_gaps_gets_every_row_and_may_leave_a_column_empty(X, store):
+    X[::2, 0] = X[1::2, 1] = X[:, 3] = np.nan
+    coder = SparseProjector(atoms=Extremes(), nan_policy="omit", eps=0)
+    W = coder.fit_transform(store(X))
+    ends = np.array([np.nanmin(X[:, :3], axis=0), np.nanmax(X[:, :3], axis=0)])
+    assert_array_equal(coder.atoms_, np.column_stack([ends, [np.nan] * 2]))
+    assert_allclose(
+        W.toarray(), project(X[:, :3], ends, eps=0, nan_policy="omit").weights.toarray()
+    )
+
+
 def test_each_fold_learns_its_atoms_from_its_own_training_rows(X):
     coder, folds = SparseProjector(atoms=KMeans(3, random_state=0)), list(KFold(4).split(X))
     fitted = cross_validate(coder, X, cv=folds, return_estimator=True)["estimator"]
@@ -216,6 +251,8 @@ def test_leave_one_out_frame_is_labelled_both_ways(states):
         ({"atoms": np.full((2, 4), np.nan)}, "atoms contains NaN"),
         ({"atoms": np.empty((0, 4))}, "0 sample"),
         ({"atoms": 32}, "atoms must be None, a matrix or an estimator; got atoms=32"),
+        ({"atoms": np.int64(5)}, r"pass atoms=ArchetypalAnalysis\(5\)"),
+        ({"memory": 3}, "memory must be None, the path of a folder"),
         ({"atoms": "kmeans"}, "got atoms='kmeans'"),
         ({"atoms": KMeans}, r"the class KMeans\. Pass an instance"),
         ({"atoms": np.eye(4), "leave_one_out": True}, "needs atoms=None"),

@@ -218,7 +218,8 @@ def test_rows_of_feature_weights_are_held_to_the_targets():
 def test_the_radius_and_a_later_p_are_in_the_weighted_norm():
     coder = SparseProjector(feature_weights=[16, 1]).fit([[0, 0], [2, 0]])
     assert coder.eps_ == pytest.approx(0.01 * 4)
-    assert_allclose(coder.set_params(p=4).score_samples([[3, 0]]), [-2])
+    with pytest.warns(UserWarning, match="p changed after fit"):
+        assert_allclose(coder.set_params(p=4).score_samples([[3, 0]]), [-2])
 
 
 @every_door

@@ -9,7 +9,14 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn import datasets
 from sklearn.cluster import KMeans
-from sklearn.decomposition import PCA, FastICA, TruncatedSVD
+from sklearn.decomposition import (
+    NMF,
+    PCA,
+    FastICA,
+    LatentDirichletAllocation,
+    MiniBatchNMF,
+    TruncatedSVD,
+)
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
@@ -91,7 +98,7 @@ LABELS = {
 @every_door
 @pytest.mark.parametrize("table", [in_pandas, in_xarray])
 @pytest.mark.parametrize(("labels", "message"), LABELS.values(), ids=LABELS)
-def test_other_labels_are_doubted_and_another_order_is_refused(solve, table, labels, message):
+def test_other_labels_get_a_warning_and_another_order_is_refused(solve, table, labels, message):
     atoms = table(V, labels[:4])
     assert_allclose(solve(table(W @ V, labels[:4]), atoms).weights.toarray(), W)
     solve(table(W @ V, range(4)), atoms)
@@ -222,19 +229,20 @@ def test_nan_is_located_in_all_blocks_and_dropping_is_offered_only_if_it_helps(s
 @every_door
 @pytest.mark.parametrize("store", [np.array, sparse.csr_matrix])
 @pytest.mark.parametrize(
-    ("factor", "message"), [(5000, "far from"), (1e30, r"e\+30 times"), (1e-3, "all but a point")]
+    ("factor", "message"),
+    [(5000, "far from"), (1e30, r"e\+30 times"), (1e-3, "times smaller than the atoms")],
 )
-def test_targets_in_other_units_are_doubted(solve, store, factor, message):
+def test_targets_in_other_units_get_a_warning(solve, store, factor, message):
     for X in (IRIS[1::2], IRIS[:1]):
         warns_once(f"{message}.*units.*fit_scale", solve, store(factor * X), IRIS[::2])
 
 
-def test_centred_targets_in_other_units_are_doubted():
+def test_centred_targets_in_other_units_get_a_warning():
     rows = IRIS - IRIS.mean(axis=0)
-    warns_once("all but a point", project, rows[1::2] / 1000, rows[::2])
+    warns_once("times smaller than the atoms", project, rows[1::2] / 1000, rows[::2])
 
 
-def test_a_path_is_doubted_once():
+def test_a_path_warns_once():
     warns_once("units", lambda: sparsity_path(5000 * V, V, eps=[1, 2], guarantee="project"))
 
 
@@ -242,7 +250,7 @@ def test_a_path_is_doubted_once():
     "Scaler", [StandardScaler, MinMaxScaler, RobustScaler, MaxAbsScaler, Normalizer]
 )
 @pytest.mark.parametrize("name", ["iris", "wine", "digits"])
-def test_fixed_atoms_after_a_scaler_are_doubted_unless_they_were_scaled(name, Scaler):
+def test_fixed_atoms_after_a_scaler_get_a_warning_unless_they_were_scaled(name, Scaler):
     X = getattr(datasets, f"load_{name}")().data
     warns_once("scaler", make_pipeline(Scaler(), SparseProjector(atoms=X[:20])).fit_transform, X)
     scaled = Scaler().fit_transform(X)
@@ -250,7 +258,7 @@ def test_fixed_atoms_after_a_scaler_are_doubted_unless_they_were_scaled(name, Sc
 
 
 @pytest.mark.parametrize("options", [{}, {"fit_scale": True}, {"nan_policy": "omit"}])
-def test_small_positive_atoms_beside_centred_rows_are_doubted(rng, options):
+def test_small_positive_atoms_beside_centred_rows_get_a_warning(rng, options):
     spectra = rng.random((4, 30)) / 2
     X = rng.dirichlet(np.ones(4), 50) @ spectra
     if "nan_policy" in options:
@@ -261,7 +269,7 @@ def test_small_positive_atoms_beside_centred_rows_are_doubted(rng, options):
     SparseProjector(atoms=pipeline[0].transform(spectra), **options).fit(pipeline[0].transform(X))
 
 
-def test_the_mark_of_a_scaler_alone_is_not_doubted():
+def test_the_mark_of_a_scaler_alone_gives_no_warning():
     SparseProjector(atoms=np.ones((2, 9)) - np.eye(2, 9)).fit(np.eye(9))  # Within X's range.
     SparseProjector(atoms=IRIS[:9], fit_scale=True).fit(MaxAbsScaler().fit_transform(IRIS))
     signed = Normalizer().fit_transform(IRIS - [0, 0, 0, 3])
@@ -287,8 +295,26 @@ def test_axes_are_no_atoms(learner, rows):
     warns_once("directions, not points", SparseProjector(atoms=learner).fit_transform, rows)
 
 
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize(
+    "learner",
+    [NMF(2, tol=0.1), MiniBatchNMF(2, tol=0.1), LatentDirichletAllocation(2, max_iter=1)],
+    ids=["nmf", "minibatch", "lda"],
+)
+def test_components_of_arbitrary_length_need_a_free_scale(learner, frozen):
+    atoms = FrozenEstimator(learner.fit(IRIS)) if frozen else learner
+    warns_once("arbitrary length.*fit_scale=True", SparseProjector(atoms=atoms).fit_transform, IRIS)
+    SparseProjector(atoms=atoms, fit_scale=True).fit_transform(IRIS)
+
+
+def test_frozen_atoms_after_a_scaler_get_a_warning():
+    coder = SparseProjector(atoms=FrozenEstimator(KMeans(9, random_state=0).fit(IRIS)))
+    warns_once("scaler", make_pipeline(StandardScaler(), coder).fit_transform, IRIS)
+    coder.fit_transform(IRIS)
+
+
 @pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "diabetes", "digits"])
-def test_ordinary_data_are_not_doubted(name):
+def test_ordinary_data_give_no_warning(name):
     raw = getattr(datasets, f"load_{name}")().data[:300]
     for X in (raw, StandardScaler().fit_transform(raw)):
         project(X[1::2], X[::2])
@@ -299,7 +325,7 @@ def test_ordinary_data_are_not_doubted(name):
             SparseProjector(atoms=learner).fit_transform(X)
 
 
-def test_what_the_options_account_for_is_not_doubted():
+def test_what_the_options_account_for_gives_no_warning():
     project(5000 * IRIS, IRIS[::10], fit_scale=True)
     spoiled = IRIS + np.array([0, 0, 0, 1e6])
     project(spoiled, IRIS, feature_weights=[1, 1, 1, 0])

@@ -23,7 +23,7 @@ from skcara._validation.options import DECLARED
 FUNCTIONS = [approximate, project, sparsity_path]
 CODERS = [SparseConvexApproximator, SparseProjector]
 ESTIMATORS = [*CODERS, SparseConvexClassifier, SparseConvexRegressor, SimplexRegression]
-OF_CODERS = {"atoms", "leave_one_out", "sparse_output"}
+OF_CODERS = {"atoms", "leave_one_out", "memory", "sparse_output"}
 OF_DECOMPOSE = {"allowed", "certificate", "history"}
 OF_PREDICTORS = {"n_neighbors", "fit_intercept"}
 NOT_OF_PREDICTORS = OF_CODERS | OF_DECOMPOSE | {"on_outside", "solver", "step", "init"}
@@ -70,7 +70,7 @@ def test_a_signature_has_the_declared_options_and_defaults(public, absent, own):
 def test_every_option_of_a_signature_reaches_its_check(public):
     for name in defaults(public):
         arguments = {"eps": [0.1]} if public is sparsity_path else {}
-        arguments[name] = "nonsense"
+        arguments[name] = 3 if name == "memory" else "nonsense"  # Any text is a path.
         with pytest.raises(ValueError, match=name):
             solve(public, arguments)
 

@@ -1,0 +1,166 @@
+"""Where atoms come from: the complete training rows, or an estimator that learns them."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils import _safe_indexing, get_tags
+from sklearn.utils.validation import check_memory
+
+from skcara._engine.units import are_directions, missed_a_scaler
+from skcara._typing import Ints, Matrix
+from skcara._validation import gaps
+from skcara._validation.arrays import as_floats, shape_of
+from skcara._validation.labels import feature_labels, is_tabular, row_names
+from skcara._validation.warning import warn
+
+_ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
+# Models of rows as non-negative sums of components, in which a component's length is arbitrary.
+# They are named, since importing sklearn.decomposition would slow every import of this package.
+_FREE_SCALE = {"NMF", "MiniBatchNMF", "LatentDirichletAllocation"}
+
+
+def is_estimator(atoms: Any) -> bool:
+    return callable(getattr(atoms, "fit", None))  # A frame may have a column called fit.
+
+
+def is_frozen(atoms: Any) -> bool:
+    return isinstance(atoms, FrozenEstimator)
+
+
+def atoms_of(estimator: Any) -> Matrix:
+    for attribute in _ATOM_ATTRIBUTES:
+        if hasattr(estimator, attribute):
+            return getattr(estimator, attribute)
+    raise ValueError(
+        f"atoms={type(estimator).__name__}(...) gives no atoms: once fitted it has none of "
+        f"{', '.join(_ATOM_ATTRIBUTES)}. Use an estimator such as ArchetypalAnalysis, KMeans "
+        "or NMF, or pass an array."
+    )
+
+
+def complete_rows(rows: Matrix, X: Matrix, consequence: str) -> Ints | None:
+    """Return the training rows that lack no feature which another has, or None if all do.
+
+    An atom may lack only the features that all atoms lack. Other rows are set aside, so that data
+    with gaps can be cross-validated. If that is half of the rows or more, the data are refused.
+    """
+    if gaps.is_finite(rows):
+        return None
+    dead, incomplete = gaps.dead_and_incomplete(rows)
+    if not incomplete.any():
+        return None
+    found = (
+        f"X has NaN in {gaps.where(incomplete, gaps.count(rows, np.isnan)[1] * ~dead, X)}, but "
+        "atoms may lack only the features that all of them lack"
+    )
+    remedy = "Fill the entries in, or drop those columns"
+    if 2 * incomplete.sum() >= len(incomplete):
+        raise ValueError(f"{found}, and too few rows are complete to {consequence}. {remedy}.")
+    warn(f"{found}. So only the complete rows are used to {consequence}. {remedy}, to use all.")
+    return np.flatnonzero(~incomplete)
+
+
+def learn_atoms(
+    learner: Any, rows: Matrix, X: Matrix, y: Any, params: dict[str, Any], memory: Any
+) -> tuple[Any, Matrix]:
+    """Return a fitted clone of the learner, and its atoms. `rows` is `X` as a checked matrix.
+
+    A learner that cannot take NaN gets only the complete rows, without the columns that are NaN
+    throughout. Its atoms are then NaN in those columns.
+    """
+    if is_frozen(learner):
+        return learner.fit(X, y), atoms_of(learner)
+    n_features, live = rows.shape[1], None
+    X = rows if np.ma.isMaskedArray(X) else X  # Other libraries would ignore the mask.
+    if not (gaps.is_finite(rows) or _takes_gaps(learner)):
+        if (kept := complete_rows(rows, X, "learn the atoms")) is not None:
+            y = _select(y, kept, rows)
+            params = {name: _select(value, kept, rows) for name, value in params.items()}
+            rows, X = rows[kept], _select(X, kept, rows) if is_tabular(X) else rows[kept]
+        if (dead := gaps.dead_and_incomplete(rows)[0]).any():
+            live = np.flatnonzero(~dead)
+            X = rows = rows[:, live]
+    if memory is None:
+        fitted = clone(learner).fit(X, y, **params)
+    else:
+        fitted = _cached_fit(clone(learner), rows, X, y, params, memory)
+    atoms = atoms_of(fitted)
+    if live is None:
+        return fitted, atoms
+    padded = np.full((atoms.shape[0], n_features), np.nan)
+    padded[:, live] = as_floats(atoms)
+    return fitted, padded
+
+
+def describe_mismatch(atoms: Matrix, learner: Any, rows: Matrix, fit_scale: bool) -> str | None:
+    """Return a warning if the atoms do not seem to be points in the training rows' units."""
+    model = learner.estimator if is_frozen(learner) else learner
+    name, has_components = type(model).__name__, hasattr(model, "components_")
+    is_centred = has_components and hasattr(model, "mean_")
+    if not fit_scale and (
+        any(kind.__name__ in _FREE_SCALE for kind in type(model).__mro__)
+        or (getattr(model, "fit_scale", False) and are_directions(atoms, rows))
+    ):
+        return (
+            f"The atoms that {name} learns have an arbitrary length, so their hull does not follow "
+            "the data and the weights say little. Set fit_scale=True on the coder, which fits "
+            "each target by a multiple of a convex combination."
+        )
+    if is_centred or (has_components and not fit_scale and are_directions(atoms, rows)):
+        return (
+            f"The components of {name} are directions, not points in the units of X, so their hull "
+            "does not follow the data. Use atoms=ArchetypalAnalysis(...) or atoms=KMeans(...), and "
+            "put a change of basis such as PCA before this step."
+        ) + ("" if is_centred else " If rows are non-negative sums of them, set fit_scale=True.")
+    if (learner is None or is_frozen(learner)) and missed_a_scaler(atoms, rows, fit_scale):
+        return (
+            "X seems to have been through a scaler, and the atoms to be in other units. A pipeline "
+            "does not transform atoms that are given as an array or frozen. Scale them as X is "
+            "scaled, or learn them with atoms=ArchetypalAnalysis(...)."
+        )
+    return None
+
+
+def _cached_fit(
+    learner: Any, rows: Matrix, X: Matrix, y: Any, params: dict[str, Any], memory: Any
+) -> Any:
+    """Fit the learner or load that fit, and give its warnings in either case."""
+
+    # For a function that it has met before, joblib leaves a new folder without the record of its
+    # code, and the next process then misses the cache. So this is a new function each time.
+    def fit(learner: Any, key: Any) -> tuple[Any, Any]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fitted = learner.fit(X, y, **params)
+        return fitted, list(dict.fromkeys((str(each.message), each.category) for each in caught))
+
+    # X itself is not hashed: a lazy frame hashes the same after its file has changed.
+    data = type(X).__name__, _contents(rows), feature_labels(X), row_names(X)
+    key = data, _contents(y), {name: _contents(value) for name, value in params.items()}
+    memory = check_memory(os.fspath(memory) if isinstance(memory, os.PathLike) else memory)
+    fitted, caught = memory.cache(fit)(learner, key)
+    for message, category in caught:
+        warn(message, category)
+    return fitted
+
+
+def _contents(value: Any) -> Any:
+    """Return what to hash. joblib would skip a mask, and include a sparse matrix's cached flags."""
+    if sparse.issparse(value):
+        value = value.tocsr()
+        return value.shape, value.data, value.indices, value.indptr
+    return (value.data, np.ma.getmaskarray(value)) if np.ma.isMaskedArray(value) else value
+
+
+def _takes_gaps(estimator: Any) -> bool:
+    return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
+
+
+def _select(value: Any, kept: Ints, rows: Matrix) -> Any:
+    """Return the kept entries of whatever has one for each row."""
+    return _safe_indexing(value, kept) if shape_of(value)[:1] == rows.shape[:1] else value
