@@ -11,29 +11,26 @@ the true effect is known. With ``SKCARA_DATA`` set, Proposition 99 and the Basqu
 # The panel
 # ---------
 # A row for each year, and a column for each region. Regions follow three common trends, each to
-# its own degree. From 2010 on, a policy lowers Treated by 1.5 more each year.
+# its own degree. From 2010 on, a policy lowers Treated by 10.
 import os
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from sklearn.linear_model import RidgeCV
 
 from skcara import SimplexRegression, plot, project
 
 rng = np.random.default_rng(0)
-years = np.arange(1990, 2020)
-time = np.linspace(0, 1, len(years))
-trends = np.column_stack([np.ones_like(time), time, np.sin(7 * time)])
-sides, lands = ["North", "South", "East", "West"], ["Coast", "Hills", "Lakes", "Plain", "Vale"]
-regions = [f"{side} {land}" for side in sides for land in lands]
-loadings = pd.DataFrame(rng.normal([100, 0, 0], [15, 25, 8], (20, 3)), regions)
-loadings.loc["Treated"] = [0.5, 0.3, 0.2] @ loadings.nlargest(3, 1)
-
-panel = pd.DataFrame(trends @ loadings.T.to_numpy(), years, loadings.index)
-panel += rng.normal(0, 0.7, panel.shape)
-true_effect = -1.5 * np.arange(1, 11)
-panel.loc[2010:, "Treated"] += true_effect
+time = np.linspace(0, 1, 30)
+trends = np.column_stack([np.ones(30), time, np.sin(7 * time)])
+outcomes = trends @ rng.normal([100, 0, 0], [15, 25, 8], (20, 3)).T
+regions = [f"region {at}" for at in range(20)]
+panel = pd.DataFrame(outcomes, range(1990, 2020), regions)
+panel["Treated"] = panel[["region 2", "region 6", "region 15"]] @ [0.5, 0.3, 0.2]
+panel += rng.normal(0, 0.5, panel.shape)
+panel.loc[2010:, "Treated"] -= 10
 
 
 # %%
@@ -51,46 +48,45 @@ def study(panel, treated, start):
     gaps = donors - donors.to_numpy() @ placebo.weights.T
     gaps[treated] = panel[treated] - model.predict(donors)
 
-    naive = panel[treated] - donors.mean(axis=1)
+    ridge = RidgeCV().fit(donors[before], panel.loc[before, treated])
     ratios = (gaps[~before] ** 2).mean() / (gaps[before] ** 2).mean()
     rank = (ratios >= ratios[treated]).sum()
     print(model.decomposition_.to_frame().round(4).to_string(index=False))
-    print(f"{'':36}RMSE before   mean effect")
+    print(f"{'':20}RMSE before   mean effect")
     for name, gap in [
         ("synthetic control", gaps[treated]),
-        ("baseline: difference in differences", naive - naive[before].mean()),
+        ("baseline: RidgeCV", panel[treated] - ridge.predict(donors)),
     ]:
-        print(f"{name:36}{np.sqrt((gap[before] ** 2).mean()):11.2f}{gap[~before].mean():14.2f}")
+        print(f"{name:20}{np.sqrt((gap[before] ** 2).mean()):11.2f}{gap[~before].mean():14.2f}")
     print(f"By its error after over its error before, {treated} ranks {rank} of {len(ratios)}")
     return model, gaps
 
 
 model, gaps = study(panel, "Treated", 2010)
-print(f"The true mean effect is {true_effect.mean():.2f}")
 
 
 # %%
 # The counterfactual
 # ------------------
-def draw(panel, treated, start, model, gaps, **figure):
-    _, (left, middle, right) = plt.subplots(
-        1, 3, figsize=(11, 3.5), width_ratios=[2, 3, 3], layout="constrained", **figure
-    )
+def draw(panel, treated, start, model, gaps, outcome="outcome", name=None):
+    _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained", num=name)
     plot.weights(model.decomposition_, ax=left)
-    left.set(title="donors", ylabel="", xlim=(0, 0.6))
-    middle.plot(panel[treated], "k", label=treated)
-    middle.plot(panel[treated] - gaps[treated], "C0--", label="synthetic control")
-    middle.plot(panel.drop(columns=treated).mean(axis=1), ":", color="0.5", label="donors' mean")
-    middle.set(title="counterfactual", xlabel="year", ylabel="outcome")
-    right.plot(gaps.drop(columns=treated), color="0.8", linewidth=0.8)[0].set_label("placebo runs")
-    right.plot(gaps[treated], "k", label=treated)
-    right.set(title="gap from the synthetic control", xlabel="year")
-    for ax in (middle, right):
-        ax.axvline(start - 0.5, color="C3", linewidth=0.8)
-        ax.legend(frameon=False)
+    left.set(ylabel="donor")
+    right.plot(panel[treated], "k", label=treated)
+    right.plot(panel[treated] - gaps[treated], "--", label="synthetic control")
+    right.axvline(start - 0.5, color="C3", label="policy begins")
+    right.set(xlabel="year", ylabel=outcome)
+    right.legend()
+
+    _, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
+    ax.plot(gaps.drop(columns=treated), color="0.8", linewidth=0.8)[0].set_label("placebo runs")
+    ax.plot(gaps[treated], "k", label=treated)
+    ax.axvline(start - 0.5, color="C3", label="policy begins")
+    ax.set(xlabel="year", ylabel=f"{outcome}, less the synthetic control")
+    ax.legend()
 
 
-draw(panel, "Treated", 2010, model, gaps, num="synthetic_control")
+draw(panel, "Treated", 2010, model, gaps, name="synthetic_control")
 
 # %%
 # Predictor weights
@@ -124,6 +120,14 @@ for ties in ("any", "nearest"):
     print(f"ties={ties:8}", effect_by(predictors.iloc[:2], ties=ties))
 
 # %%
+# Bounds and a ridge
+# ------------------
+# A cap keeps any one donor from deciding the answer. A ridge spreads the weights, and so also
+# settles ties.
+print("no donor over 25%:", effect_by(panel.loc[:2009], bounds=(0, 0.25)))
+print("alpha=30:         ", effect_by(panel.loc[:2009], alpha=30))
+
+# %%
 # Proposition 99
 # --------------
 # Cigarette sales in California, whose tobacco programme began in 1989 (Abadie, Diamond and
@@ -134,7 +138,7 @@ if folder and (path := Path(folder, "prop99.npz")).exists():
     sales = pd.DataFrame(data["donors"].T, data["years"], data["donor_names"])
     sales["California"] = data["target"][0]
     california, sales_gaps = study(sales, "California", 1989)
-    draw(sales, "California", 1989, california, sales_gaps)
+    draw(sales, "California", 1989, california, sales_gaps, outcome="packs a head")
 
 # %%
 # The Basque Country

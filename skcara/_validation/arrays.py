@@ -13,7 +13,7 @@ from skcara._validation.gaps import OMIT, check_finite, where
 
 # Weights rounded to float32, or printed to a few places, should still count as convex.
 _ROW_SUM_SLACK = 1e-3
-# A slab has about this many entries, and an input with no more than two slabs is converted at once.
+# A slab has about this many entries. An input of up to two slabs is converted whole.
 _SLAB_ENTRIES = 2**19
 # Cutting rows out of a CSC matrix takes a pass over all of it, so it is cut into no more than this.
 _MOST_PASSES = 32

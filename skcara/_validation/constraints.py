@@ -1,4 +1,4 @@
-"""What a number, a flag or a word may be, with errors that name the parameter."""
+"""Constraints on scalar parameters, with errors that name the parameter."""
 
 from collections.abc import Callable
 from numbers import Integral, Real

@@ -1,4 +1,4 @@
-"""NaN and infinity: where they are, and what can be done about them."""
+"""Finding NaN and infinity, and naming their rows and columns in an error."""
 
 from collections.abc import Callable
 from typing import Any, NoReturn

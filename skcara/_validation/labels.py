@@ -58,11 +58,11 @@ def column_names(matrix: Matrix) -> Array | None:
 
 def are_positions(labels: Sequence[Any]) -> bool:
     """Whether the labels are 0, 1, 2 and so on, which is what unlabelled data get."""
-    return all(_plain(label) == str(position) for position, label in enumerate(labels))
+    return all(_canonical(label) == str(position) for position, label in enumerate(labels))
 
 
 def telling(first: list[Any] | None, second: list[Any] | None) -> list[Any] | None:
-    """Return the first labels, unless they are absent or mere positions and there are others."""
+    """Return the first labels or, if they are absent or only positions, any second ones."""
     return (second or first) if first is None or are_positions(first) else first
 
 
@@ -148,7 +148,7 @@ class _Mismatch(NamedTuple):
         )
 
     def report(self, message: str, *, strict: bool) -> None:
-        """The same labels in another order are certainly wrong. Others may be synonyms."""
+        """Raise for the same labels in another order. Others may be synonyms, so they warn."""
         if strict or self.reordered:
             raise ValueError(message)
         warn(f"{message} They were matched by position.")
@@ -162,7 +162,9 @@ def _mismatch(given: Iterable[Any] | None, expected: Iterable[Any] | None) -> _M
         return None
     all_text = all(isinstance(label, str) for label in given + expected)
     a, b = (
-        (given, expected) if all_text else (list(map(_plain, each)) for each in (given, expected))
+        (given, expected)
+        if all_text
+        else (list(map(_canonical, each)) for each in (given, expected))
     )
     reordered = set(a) == set(b)
     if a == b or (not (reordered or all_text) and (are_positions(a) or are_positions(b))):
@@ -191,8 +193,8 @@ def _name_unshared_columns(of_targets: list[Any], of_atoms: list[Any]) -> None:
         ("X has", of_targets, of_atoms),
         ("the atoms have", of_atoms, of_targets),
     ):
-        shared = set(map(_plain, other))
-        if extra := [label for label in own if _plain(label) not in shared]:
+        shared = set(map(_canonical, other))
+        if extra := [label for label in own if _canonical(label) not in shared]:
             parts.append(f"only {who} {listed(extra)}")
     if parts:
         raise ValueError(
@@ -201,10 +203,10 @@ def _name_unshared_columns(of_targets: list[Any], of_atoms: list[Any]) -> None:
         )
 
 
-def _plain(label: Any) -> str:
+def _canonical(label: Any) -> str:
     """Return text that is the same for a label however it is stored: 1970, 1970.0 or "1970"."""
     if isinstance(label, tuple):
-        return str(tuple(map(_plain, label)))
+        return str(tuple(map(_canonical, label)))
     if isinstance(label, np.datetime64):
         label = label.astype("datetime64[us]").item()
     if isinstance(label, str):
@@ -226,7 +228,9 @@ def _shown(label: Any) -> str:
     if isinstance(label, str):
         return repr(str(label))
     return (
-        _plain(label) if isinstance(label, np.datetime64) or hasattr(label, "year") else str(label)
+        _canonical(label)
+        if isinstance(label, np.datetime64) or hasattr(label, "year")
+        else str(label)
     )
 
 

@@ -44,7 +44,7 @@ def check_feature_weights(
 
 
 def check_sample_weight(given: Any, X: Matrix) -> Floats:
-    """Return a float64 copy of one weight for each row of `X`. A number is every row's."""
+    """Return a float64 copy of one weight for each row of `X`. A number is used for every row."""
     n_rows = _n_rows(X)
     if shape_of(given) == ():
         given = np.full(n_rows, given)

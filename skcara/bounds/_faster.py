@@ -1,4 +1,7 @@
-"""Smaller bounds, for a target inside the set or a set that is curved."""
+"""Smaller bounds, for a target inside the set or a set that is curved.
+
+The theorems are those of Combettes and Pokutta, arXiv:1911.04415.
+"""
 
 import math
 
@@ -177,8 +180,8 @@ def uniformly_convex_projection(
     size, smoothness = in_units_of_eps(diameter, eps), smoothness_of(p)
     q = checked("q", q, _ABOVE_TWO)
     power = (q - 2) / q
-    pull = checked("alpha", alpha) * checked("distance", distance)
-    flatness = (math.sqrt(8) / float(eps)) ** (2 * power) * (4 / pull) ** (2 / q)
+    convexity = checked("alpha", alpha) * checked("distance", distance)
+    flatness = (math.sqrt(8) / float(eps)) ** (2 * power) * (4 / convexity) ** (2 / q)
     return _power_rate(size, smoothness, power, flatness)
 
 

@@ -53,7 +53,7 @@ def max_cardinality(V: Matrix, *, p: float = 2, eps: float, relative: bool = Fal
     Parameters
     ----------
     V : {array-like, sparse matrix} of shape (n_atoms, n_features)
-        The atoms. On a large dictionary, twice the radius stands in for the diameter, so the cost
+        The atoms. On a large dictionary, twice the radius replaces the diameter, so the cost
         stays linear in its size.
     p : float, default=2
         The norm of the error, from 1 to ``np.inf``.
@@ -82,7 +82,7 @@ def max_cardinality(V: Matrix, *, p: float = 2, eps: float, relative: bool = Fal
 def max_cardinalities(atoms: Dictionary, p: float, tolerances: Iterable[float]) -> list[int]:
     """Return `max_cardinality` at each tolerance, measuring the atoms once."""
     n_features, exact = atoms.n_features, min(atoms.n_atoms, atoms.n_features + 1)
-    diameter = _widest_feature(atoms) if p == math.inf else atoms.diameter(p if p > 1 else 2)
+    diameter = _widest_range(atoms) if p == math.inf else atoms.diameter(p if p > 1 else 2)
 
     def at(eps: float) -> int:
         if diameter == 0:
@@ -93,7 +93,7 @@ def max_cardinalities(atoms: Dictionary, p: float, tolerances: Iterable[float]) 
         if SMOOTH.holds(p):
             return min(exact, general(diameter, p=p, eps=eps))
         least = min(exact, nonsmooth(atoms.diameter(2), p=p, eps=eps, n_features=n_features))
-        # As p nears 1, the number of samples passes `least`, and then what a float can hold.
+        # Ask for the sampling bound only where it is lower, since it overflows as p nears 1.
         if p > 1 and diameter / eps < least ** (1 - 1 / p):
             return min(least, sampling(diameter, p=p, eps=eps, n_features=n_features))
         return least
@@ -101,7 +101,7 @@ def max_cardinalities(atoms: Dictionary, p: float, tolerances: Iterable[float]) 
     return [at(eps) for eps in tolerances]
 
 
-def _widest_feature(atoms: Dictionary) -> float:
+def _widest_range(atoms: Dictionary) -> float:
     """Return the ℓ∞ diameter, which takes no pairs of atoms."""
     V = atoms.source
     highest, lowest = V.max(axis=0), V.min(axis=0)
@@ -288,8 +288,8 @@ def _lipschitz(p: float, n_features: int | None) -> float:
 def sampling(diameter: float, *, p: float, eps: float, n_features: int | None = None) -> int:
     """Atoms that suffice for 1 < p < 2 or p = ∞, by drawing them at random (Table 1).
 
-    Draw k atoms with the target's exact weights as their odds, and take their mean. For p = ∞, by
-    Hoeffding's inequality in each feature, some draw is within `eps` once
+    Draw k atoms with the target's exact weights as probabilities, and take their mean. For p = ∞,
+    by Hoeffding's inequality in each feature, some draw is within `eps` once
     ``k > diameter² log(2 n_features) / (2 eps²)``. For 1 < p < 2 the p-th power of the error is at
     most ``diameter ** p * k ** (1 - p)`` on average, so ``(diameter / eps) ** (p / (p - 1))``
     atoms suffice in any dimension.
@@ -345,5 +345,5 @@ def smoothness_of(p: float) -> float:
 
 
 def cardinality_after(steps: float) -> int:
-    # The theorems speak only from the first step on.
+    # The theorems hold from the first step on, and the start is one more atom.
     return max(math.ceil(steps), 1) + 1

@@ -58,7 +58,7 @@ class LpBall:
             raise NotImplementedError(
                 f"LpBall has nearest_vertex only for q = 1, 2 or np.inf; got q={self.q!r}."
             )
-        # The extreme points have one ℓ2 norm, so the nearest is the best aligned.
+        # All vertices have one ℓ2 norm, so the nearest has the greatest inner product.
         return self.oracle(-check_rows(points, "points", self.n_features))
 
     def diameter(self, p: float) -> float:
@@ -75,7 +75,7 @@ class NuclearBall:
     Parameters
     ----------
     shape : tuple of (int, int)
-        The shape of a matrix. It travels as ``matrix.ravel()``.
+        The shape of a matrix. Pass one as ``matrix.ravel()``.
     radius : float, default=1
         The largest nuclear norm.
 
@@ -108,17 +108,18 @@ class NuclearBall:
 
     def nearest_vertex(self, points: Floats) -> Floats:
         """Return the extreme point nearest to each row in ℓ2."""
-        # The extreme points have one ℓ2 norm, so the nearest is the best aligned.
+        # All vertices have one ℓ2 norm, so the nearest has the greatest inner product.
         return self.oracle(-check_rows(points, "points", self.n_features))
 
     def diameter(self, p: float) -> float:
         """Return the diameter in the ℓp norm of the entries."""
-        # The ball lies in the ℓ2 ball and holds its widest points: one entry, or all equal.
+        # The ball lies in the ℓ2 ball, and holds that ball's farthest points in ℓp, which have one
+        # entry or all entries equal.
         return _ball_diameter(self.n_features, 2, self.radius, p)
 
 
 def _dual_sizes(sizes: Floats, q: float) -> Floats:
-    """Return extreme points of the unit ℓq ball best aligned with rows whose maximum is 1."""
+    """For each row, whose maximum is 1, return the unit ℓq vector of greatest inner product."""
     if q == 1:
         return (np.arange(sizes.shape[1]) == sizes.argmax(axis=1)[:, None]).astype(np.float64)
     if q == np.inf:

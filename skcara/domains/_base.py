@@ -10,8 +10,8 @@ from scipy.optimize import linprog
 from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import check_finite
 
-# What subtraction leaves of a share of 1 that should have been used up.
-DUST = 2.0**-48
+# A weight below this is the rounding error of subtracting weights from 1.
+ZERO_WEIGHT = 2.0**-48
 
 
 @runtime_checkable
@@ -101,7 +101,7 @@ def completed(point: Floats, A: Matrix, b: Floats) -> Floats:
 def unit_directions(directions: ArrayLike, n_features: int) -> Floats:
     """Return checked copies whose largest entry is ±1, so that no power or sum overflows.
 
-    Every vertex answers a zero direction, so the first axis stands in for one.
+    Every vertex minimises a zero direction, so such a row is replaced by minus the first axis.
     """
     directions = check_rows(directions, "directions", n_features)
     largest = np.abs(directions).max(axis=1)

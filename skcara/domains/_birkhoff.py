@@ -17,8 +17,8 @@ from skcara._typing import Floats, Ints
 from skcara._validation.constraints import COUNT, EXPONENT
 from skcara.domains._base import check_point, check_rows, completed, unit_directions
 
-# Counts and decimals are sought up to this denominator. Other entries are told apart down to a unit
-# that is still well above the rounding of their sums.
+# The entries' common denominator is sought up to the first number. Without one, the unit is the
+# second, which is well above the rounding of their sums.
 _LARGEST_DENOMINATOR, _FINEST_UNIT = 10**7, 2.0**-46
 # Remainders in the beam, times their entries. It bounds the time of a step.
 _BEAM_ENTRIES = 3200
@@ -37,7 +37,7 @@ class BirkhoffPolytope:
     Parameters
     ----------
     n : int
-        The side of a matrix. It travels as ``matrix.ravel()``, with n² features.
+        The side of a matrix. Pass one as ``matrix.ravel()``, with n² features.
 
     Examples
     --------
@@ -67,7 +67,7 @@ class BirkhoffPolytope:
 
     def nearest_vertex(self, points: Floats) -> Floats:
         """Return the permutation matrix nearest to each row in ℓ2."""
-        # The vertices have one ℓ2 norm, so the nearest is the best aligned.
+        # The vertices have one ℓ2 norm, so the nearest has the greatest inner product.
         return self.oracle(-check_rows(points, "points", self.n_features))
 
     def diameter(self, p: float) -> float:
@@ -76,7 +76,7 @@ class BirkhoffPolytope:
         return (2 * int(self.n)) ** (1 / float(p)) if self.n > 1 else 0.0
 
     def peel(self, point: Floats) -> Iterator[tuple[float, Floats]]:
-        """Yield weights and permutation matrices that add up to `point`, and keep off its zeros."""
+        """Yield weights and permutation matrices that add up to `point`, and are 0 where it is."""
         point, n = check_point(point, self.n_features), int(self.n)
         if np.isnan(point).any():
             each, total = sparse.identity(n), np.ones((1, n))
@@ -87,7 +87,7 @@ class BirkhoffPolytope:
 
 
 class _Remainder(NamedTuple):
-    """What is left, in units: anything under half of one is zero. `taken` is not yet yielded."""
+    """The matrix that is left, in units, and the steps that led to it and are not yet yielded."""
 
     matrix: Floats
     taken: tuple[tuple[float, Ints], ...]
@@ -96,10 +96,10 @@ class _Remainder(NamedTuple):
 def peel_permutations(matrix: Floats) -> Iterator[tuple[float, Ints]]:
     """Yield weights and each row's column, as soon as the whole beam agrees on them."""
     unit = _unit(matrix)
-    beam = [_Remainder(_without_dust(matrix / unit), ())]
+    beam = [_Remainder(_without_rounding(matrix / unit), ())]
     entries = np.rint(beam[0].matrix[beam[0].matrix > 0])
     mixed = len(np.unique(entries)) < _MIXED * len(entries)
-    # Without a common unit or repeated values, no foresight empties more than an entry a step.
+    # Without a common unit or repeated values each step empties one entry, so search gains nothing.
     searching = mixed or unit > _FINEST_UNIT
     width = max(1, searching * min(matrix.size // 3, _BEAM_ENTRIES // matrix.size))
     while beam[0].matrix.any():
@@ -126,7 +126,9 @@ def _advance(beam: list[_Remainder], width: int, n_weights: int, mixed: bool) ->
         remainder, weight, columns = moves[score]
         matrix = remainder.matrix.copy()
         matrix[np.arange(len(matrix)), columns] -= weight
-        following.append(_Remainder(_without_dust(matrix), (*remainder.taken, (weight, columns))))
+        following.append(
+            _Remainder(_without_rounding(matrix), (*remainder.taken, (weight, columns)))
+        )
     return following
 
 
@@ -157,7 +159,7 @@ def _moves(matrix: Floats, n_weights: int, mixed: bool) -> Iterator[tuple[float,
 
 
 def _count_fitting(matrix: Floats, values: Floats) -> int:
-    """Return how many of the sorted values some permutation has room for, by bisection."""
+    """Return how many sorted values are at most some permutation's least entry, by bisection."""
     matrix = np.rint(matrix)
     ceiling = min(matrix.max(axis=0).min(), matrix.max(axis=1).min())
     low, high, stride = 0, int(np.searchsorted(values, ceiling, "right")), 0
@@ -169,7 +171,8 @@ def _count_fitting(matrix: Floats, values: Floats) -> int:
     return low
 
 
-def _without_dust(matrix: Floats) -> Floats:
+def _without_rounding(matrix: Floats) -> Floats:
+    """Set entries under half a unit to 0."""
     return np.where(matrix > 0.5, matrix, 0.0)
 
 

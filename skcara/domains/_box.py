@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from skcara._objectives import row_norms
 from skcara._typing import Floats
 from skcara._validation.constraints import COUNT, EXPONENT
-from skcara.domains._base import DUST, check_point, check_rows, without_negative_zeros
+from skcara.domains._base import ZERO_WEIGHT, check_point, check_rows, without_negative_zeros
 
 
 class Box:
@@ -36,7 +36,7 @@ class Box:
         return f"<Box in {self.n_features} features>"
 
     def oracle(self, directions: Floats) -> Floats:
-        """Return, for each direction, the corner that lies against it."""
+        """Return, for each direction, the corner with the least inner product."""
         directions = check_rows(directions, "directions", self.n_features)
         return np.where(directions < 0, self.upper, self.lower)
 
@@ -55,12 +55,12 @@ class Box:
         inside = np.fmin(np.fmax(check_point(point, self.n_features), self.lower), self.upper)
         sides = self.upper - self.lower
         # The weight that each feature has yet to put on its upper end, out of `mass`.
-        owed, mass = (inside - self.lower) / np.where(sides > 0, sides, 1), 1.0
-        while mass > DUST:
-            upper = owed > mass / 2
-            weight = min(np.where(upper, owed, mass - owed).min(), mass)
+        share, mass = (inside - self.lower) / np.where(sides > 0, sides, 1), 1.0
+        while mass > ZERO_WEIGHT:
+            upper = share > mass / 2
+            weight = min(np.where(upper, share, mass - share).min(), mass)
             yield weight, np.where(upper, self.upper, self.lower)
-            owed, mass = owed - weight * upper, mass - weight
+            share, mass = share - weight * upper, mass - weight
 
 
 def _check_ends(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:
@@ -124,7 +124,7 @@ class Simplex:
     def peel(self, point: Floats) -> Iterator[tuple[float, Floats]]:
         """Yield the positive entries of `point` with their unit vectors, heaviest first."""
         point = check_point(point, self.n_features).clip(0, 1)
-        if (gaps := np.isnan(point)).any() and (rest := 1 - np.nansum(point)) > DUST:
+        if (gaps := np.isnan(point)).any() and (rest := 1 - np.nansum(point)) > ZERO_WEIGHT:
             point[gaps.argmax()] = rest
         for feature in np.argsort(-point, kind="stable")[: np.count_nonzero(point > 0)]:
             yield point[feature], np.eye(1, self.n_features, feature)[0]

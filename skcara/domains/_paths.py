@@ -10,7 +10,7 @@ from scipy import sparse
 
 from skcara._typing import Floats, Ints
 from skcara._validation.constraints import EXPONENT
-from skcara.domains._base import DUST, check_point, check_rows, completed, unit_directions
+from skcara.domains._base import ZERO_WEIGHT, check_point, check_rows, completed, unit_directions
 
 _Edge: TypeAlias = tuple[Hashable, Hashable]
 
@@ -70,7 +70,7 @@ class PathPolytope:
             flow = completed(flow, *self._conservation())
         while True:
             path = self._shortest(1 - flow[None], np.maximum)[0]
-            if (width := flow[path > 0].min()) <= DUST:
+            if (width := flow[path > 0].min()) <= ZERO_WEIGHT:
                 return
             yield width, path
             flow = flow - width * path

@@ -13,7 +13,7 @@ from skcara._validation.arrays import check_finite, check_matrix
 from skcara._validation.constraints import EXPONENT
 from skcara.domains._base import check_rows, unit_directions, without_negative_zeros
 
-# The tightest tolerances that HiGHS accepts. They are absolute, hence the frames below.
+# The tightest tolerances that HiGHS accepts. They are absolute, so `_Frame` rescales the problem.
 _TOLERANCE = 1e-10
 _HIGHS_OPTIONS = {
     "primal_feasibility_tolerance": _TOLERANCE,
@@ -27,7 +27,7 @@ _OPTIMAL, _INFEASIBLE, _UNBOUNDED = 0, 2, 3
 _COST_SIZE = 1e3
 
 # In a frame, a slack or a pivot below this is rounding.
-_AS_GOOD_AS_ZERO = 1e-12
+_ROUNDING = 1e-12
 
 # A frame fits if the bounding box that is measured in it has this size, to within this factor.
 _FIT = 1e3
@@ -87,7 +87,7 @@ class Polytope:
         """Return, for each direction, a vertex that solves its linear program."""
         frame = self._frame
         directions = check_rows(directions, "directions", self.n_features)
-        # A feature that cannot vary has no say, however large its entry.
+        # Constant features are ignored, since a large entry there would round the others away.
         costs = unit_directions(directions * (self._sides > 0), self.n_features) * frame.units
         costs = unit_directions(costs, self.n_features)
         return np.array([frame.vertex(cost) for cost in costs]).reshape(costs.shape)
@@ -109,7 +109,7 @@ class _Constraints(NamedTuple):
 class _Frame:
     """The constraints on y, where ``x = origin + units * y``, with rows of size about 1.
 
-    All scaling is by powers of two, so it rounds nothing.
+    All scaling is by powers of two, so it rounds nothing. A pickled `Polytope` names this class.
     """
 
     def __init__(self, constraints: _Constraints, origin: Floats, units: Floats) -> None:
@@ -120,7 +120,7 @@ class _Frame:
         self.b = (b - A @ origin) / row_sizes
         self.unshifted_b = b / row_sizes
         # Far from the origin, the constraints themselves are known to fewer digits.
-        self.rounding = _AS_GOOD_AS_ZERO + 4 * np.spacing(np.abs(A) @ np.abs(origin)) / row_sizes
+        self.rounding = _ROUNDING + 4 * np.spacing(np.abs(A) @ np.abs(origin)) / row_sizes
 
     def solve(self, cost: Floats) -> OptimizeResult:
         A, b, equal = self.A, self.b, self.is_equality
@@ -142,19 +142,19 @@ class _Frame:
     def _basis(self, y: Floats, cost: Floats) -> Ints:
         """Return independent constraints that meet in a vertex no worse than `y`.
 
-        Where a whole face ties, HiGHS may stop inside it. Then y slides to the face's boundary.
+        Where a whole face ties, HiGHS may stop inside it. Then y is moved to its boundary.
         """
         tight = self.is_equality.copy()
         while True:
             slack = self.b - self.A @ y
             tight |= slack <= self.rounding
             Q, R, order = linalg.qr(self.A[tight].T, pivoting=True)
-            rank = np.count_nonzero(np.abs(R.diagonal()) > _AS_GOOD_AS_ZERO)
+            rank = np.count_nonzero(np.abs(R.diagonal()) > _ROUNDING)
             if rank == len(y):
                 return np.flatnonzero(tight)[order[:rank]]
             along = Q[:, -1] if cost @ Q[:, -1] <= 0 else -Q[:, -1]
             rates = self.A @ along
-            ahead = np.flatnonzero(~tight & (rates > _AS_GOOD_AS_ZERO))
+            ahead = np.flatnonzero(~tight & (rates > _ROUNDING))
             blocking = ahead[np.argmin(slack[ahead] / rates[ahead])]
             y = y + slack[blocking] / rates[blocking] * along
             tight[blocking] = True
@@ -167,8 +167,8 @@ def _fit_frame(constraints: _Constraints) -> tuple[_Frame, Floats]:
         lower, upper = _bounding_box(frame)
         centre = frame.origin + frame.units * (lower + upper) / 2
         sides = frame.units * (upper - lower)
-        sides[sides <= _AS_GOOD_AS_ZERO * np.maximum(frame.units, np.abs(centre))] = 0
-        units = np.where(sides > 0, sides, _modest_units(constraints, centre, sides))
+        sides[sides <= _ROUNDING * np.maximum(frame.units, np.abs(centre))] = 0
+        units = np.where(sides > 0, sides, _largest_safe_units(constraints, centre, sides))
         units = np.where(units < np.inf, units, frame.units)
         misfit = np.abs([units / frame.units, frame.units / units, lower, upper]).max()
         frame = _Frame(constraints, centre, units)
@@ -180,14 +180,14 @@ def _fit_frame(constraints: _Constraints) -> tuple[_Frame, Floats]:
     )
 
 
-def _modest_units(constraints: _Constraints, centre: Floats, sides: Floats) -> Floats:
-    """Return the largest unit of each feature that drowns no constraint's other terms.
+def _largest_safe_units(constraints: _Constraints, centre: Floats, sides: Floats) -> Floats:
+    """Return each feature's largest unit in which it outweighs no constraint's other terms.
 
     A feature may look constant only because its unit was too coarse. In this one it does not.
     """
     A, b, _ = constraints
     terms = np.abs(b - A @ centre) + np.abs(A) @ sides
-    matters = (A != 0) & (terms > _AS_GOOD_AS_ZERO * (np.abs(A) @ np.abs(centre)))[:, None]
+    matters = (A != 0) & (terms > _ROUNDING * (np.abs(A) @ np.abs(centre)))[:, None]
     limits = np.divide(terms[:, None], np.abs(A), where=matters, out=np.full(A.shape, np.inf))
     return limits.min(axis=0)
 
