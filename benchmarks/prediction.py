@@ -1,14 +1,17 @@
-"""The predictors beside nearest neighbours, and beside a Delaunay triangulation."""
+"""The predictors beside neighbours, kernel and linear models, and a triangulation."""
 
 from functools import partial
 
 import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 from sklearn import datasets
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold, cross_val_score
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC, SVR
 
 from benchmarks.measure import duration, header, row, run_tables, timed
 from skcara import SparseConvexClassifier, SparseConvexRegressor
@@ -27,12 +30,35 @@ VALUES = {
 }
 SETS = CLASSES | VALUES
 
-# Each side gets 18 candidates. On other generated data an eps above 0 seldom helped, so it has 2.
+# Each search has 18 candidates. On other generated data an eps above 0 seldom helped, so it has 2.
 OUR_GRID = [
     {"n_neighbors": [5, 10, 15, 20, 30, 50, 100, None], "p": [1, 2]},
     {"n_neighbors": [10], "p": [1, 2], "eps": [0.03]},
 ]
-THEIR_GRID = [{"n_neighbors": [1, 3, 5, 7, 10, 15, 20, 30, 50], "p": [1, 2]}]
+NEIGHBOUR_GRID = [{"n_neighbors": [1, 3, 5, 7, 10, 15, 20, 30, 50], "p": [1, 2]}]
+PENALTIES = np.logspace(-3, 3, 18)
+
+
+def models(name):
+    """Return each family's model for this data set, with its grid."""
+    kernel = {
+        "C": [0.3, 1, 3, 10, 30, 100],
+        "gamma": np.array([0.1, 0.4, 1.6]) / SETS[name][0].shape[1],
+    }
+    if name in CLASSES:
+        return {
+            "skcara": (SparseConvexClassifier(relative=True), OUR_GRID),
+            "neighbours": (KNeighborsClassifier(), NEIGHBOUR_GRID),
+            "SVM": (SVC(), [kernel]),
+            "linear": (LogisticRegression(max_iter=2000), [{"C": PENALTIES}]),
+        }
+    svr = TransformedTargetRegressor(SVR(), transformer=StandardScaler())  # C is in y's units.
+    return {
+        "skcara": (SparseConvexRegressor(relative=True), OUR_GRID),
+        "neighbours": (KNeighborsRegressor(), NEIGHBOUR_GRID),
+        "SVM": (svr, [{f"regressor__{key}": values for key, values in kernel.items()}]),
+        "linear": (Ridge(), [{"alpha": PENALTIES}]),
+    }
 
 
 def mean_score(name, model, grid=None):
@@ -45,24 +71,12 @@ def mean_score(name, model, grid=None):
     return cross_val_score(model, *SETS[name], cv=folds, error_score="raise").mean()
 
 
-def compare(title, our_grid=None, their_grid=None):
-    ours, theirs = [], []
-    for name in SETS:
-        Ours = SparseConvexClassifier if name in CLASSES else SparseConvexRegressor
-        Theirs = KNeighborsClassifier if name in CLASSES else KNeighborsRegressor
-        ours.append(round(mean_score(name, Ours(relative=True), our_grid), 3))
-        theirs.append(round(mean_score(name, Theirs(), their_grid), 3))
-    header(title, *SETS, "level or ahead")
-    for label, own, other in (("skcara", ours, theirs), ("nearest neighbours", theirs, ours)):
-        row(label, *(f"{score:.3f}" for score in own), np.greater_equal(own, other).sum())
-
-
-def defaults():
-    compare("defaults")
-
-
-def searched():
-    compare("searched", OUR_GRID, THEIR_GRID)
+def scores():
+    header("model", *SETS)
+    for family in models("iris"):
+        entries = [(name, *models(name)[family]) for name in SETS]
+        row(family, *(f"{mean_score(name, model):.3f}" for name, model, _ in entries))
+        row(f"{family}, searched", *(f"{mean_score(*entry):.3f}" for entry in entries))
 
 
 def by_skcara(X, y, targets):
@@ -89,4 +103,4 @@ def interpolation():
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, defaults, searched, interpolation)
+    run_tables(__doc__, scores, interpolation)

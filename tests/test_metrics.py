@@ -5,7 +5,9 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
+from packaging.version import Version
 from scipy import sparse
 from sklearn import config_context
 from sklearn.cluster import KMeans
@@ -147,6 +149,12 @@ def test_a_whole_weight_repeats_a_target_and_one_with_no_data_does_not_count(sco
 def test_a_weighted_search_gets_weighted_scores(V, scoring, how):
     if how == "plain" and not hasattr(GridSearchCV, "_check_scorers_accept_sample_weight"):
         pytest.skip("Before 1.7, scikit-learn weights the scores only with metadata routing.")
+    if (
+        how == "routed pipeline"
+        and scoring is None
+        and Version(sklearn.__version__) < Version("1.9")
+    ):
+        pytest.skip("Older searches may not ask a pipeline's steps what `score` requests.")
     weights, train, test = 1.0 + np.arange(len(V)) % 3, np.arange(12), np.arange(12, 20)
     learner = KMeans(3, random_state=0)
     coder = SparseProjector(atoms=learner).fit(V[train], sample_weight=weights[train])

@@ -62,8 +62,8 @@ def check_units(problem: Problem, distance: Floats, options: Options) -> None:
         _most(_FAR_RADII * length < own_radius) and _are_tiny(X, dictionary.source)
     ):
         warn(
-            f"Most targets are over {_DIMMEST} times smaller than the atoms, so their weights say "
-            f"little. {_SAME_UNITS}"
+            "Most targets are many times smaller than the atoms, so their weights say little. "
+            f"{_SAME_UNITS}"
         )
 
 
@@ -174,9 +174,9 @@ def _sampled_lengths(matrix: Matrix) -> Floats:
 
 def _sample(rows: Ints, n_features: int) -> Ints:
     size = min(_SAMPLED_ROWS, max(_LEAST_ROWS, _SAMPLED_ENTRIES // n_features))
-    return (
-        rows if len(rows) <= size else rows[np.multiply(_POSITIONS[:size], len(rows)).astype(int)]
-    )
+    if len(rows) <= size:
+        return rows
+    return rows[np.multiply(_POSITIONS[:size], len(rows)).astype(int)]
 
 
 def _most(holds: Array) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.cluster import KMeans
@@ -55,6 +55,12 @@ def blends(rng, n_rows):
     return rng.dirichlet([0.3] * 5, n_rows) @ np.eye(5, N_FEATURES) + rng.random(
         (n_rows, N_FEATURES)
     )
+
+
+def assert_same(found, expected):
+    """Two identical calls can differ by rounding, so that much is allowed."""
+    if found is not None or expected is not None:
+        assert_allclose(1.0 * dense(found), 1.0 * dense(expected), rtol=0, atol=1e-9)
 
 
 class Life(RuleBasedStateMachine):
@@ -122,12 +128,12 @@ class Life(RuleBasedStateMachine):
             warnings.simplefilter("always")
             found, new = self.model.decompose(X), self.new_model()
             expected = new.decompose(X)
-            assert_array_equal(dense(found.weights), dense(expected.weights))
+            assert_same(found.weights, expected.weights)
             for name in ("error", "lower_bound", "status", "scale", "minimal"):
-                assert_array_equal(getattr(found, name), getattr(expected, name), name)
+                assert_same(getattr(found, name), getattr(expected, name))
             assert any("after fit" in str(each.message) for each in caught) == self.is_waiting()
             method = "predict" if hasattr(new, "predict") else "transform"
-            assert_array_equal(*(dense(getattr(each, method)(X)) for each in (self.model, new)))
+            assert_same(getattr(self.model, method)(X), getattr(new, method)(X))
         weights = self.fitted["feature_weights"]
         weights = np.ones(N_FEATURES) if weights is None else np.array(weights)
         residuals = np.nan_to_num(dense(found.reconstruct()) - X) * (weights > 0)
