@@ -16,7 +16,8 @@ LAYERS = [
     "_solvers",
     "_hulls",
     "_objectives",
-    "_numba _result _runtime",
+    "_numba _result",
+    "_runtime",
     "_validation",
     "_typing",
 ]

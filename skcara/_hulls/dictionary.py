@@ -2,7 +2,6 @@
 
 import math
 import threading
-import uuid
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -24,7 +23,7 @@ from skcara._hulls.storage import (
 from skcara._hulls.terms import Terms
 from skcara._numba.atoms import DenseAtoms, SparseAtoms, StoredAtoms
 from skcara._runtime.memory import can_spare
-from skcara._runtime.tasks import build_once
+from skcara._runtime.tasks import reduce_cached
 from skcara._typing import Array, Floats, Ints, Matrix
 
 T = TypeVar("T")
@@ -87,11 +86,7 @@ class Dictionary:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker process that gets many blocks prepares the atoms for the first alone."""
-        return build_once, (self.derive("token", uuid.uuid4).bytes, Dictionary, *self._arguments)
-
-    def __sizeof__(self) -> int:
-        """Report the atoms' size, by which Dask decides to send them to each worker only once."""
-        return object.__sizeof__(self) + 8 * self.source.size
+        return reduce_cached(self, self._arguments)
 
     def for_block(self) -> "Dictionary":
         return self

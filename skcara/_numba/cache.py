@@ -1,67 +1,128 @@
-"""Compiled kernels on disk. A cache is only ever a saving, so no trouble with it stops a solve.
+"""Getting a kernel's machine code: from disk, from another process, or else from the compiler.
 
-It uses the folders that Numba would, and differs from Numba's own cache in that it reads a folder
-that it cannot write, checks a file before it runs it, and keeps no index for processes to race on.
+The cache only saves time, so no trouble with it stops a solve. It uses the folders that Numba
+would. Unlike Numba's own, it reads a folder that it cannot write, checks a file before it runs it,
+keeps no index for processes to race on, and lets one process compile for all.
 """
 
 import contextlib
 import hashlib
+import logging
 import os
 import pickle
 import sys
 import tempfile
+import threading
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import user_cache_dir
 
 from skcara._numba.fingerprint import fingerprint
+from skcara._runtime.tasks import call_on_thread, try_to_start
 
 _PYTHON = f"py{sys.version_info.major}{sys.version_info.minor}"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
+# In seconds: how often a lease is renewed, and the age at which it has expired. That allows for a
+# busy machine, and for file systems that keep times to 2 s.
+_RENEWAL, _EXPIRY = 0.25, 3.0
+# In seconds: how often a waiting process looks at a lease, and the longest that it waits.
+_POLL, _LONGEST_WAIT = 0.02, 120.0
+
 # The cache of every kernel, by the kernel's full name.
 CACHES: dict[str, "KernelCache"] = {}
+_announced = False
+
+if hasattr(os, "register_at_fork"):
+    # A fork waits for a compile to end, or the child would inherit Numba locked and half changed.
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
+
+class _Abandoned(BaseException):
+    """Ends a compile that nobody waits for. Numba would take an `Exception` for a typing error."""
+
+
+class _StopBetweenPasses(event.Listener):
+    """Stop before Numba's next pass. It survives an error there, as passes may fail."""
+
+    def __init__(self, abandoned: threading.Event) -> None:
+        self._abandoned = abandoned
+
+    def on_start(self, _: Any) -> None:
+        if self._abandoned.is_set():
+            raise _Abandoned
+
+    def on_end(self, _: Any) -> None:
+        pass
 
 
 class KernelCache(NullCache):
-    """A file for each signature of one kernel. Numba calls the two `_overload` methods.
+    """A file for each signature of one kernel.
 
-    `failure` is the last error that kept a compiled signature from being saved.
+    The kernel calls `compile` for a new signature, within which Numba calls `load_overload` and,
+    if that finds nothing, `save_overload`. `failure` is the last error that kept one from being
+    saved.
     """
 
     def __init__(self, kernel: Any) -> None:
-        self.kernel = kernel
+        self.kernel, self._numba_compile = kernel, kernel.compile
         self.failure: Exception | None = None
         self.source = Path(kernel.py_func.__code__.co_filename).absolute()
         CACHES[f"{kernel.__module__}.{kernel.__name__}"] = self
 
+    def compile(self, signature: Any) -> Any:
+        """Load or compile on another thread, where no KeyboardInterrupt is raised.
+
+        Inside Numba, one is dropped if it meets a callback from LLVM, and elsewhere may leave
+        Numba's registries half filled for good.
+        """
+        # Another thread would deadlock if this one is compiling a caller or importing the kernel.
+        if global_compiler_lock.is_locked() or _is_being_imported(self.kernel.__module__):
+            return self._compile(signature, threading.Event())
+        return call_on_thread(self._compile, signature)
+
+    def _compile(self, signature: Any, abandoned: threading.Event) -> Any:
+        with (
+            global_compiler_lock,  # It also guards the two attributes that are set here.
+            event.install_listener("numba:run_pass", _StopBetweenPasses(abandoned)),
+            contextlib.ExitStack() as self._until_saved,
+        ):
+            self._abandoned = abandoned
+            return self._numba_compile(signature)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the compiled kernel, or None to have it compiled."""
         with contextlib.suppress(Exception):
-            context.refresh()
             name = self._name(signature, context.codegen())
-            for folder in _folders(self.source.parent):
-                with contextlib.suppress(OSError):
-                    compiled = CompileResult._rebuild(context, *_read(folder / name))
-                    _log(f"data loaded from {folder / name}")
-                    return compiled
-                if _is_writable(folder):  # This is the folder to fill, whatever later ones hold.
-                    break
+            if compiled := self._load(name, context):
+                return compiled
+            folder = self._writable_folder()
+            _announce(folder)
+            if folder:
+                self._until_saved.enter_context(_lease(folder / f"{name}.lock", self._abandoned))
+                return self._load(name, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
             if compiled.library.has_dynamic_globals:
-                raise ValueError("The kernel holds addresses that are this process's own.")
-            folder = next(filter(_is_writable, _folders(self.source.parent)), None)
-            if folder is None:
+                raise ValueError("The kernel holds addresses that are valid only in this process.")
+            if not (folder := self._writable_folder()):
                 raise OSError("No cache folder is writable.")
             self._remove_other_versions(folder)
             path = folder / self._name(signature, compiled.codegen)
@@ -78,6 +139,21 @@ class KernelCache(NullCache):
             self._name(each, self.kernel.targetctx.codegen()) for each in self.kernel.overloads
         )
         return all(any(os.path.exists(folder / name) for folder in folders) for name in names)
+
+    def _load(self, name: str, context: Any) -> Any:
+        # Loading needs only Numba's runtime. Filling its registries would take 0.2 s.
+        rtsys.initialize(context)
+        for folder in _folders(self.source.parent):
+            with contextlib.suppress(OSError):
+                compiled = CompileResult._rebuild(context, *_read(folder / name))
+                _log(f"data loaded from {folder / name}")
+                return compiled
+            if _is_writable(folder):  # This is the folder to fill, whatever later ones hold.
+                break
+        return None
+
+    def _writable_folder(self) -> Path | None:
+        return next(filter(_is_writable, _folders(self.source.parent)), None)
 
     def _stem(self) -> str:
         """Return how the names of this version's files begin."""
@@ -107,6 +183,58 @@ def require_saved() -> None:
                 f"The kernel {name} could not be saved in {place}. Set NUMBA_CACHE_DIR to a "
                 "writable folder with room, before Python starts."
             ) from cache.failure
+
+
+def _is_being_imported(module: str) -> bool:
+    specs = (getattr(sys.modules.get(at), "__spec__", None) for at in (module, "skcara"))
+    return any(getattr(spec, "_initializing", False) for spec in specs)
+
+
+def _announce(folder: Path | None) -> None:
+    """Say once why the call is slow. Python prints a warning even if logging is not set up."""
+    global _announced
+    if not _announced:
+        _announced = True
+        logging.getLogger("skcara").warning(
+            "skcara is compiling its solvers, which takes some seconds. %s",
+            "They are cached, so later runs do not wait."
+            if folder
+            else "To have them cached for later runs, set NUMBA_CACHE_DIR to a writable folder.",
+        )
+
+
+@contextlib.contextmanager
+def _lease(path: Path, abandoned: threading.Event) -> Iterator[None]:
+    """Wait until no other process holds the lease at `path`, and then hold it.
+
+    A lease is a file whose holder keeps updating its time. Unlike a lock, it expires if the holder
+    is stopped, is not inherited by a child, and works on any file system. If two processes come to
+    hold it, both compile, which costs only time.
+    """
+    deadline = time.monotonic() + _LONGEST_WAIT
+    while time.monotonic() < deadline:
+        with contextlib.suppress(FileExistsError):
+            path.touch(exist_ok=False)
+            break
+        with contextlib.suppress(FileNotFoundError):
+            if abs(time.time() - path.stat().st_mtime) > _EXPIRY:
+                path.unlink()
+        if abandoned.wait(_POLL):
+            raise _Abandoned
+    released = threading.Event()
+
+    def renew() -> None:
+        while not released.wait(_RENEWAL):
+            with contextlib.suppress(OSError):
+                os.utime(path, (time.time(),) * 2)
+
+    try_to_start(threading.Thread(target=renew, name="skcara"))
+    try:
+        yield
+    finally:
+        released.set()
+        with contextlib.suppress(OSError):
+            path.unlink()
 
 
 def _folders(source: Path) -> Iterator[Path]:

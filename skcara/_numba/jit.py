@@ -71,6 +71,7 @@ def kernel(function: F) -> F:
         from skcara._numba.cache import KernelCache
 
         compiled._cache = KernelCache(compiled)
+        compiled.compile = compiled._cache.compile
     return compiled
 
 

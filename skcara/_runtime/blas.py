@@ -1,113 +1,93 @@
-"""BLAS held to one thread while a solve runs, so that products round alike whatever `n_jobs` is."""
+"""BLAS limited to one thread during a solve, so that products round alike whatever `n_jobs` is."""
 
 import functools
 import os
 import threading
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
-# Seconds between attempts to give back a setting that another thread has taken over.
+from skcara._runtime.tasks import try_to_start
+
+# Seconds between attempts to restore a count while another thread controls it.
 _RETRY = 0.05
 
 
-class _Blas:
-    """One library, and the settings that it is owed: by thread, or under None for the process."""
-
-    def __init__(self, controller: Any) -> None:
-        self.controller = controller
-        self.owed: dict[int | None, int] = {}
-
-    def hold(self, thread: int) -> None:
-        # A count of 1 is left alone. It may be another's limit, which is theirs to lift.
-        if (found := self.controller.num_threads or 1) > 1:
-            scope = thread if self._per_thread else None
-            if self._set(1):
-                self.owed[scope] = max(found, self.owed.get(scope, 1))
-
-    def release(self, scope: int | None) -> None:
-        if scope in self.owed:
-            found = self.controller.num_threads
-            if self._set(self.owed[scope]) or scope is not None:
-                del self.owed[scope]
-                if found != 1:  # Somebody has chosen anew in the meantime.
-                    self._set(found)
-
-    @functools.cached_property
-    def _per_thread(self) -> bool:
-        """Whether a limit that another thread sets leaves this one's count above 1."""
-        found = self.controller.num_threads
-        with ThreadPoolExecutor(1) as other:
-            apart = other.submit(self._set, 1).result() and self.controller.num_threads == found
-        self._set(found)
-        return apart
-
-    def _set(self, n_threads: int) -> bool:
-        """Return whether the setting took.
-
-        From threadpoolctl 3.8, a thread that sets OpenBLAS's count owns it, and others are ignored.
-        """
-        self.controller.set_num_threads(n_threads)
-        if hasattr(self.controller, "clear_controlling_thread"):
-            self.controller.clear_controlling_thread()
-        return self.controller.num_threads == n_threads
-
-
 class _SingleThreadedBlas:
-    """A thread gets its own setting back when it leaves, and the process when the last one does."""
+    """A limit that counts its users, since solves on several threads may overlap in any order.
+
+    A count that belongs to the process is restored when the last solve ends, and one that belongs
+    to a thread when that thread's does.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._depths: Counter[int] = Counter()
-        self._retry: threading.Timer | None = None
+        # The counts to restore, by library and thread. None stands for the whole process.
+        self._saved: dict[tuple[Any, int | None], int] = {}
+        self._retry = threading.Timer(_RETRY, self._restore)
 
     @functools.cached_property
-    def _libraries(self) -> list[_Blas]:
-        return list(map(_Blas, ThreadpoolController().select(user_api="blas").lib_controllers))
+    def _libraries(self) -> list[Any]:
+        return ThreadpoolController().select(user_api="blas").lib_controllers
 
     def __enter__(self) -> None:
         thread = threading.get_ident()
         with self._lock:
             for library in self._libraries:
-                library.hold(thread)
+                # A count of 1 is not saved. It may be another thread's limit, soon to be lifted.
+                if (count := library.num_threads or 1) > 1 and _set(library, 1):
+                    key = library, thread if _is_per_thread(library) else None
+                    self._saved[key] = max(count, self._saved.get(key, 1))
             self._depths[thread] += 1
 
     def __exit__(self, *_: object) -> None:
         thread = threading.get_ident()
         with self._lock:
             self._depths[thread] -= 1
-            if self._depths[thread] <= 0:
-                del self._depths[thread]
-                for library in self._libraries:
-                    library.release(thread)
-        self._settle()
+            if self._depths[thread] > 0:
+                return
+            del self._depths[thread]
+        self._restore()
 
     def after_fork(self) -> None:
         """Forget the parent's other threads, which do not exist in the child."""
-        held = bool(self._depths)
-        self._lock, self._depths, self._retry = threading.Lock(), Counter(), None
-        if held:
-            self._settle()
+        self._lock, self._depths = threading.Lock(), Counter()
+        self._retry = threading.Timer(_RETRY, self._restore)
+        self._restore()
 
-    def _settle(self) -> None:
-        """Give the process its setting back, if no solve is running.
+    def _restore(self) -> None:
+        """Restore the counts that no running solve needs to be 1.
 
-        A `threadpool_limits` block that began on another thread during a solve took our 1 for the
-        user's setting, and will end by restoring that. So the debt stands until it has ended.
+        A `threadpool_limits` block that began on another thread during a solve has saved our 1, and
+        will end by setting it. So if such a block controls the count, try again until it has ended.
         """
+        thread = threading.get_ident()
         with self._lock:
-            if self._depths:
-                return
-            for library in self._libraries:
-                library.release(None)
-            if any(None in library.owed for library in self._libraries):
-                if self._retry is not None:
-                    self._retry.cancel()
-                self._retry = threading.Timer(_RETRY, self._settle)
-                self._retry.daemon = True
-                self._retry.start()
+            for (library, owner), count in list(self._saved.items()):
+                if owner == thread or (owner is None and not self._depths):
+                    current = library.num_threads
+                    if _set(library, count) or owner is not None:
+                        del self._saved[library, owner]
+                        if current != 1:  # The user has set another count during the solve.
+                            _set(library, current)
+                    else:
+                        self._retry.cancel()
+                        self._retry = threading.Timer(_RETRY, self._restore)
+                        try_to_start(self._retry)
+
+
+def _is_per_thread(library: Any) -> bool:
+    api = library.internal_api
+    return api == "mkl" or (api == "openblas" and library.threading_layer == "openmp")
+
+
+def _set(library: Any, count: int) -> bool:
+    """Set the number of threads, and return False if another thread controls it."""
+    library.set_num_threads(count)
+    OpenBLASController.clear_controlling_thread()  # Or only this thread could set it from now on.
+    return library.num_threads == count
 
 
 single_threaded_blas = _SingleThreadedBlas()

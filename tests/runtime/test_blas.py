@@ -7,12 +7,11 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-import threadpoolctl
 from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from benchmarks.workloads import digits
 from skcara import project
-from skcara._runtime.blas import _Blas, _SingleThreadedBlas, single_threaded_blas
+from skcara._runtime.blas import _SingleThreadedBlas, single_threaded_blas
 from skcara.domains import LpBall
 
 LIBRARIES = ThreadpoolController().select(user_api="blas").lib_controllers
@@ -89,10 +88,6 @@ def test_a_setting_that_is_chosen_during_a_solve_stays():
     assert blas_threads() == {2}
 
 
-@pytest.mark.skipif(
-    not hasattr(threadpoolctl.OpenBLASController, "clear_controlling_thread"),
-    reason="before threadpoolctl 3.8, nothing shows that another thread holds a limit",
-)
 @pytest.mark.parametrize("limit", [1, 2])
 def test_a_limit_that_outlasts_a_solve_does_not_leave_one_thread_for_good(limit):
     with elsewhere(lambda: single_threaded_blas) as leave, threadpool_limits(limit, "blas"):
@@ -104,15 +99,16 @@ def test_a_limit_that_outlasts_a_solve_does_not_leave_one_thread_for_good(limit)
     assert blas_threads() == {3}
 
 
-def test_a_setting_for_each_thread_goes_back_to_each():
-    class PerThread(threading.local):  # As MKL is, or OpenBLAS on OpenMP.
-        num_threads = 8
+@pytest.mark.parametrize("api", ["mkl", "openblas"])
+def test_a_setting_for_each_thread_goes_back_to_each(api):
+    class PerThread(threading.local):
+        internal_api, threading_layer, num_threads = api, "openmp", 8
 
         def set_num_threads(self, count):
             self.num_threads = count
 
     library, hold = PerThread(), _SingleThreadedBlas()
-    hold._libraries = [_Blas(library)]
+    hold._libraries = [library]
     library.num_threads = 5
     with ThreadPoolExecutor(1) as other:
         with hold:

@@ -1,11 +1,9 @@
-"""The kernel cache, on a package so small that it compiles at once. Each import is a new start."""
+"""The kernel cache: what it saves, what it loads, and what it does when a folder fails."""
 
 import errno
 import gc
-import importlib
 import os
 import shutil
-import sys
 from pathlib import Path
 
 import numba
@@ -14,87 +12,6 @@ import pytest
 
 from skcara._numba import cache, jit, shortcut
 from skcara._numba.fingerprint import fingerprint
-
-SOURCES = {
-    "__init__": "",
-    "constants": "ONES = 1\nTENS = 10\n",
-    "plots": "TITLE = 'old'\n",
-    "seams": """
-from typing import NamedTuple
-from skcara._numba.jit import routine, seam
-from toy.constants import ONES
-
-class Pair(NamedTuple):
-    first: int
-    second: int
-
-@seam
-def pick(pair): ...
-
-@routine
-def shifted(value, by=100):
-    return value + by + ONES
-""",
-    "bodies": """
-from toy.seams import Pair, pick
-
-@pick.register(Pair)
-def _first(pair):
-    return 1000 * pair.first
-""",
-    "main": """
-from skcara._numba.jit import kernel
-from toy import bodies, constants, plots, seams
-
-@kernel
-def run(pair):
-    return seams.shifted(seams.pick(pair)) + constants.TENS
-
-@kernel
-def other():
-    return 7
-""",
-}
-
-
-class Toy:
-    def __init__(self, root):
-        self.root, self.folder = root, root / "site" / "toy"
-        self.folder.mkdir(parents=True)
-        for name, source in SOURCES.items():
-            (self.folder / f"{name}.py").write_text(source)
-
-    def edit(self, module, old, new):
-        path = self.folder / f"{module}.py"
-        assert old in path.read_text()
-        path.write_text(path.read_text().replace(old, new))
-
-    def forget(self):
-        for table in (sys.modules, cache.CACHES):
-            for name in [name for name in table if name.split(".")[0] == "toy"]:
-                del table[name]
-        importlib.invalidate_caches()
-
-    def start(self):
-        """Return the kernel's answer, and whether it had to be compiled."""
-        self.forget()
-        self.main = importlib.import_module("toy.main")
-        answer = self.main.run(self.main.seams.Pair(1, 2))
-        return answer, bool(self.main.run.stats.cache_misses)
-
-    def files(self):
-        return sorted(self.root.rglob("*.nb[ic]*"))
-
-
-@pytest.fixture
-def toy(tmp_path, monkeypatch):
-    toy = Toy(tmp_path)
-    monkeypatch.syspath_prepend(toy.folder.parent)
-    monkeypatch.setattr(sys, "dont_write_bytecode", True)
-    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
-    monkeypatch.setattr(cache, "user_cache_dir", lambda *_, **__: tmp_path / "home" / "numba")
-    yield toy
-    toy.forget()
 
 
 def test_only_an_edit_that_reaches_a_kernel_compiles_it_again(toy):

@@ -37,21 +37,70 @@ def finish(process):
 
 
 @posix_only
-def test_a_forked_child_solves_too():
+def test_a_forked_child_a_thread_that_outlives_the_main_one_and_an_exit_handler_solve_too():
     # The point of the triangle nearest to (1, 0.5) is (0.75, 0.25).
     code = """
-import multiprocessing, numpy as np, skcara
-def solve():
-    coder = skcara.SparseProjector(eps=0, n_jobs=2).fit([[0, 0], [1, 0], [0, 1]])
-    W = coder.transform(np.tile([1, 0.5], (100_000, 1))).toarray()
-    assert np.allclose(W, [0, 0.75, 0.25])
-solve()
-child = multiprocessing.get_context("fork").Process(target=solve)
+import atexit, joblib, multiprocessing, threading, numpy as np, skcara
+def solve(name, backend="threading", p=2):
+    coder = skcara.SparseProjector(p=p, eps=0, n_jobs=2).fit([[0, 0], [1, 0], [0, 1]])
+    with joblib.parallel_config(backend=backend):
+        W = coder.transform(np.tile([1, 0.5], (100_000 if p == 2 else 1000, 1))).toarray()
+    print(name, np.allclose(W, [0, 0.75, 0.25], atol=1e-5), flush=True)
+def outlive():
+    threading.main_thread().join()
+    solve("thread")
+    solve("loky", "loky")
+solve("parent")
+child = multiprocessing.get_context("fork").Process(target=solve, args=["child"])
 child.start()
 child.join()
 assert child.exitcode == 0
+atexit.register(solve, "exit", p=3)  # Its kernels are not loaded yet.
+threading.Thread(target=outlive).start()
 """
-    finish(start(code))
+    names = "parent", "child", "thread", "loky", "exit"
+    assert finish(start(code)).splitlines() == [f"{name} True" for name in names]
+
+
+@posix_only
+def test_ctrl_c_inside_numba_is_raised_and_survived_and_the_compile_is_announced(toy):
+    """Numba fills its registries once a process, and drops an error in a callback from LLVM."""
+    code = """
+import signal, sys, threading, warnings
+sys.path.append(sys.argv.pop())
+from numba.core.typing.templates import builtin_registry
+from toy import main
+signal.signal(signal.SIGINT, signal.default_int_handler)
+warnings.simplefilter("error")
+def interrupted(kernel, arguments, name, condition=lambda frame: True):
+    sent, heard = [], threading.Event()
+    def trace(frame, *_):
+        if not sent and frame.f_code.co_name == name and condition(frame):
+            sent.append(signal.raise_signal(signal.SIGINT))
+            heard.wait()
+    sys.settrace(trace), threading.settrace(trace)
+    try:
+        kernel(*arguments)
+    except KeyboardInterrupt:
+        print("interrupted")
+    heard.set(), sys.settrace(None), threading.settrace(None)
+def in_registry(frame):
+    return frame.f_back.f_locals["registry"] is builtin_registry
+pair = main.seams.Pair(1, 2)
+interrupted(main.run, [pair], "is_for_this_target", in_registry)
+print(main.run(pair))
+interrupted(main.other, [], "_raw_object_cache_notify")
+print(main.other())
+interrupted(main.run, [main.seams.Pair(1.0, 2.0)], "run_pass")
+""".replace("sys.argv.pop()", repr(str(toy.folder.parent)))
+    process = start(code)
+    out, err = process.communicate(timeout=600)
+    assert out.split() == ["interrupted", "1111", "interrupted", "7", "interrupted"], err
+    assert process.returncode == 0
+    (line,) = err.splitlines()
+    assert "compiling" in line
+    assert "cached" in line
+    assert not list(toy.root.rglob("*.lock"))
 
 
 def test_results_are_the_same_without_private_hooks_and_under_numba_disable_jit():

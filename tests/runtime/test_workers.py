@@ -1,5 +1,7 @@
 """Threads, processes and clusters change how fast the answer comes, and nothing else."""
 
+import itertools
+import os
 import pickle
 import re
 import threading
@@ -10,13 +12,15 @@ import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn import config_context, get_config
 
 from benchmarks.workloads import digits
 from skcara import SparseProjector, project
 from skcara._hulls import Dictionary
 from skcara._runtime import tasks as runner
 from skcara._runtime.tasks import run_tasks
-from skcara.domains import LpBall
+from skcara.domains import Box, LpBall
 
 X, V = digits()
 
@@ -32,10 +36,12 @@ class Meeting(LpBall):
     def __init__(self, n_workers):
         super().__init__(2, 2)
         vars(self).update(workers=set(), everyone=threading.Barrier(n_workers, timeout=30))
+        vars(self).update(before=set(threading.enumerate()))
 
     def oracle(self, directions):
         thread = threading.current_thread()
-        if thread is not threading.main_thread() and thread not in self.workers:
+        # The calling thread is a worker too, once there are others.
+        if set(threading.enumerate()) - self.before and thread not in self.workers:
             self.workers.add(thread)
             self.everyone.wait()
         return super().oracle(directions)
@@ -54,6 +60,7 @@ class Meeting(LpBall):
     ids=str,
 )
 def test_as_many_blocks_are_solved_at_once_as_were_asked_for(n_jobs, configured, n_workers):
+    project(X[:200, 20:22], LpBall(2, 2))  # Kernels are loaded on threads too.
     ball = Meeting(max(n_workers, 1))
     with joblib.parallel_config(**configured):
         project(X[:200, 20:22], ball, n_jobs=n_jobs)
@@ -70,6 +77,35 @@ def test_results_keep_their_order_when_a_later_task_ends_first():
 
     with run_tasks(task, [(0,), (1,), (2,)], 3, n_jobs=2) as results:
         assert list(results) == [(0, True), (1, True), (2, True)]
+
+
+def test_the_first_error_in_order_is_raised_and_threads_share_the_configuration():
+    second_failed, seen = threading.Event(), []
+
+    def task(number, cancelled):
+        seen.append(get_config()["working_memory"])
+        if number == 0:
+            second_failed.wait(30)
+        second_failed.set()
+        raise ValueError(number)
+
+    with (
+        config_context(working_memory=7),
+        pytest.raises(ValueError, match="0"),
+        run_tasks(task, [(0,), (1,)], 2, n_jobs=2) as results,
+    ):
+        list(results)
+    assert seen == [7, 7]
+
+
+def test_the_caller_does_all_the_work_if_no_thread_can_start(toy, monkeypatch):
+    def refuse(thread):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    expected = project(X, V).weights
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert_identical(project(X, V, n_jobs=2).weights, expected)
+    assert toy.start() == (1111, True)
 
 
 def test_leaving_early_stops_the_running_tasks_and_draws_few_others():
@@ -111,13 +147,13 @@ def test_a_worker_prepares_the_atoms_once_and_lets_go_when_idle(monkeypatch):
     first, second = (pickle.dumps(Dictionary(atoms)) for atoms in (V[:5], V[5:10]))
     received = weakref.ref(pickle.loads(first))
     assert pickle.loads(first) is received()
-    monkeypatch.setattr(runner, "_LINGER", 0.05)
+    monkeypatch.setattr(runner, "_CACHE_SECONDS", 0.05)
     assert_array_equal(pickle.loads(second).source, V[5:10])
     for thread in threading.enumerate():
         if isinstance(thread, threading.Timer):
             thread.join(30)
     assert received() is None
-    assert not runner._kept
+    assert not runner._worker_cache
 
 
 def test_processes_give_the_same_weights_for_one_dictionary_after_another():
@@ -125,6 +161,66 @@ def test_processes_give_the_same_weights_for_one_dictionary_after_another():
         with joblib.parallel_config(backend="loky", n_jobs=2):
             weights = project(X, atoms, eps=0).weights
         assert_identical(weights, project(X, atoms, eps=0).weights)
+
+
+def mapped(kind, array, path):
+    """Return a view of a file that equals `array`."""
+    padded = np.repeat(array, 2, axis=-1)
+    stored, view = {
+        "transposed": (array.T.copy(), np.transpose),
+        "fortran": (np.asfortranarray(array), np.asarray),
+        "flipped": (np.flip(array), np.flip),
+        "strided": (padded, lambda file: file[..., ::2]),
+    }.get(kind, (np.zeros_like(array) if kind == "edited" else array, lambda file: file))
+    np.save(path, stored)
+    file = np.load(path, mmap_mode="c" if kind == "edited" else "r")
+    if kind == "edited":
+        file[:] = array
+    elif kind == "deleted":
+        path.unlink()
+    return view(file)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="deletes a file that is open")
+@pytest.mark.parametrize(
+    "kind", ["transposed", "fortran", "flipped", "strided", "edited", "deleted"]
+)
+def test_views_of_memmaps_reach_processes_intact(kind, rng, tmp_path):
+    names = (tmp_path / f"{number}.npy" for number in itertools.count())
+
+    def answers(place):
+        targets, csr = place(X[:200]), sparse.csr_matrix(V[:40])
+        csr.data, csr.indices = place(csr.data), place(csr.indices)
+        options = {"feature_weights": place(weights), "allowed": place(mask)}
+        yield project(targets, place(V[:40]), eps=0, **options)
+        yield project(targets, csr, eps=0, feature_weights=place(weights[0]))
+        yield project(targets[:, 20:24], Box(place(-weights[0, :4]), place(9 * weights[1, :4])))
+
+    weights, mask = rng.random((200, 64)), rng.random((200, 40)) < 0.7
+    with joblib.parallel_config(backend="loky", n_jobs=2):
+        found = list(answers(lambda array: mapped(kind, array, next(names))))
+    for ours, expected in zip(found, answers(np.asarray), strict=True):
+        assert_allclose(ours.weights.toarray(), expected.weights.toarray(), atol=1e-9)
+        assert_allclose(ours.lower_bound, expected.lower_bound, atol=1e-9)
+
+
+def test_a_process_keeps_large_atoms_but_not_joblibs_file(rng, tmp_path):
+    """joblib would wait a second for it after each call."""
+
+    def task(dictionary, number, cancelled):
+        return os.getpid(), vars(dictionary).setdefault("first_task", number)
+
+    dictionary, seen = Dictionary(rng.random((520, 256))), set()
+    for first in (0, 8):
+        tasks = [(dictionary, first + number) for number in range(8)]
+        with (
+            joblib.parallel_config(backend="loky", temp_folder=str(tmp_path)),
+            run_tasks(task, tasks, 8, n_jobs=2) as results,
+        ):
+            seen.update(results)
+        assert not list(tmp_path.rglob("*.pkl"))
+    assert len(seen) == len(dict(seen))  # One dictionary in each process.
+    assert os.getpid() not in dict(seen)
 
 
 def test_verbose_shows_the_rate_and_the_time_left(capsys):
