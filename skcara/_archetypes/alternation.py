@@ -1,101 +1,246 @@
-"""Archetypal analysis: minimise ‖X − A B X‖² over convex weights A and B, by turns.
+"""Archetypal analysis by alternating projections (Cutler and Breiman, 1994).
 
-Points and losses are in the sample's scaling, and the rows count by their mass.
+Minimise Σ mass · ‖x − a Z‖² over each row's convex weights a and the archetypes Z = B X, whose
+weights B are convex too. Fixed archetypes come first in Z, and have no row in B.
+
+With a free scale, a is any non-negative vector, and B combines the rows at unit length. A wider
+cone then always fits better, so it would follow the noise. The penalty γ² (Σ a − ‖x‖)² prevents
+that, since it grows with the angles between a row's archetypes. It is one more feature: γ‖x‖ in a
+row, and γ in an archetype. γ is set so that the penalty stays a small share of the loss.
 """
 
+import copy
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from skcara._archetypes.sample import Sample
+from skcara._archetypes.pool import Pool, at_unit_length, is_wide_and_sparse, project
+from skcara._archetypes.sample import Sample, squared_lengths
 from skcara._engine.reading import Targets
-from skcara._engine.run import solve
 from skcara._hulls import Dictionary
-from skcara._result import Decomposition
-from skcara._typing import Floats, Ints
+from skcara._typing import Array, Floats, Matrix
 from skcara._validation.arrays import as_floats
 from skcara._validation.options import Options
 
 # The share of its last move that an archetype repeats. Plain alternation crawls along valleys.
 _MOMENTUM = 0.7
-# A step that is best while the codes stand still is too short, since they follow it.
-_OVERSHOOT = 1.5
-# A row that starts from its last code takes a step or two, so only this many are worth a block.
-_WARM_ROWS = 2048
+# The step that is best for constant codes is too short, since the codes follow it.
+_OVER_RELAXATION = 1.5
+# A free scale needs archetypes whose hull keeps this far from the origin, at unit length.
+_LEAST_COSINE = 1e-3
+# The share of the loss that a free scale's penalty may take, and the largest γ, which is as good as
+# a scale of ‖x‖.
+_PENALTY_SHARE, _LARGEST_GAMMA = 0.15, 10.0
+# Estimates within the loss follow the archetypes, and about settle in this many iterations.
+_CALIBRATION_STEPS = 8
+# Eigenvalues of the archetypes' Gram matrix under this share of the largest are rounding.
+_RANK_TOLERANCE = 1e-14
+
+
+class Penalty(NamedTuple):
+    gamma: float
+    lengths: Floats  # Of the rows.
 
 
 class Model(NamedTuple):
-    weights: sparse.csr_matrix  # B: each archetype as a combination of rows.
-    archetypes: Floats  # B X
-    codes: Decomposition  # A: each row as a combination of archetypes.
+    weights: sparse.csr_matrix  # B: each archetype that is not fixed, as a combination of rows.
+    archetypes: Floats  # Z
+    codes: sparse.csr_matrix  # Each row as a convex combination of archetypes.
+    amounts: sparse.csr_matrix  # A: the codes, times any fitted scale.
+    losses: Floats  # Of each row.
     loss: float
+    penalty: Penalty | None = None
+    huber: Any = None  # The state of a robust loss: see `repair.Huber`.
 
 
-class Forces(NamedTuple):
-    """What the rows ask of each archetype, with M the diagonal of their masses."""
+class Slopes(NamedTuple):
+    """Derivatives of half the loss by each archetype, with M the diagonal of the rows' masses."""
 
-    pull: Floats  # Aᵀ M (X − A B X)
-    mass: Floats  # The row sums of Aᵀ M A.
-    stiffness: Floats  # Its diagonal.
+    descent: Floats  # Minus the gradient: Aᵀ M (X − A Z).
+    curvature: Floats  # The diagonal of Aᵀ M A.
+    usage: Floats  # Its row sums, which bound the curvature when all archetypes move at once.
 
 
 class Alternation:
-    """The two halves of an iteration, each an exact projection that starts from the last one."""
+    """The two halves of an iteration, each a projection that starts from the last one."""
 
-    def __init__(self, sample: Sample, n_jobs: int | None) -> None:
-        self.sample, self.hull, self.options = sample, sample.hull, Options(n_jobs=n_jobs)
+    def __init__(self, sample: Sample, fixed: Floats, options: Options) -> None:
+        self.options, self.n_fixed = options, len(fixed)
+        self.sample = self._scaled(sample)
+        self.fixed = self.enter(fixed)
+        self._axis: Floats | None = None
+        self._prepare()
+
+    def enter(self, archetypes: Floats) -> Floats:
+        """Return archetypes of the user's in the sample's coordinates."""
+        if self.options.fit_scale:
+            return at_unit_length(archetypes / np.abs(archetypes).max(axis=1, keepdims=True))
+        return (archetypes - self.sample.origin) / self.sample.unit
+
+    def on(self, coreset: Sample) -> "Alternation":
+        """Return the same problem on some of the rows."""
+        problem = copy.copy(self)
+        problem.sample = coreset
+        problem._prepare()
+        return problem
+
+    def pool(self, model: Model | None = None, exploring: bool = False) -> Pool:
+        """Return the rows that the next archetypes are combined from. Here they never change."""
+        return self._pool
+
+    def recalibrated(self, model: Model) -> Model:
+        """Estimate anew what the loss depends on, while iterating. Return `model` if nothing does.
+
+        Every step is taken, since the losses before and after an estimate do not compare.
+        """
+        for _ in range(_CALIBRATION_STEPS):
+            if (estimated := self._estimated(model)) is None:
+                break
+            pool = self.pool(estimated)
+            if model.penalty:
+                estimated = estimated._replace(penalty=self._penalty(model, pool))
+            model = self.moved(estimated, self.steps(estimated, pool)[0], pool)
+        return model
+
+    def model(self, weights: sparse.csr_matrix, free: Matrix, last: Model | None = None) -> Model:
+        """Code the rows by the fixed and the `free` archetypes, starting from the `last` model."""
+        Z, rows = np.vstack([self.fixed, as_floats(free)]), self.sample.rows
+        if not is_wide_and_sparse(rows):
+            return self._coded(weights, rows, Z, last)
+        # Only a row's part in the archetypes' span affects its code, so no row is made dense.
+        values, vectors = np.linalg.eigh(Z @ Z.T)
+        kept = values >= _RANK_TOLERANCE * values[-1]
+        roots, vectors = np.sqrt(values[kept].clip(1e-300)), vectors[:, kept]
+        inside = rows @ Z.T @ (vectors / roots)
+        model = self._coded(weights, inside, vectors * roots, last)._replace(archetypes=Z)
+        outside = np.maximum(self._squared_lengths - squared_lengths(inside), 0)
+        return self._with_losses(model, model.losses + outside)
+
+    def without_penalty(self, model: Model) -> Model:
+        """Return the model with each row at its best scale."""
+        if not model.penalty:
+            return model
+        last = model._replace(penalty=model.penalty._replace(gamma=0.0))
+        return self.model(model.weights, model.archetypes[self.n_fixed :], last)
+
+    def moved(self, model: Model, move: Floats | float, pool: Pool) -> Model:
+        """Move the free archetypes, project them on the pool's hull, and code the rows again."""
+        points, weights = model.archetypes[self.n_fixed :] + move, model.weights
+        weights = pool.nearest(points, weights) if len(points) else weights
+        return self.model(weights, weights @ pool.rows, model)
 
     def descend(self, model: Model) -> Iterator[Model]:
         """Yield models whose loss falls, until no step lowers it."""
-        momentum = np.zeros(model.archetypes.shape)
-        while True:
-            pull, mass, stiffness = self._with_idle_sent_away(model, self.forces(model))
-            # The bold step is each archetype's best if the others stand still. The safe one allows
-            # for all moving at once: AᵀA is at most the diagonal of A's column sums.
-            for move in (_OVERSHOOT * pull / stiffness[:, None] + momentum, pull / mass[:, None]):
-                trial = self._moved(model, move)
-                if trial.loss < model.loss:
+        momentum = np.zeros(model.archetypes[self.n_fixed :].shape)
+        while len(momentum):
+            pool = self.pool(model)
+            long, safe = self.steps(model, pool)
+            for move in (long + momentum, safe):
+                if (trial := self.moved(model, move, pool)).loss < model.loss:
                     break
             else:
                 return
-            momentum, model = _MOMENTUM * (trial.archetypes - model.archetypes), trial
-            yield model
+            momentum = _MOMENTUM * (trial.archetypes - model.archetypes)[self.n_fixed :]
+            yield (model := trial)
 
-    def on_rows(self, chosen: Ints | list[int]) -> sparse.csr_matrix:
-        """Return the weights of archetypes that are these rows."""
-        count = len(chosen)
-        entries = (np.ones(count), chosen, np.arange(count + 1))
-        return sparse.csr_matrix(entries, (count, self.hull.n_atoms))
+    def steps(self, model: Model, pool: Pool) -> tuple[Floats, Floats]:
+        """Return a long step for each free archetype, and one that cannot raise the loss."""
+        descent, curvature, usage = (part[self.n_fixed :] for part in self.slopes(model))
+        if (unused := curvature == 0).any():  # It can move at no cost: to a row that fits badly.
+            worst = np.resize(np.argsort(-model.losses * pool.allowed), unused.sum())
+            descent[unused] = as_floats(pool.rows[worst]) - model.archetypes[self.n_fixed :][unused]
+            curvature[unused] = usage[unused] = 1.0
+        return descent * (_OVER_RELAXATION / curvature[:, None]), descent / usage[:, None]
 
-    def model(self, weights: sparse.csr_matrix, start: sparse.csr_matrix | None = None) -> Model:
-        """Code the rows by the archetypes that these weights make."""
-        archetypes = as_floats(weights @ self.hull.rows)
-        codes = self.project(Dictionary(archetypes), Targets(self.hull.rows, start))
-        return Model(weights, archetypes, codes, float(self.sample.mass @ codes.error**2))
-
-    def project(self, hull: Dictionary, targets: Targets) -> Decomposition:
-        return solve(hull, targets, self.options, [0.0], _WARM_ROWS)[0]
-
-    def forces(self, model: Model) -> Forces:
-        A = model.codes.weights
+    def slopes(self, model: Model) -> Slopes:
+        A, rows = model.amounts, self.sample.rows
         weighted = A.data * np.repeat(self.sample.mass, np.diff(A.indptr))
         At_M = sparse.csc_matrix((weighted, A.indices, A.indptr), A.shape[::-1])
         # A dense A is multiplied faster, and is taken where it is no larger than the data.
-        overlap = as_floats(At_M @ (A.toarray() if np.prod(A.shape) <= self.hull.rows.size else A))
-        pull = as_floats(At_M @ self.hull.rows) - overlap @ model.archetypes
-        return Forces(pull, overlap.sum(axis=1), overlap.diagonal().copy())
+        is_small = np.prod(A.shape) <= rows.size
+        overlap = as_floats(At_M @ (A.toarray() if is_small else A))
+        At_M = At_M.toarray() if is_small and sparse.issparse(rows) else At_M
+        descent = as_floats(At_M @ rows) - overlap @ model.archetypes
+        return Slopes(descent, overlap.diagonal().copy(), overlap.sum(axis=1))
 
-    def _with_idle_sent_away(self, model: Model, forces: Forces) -> Forces:
-        """An archetype that no row uses may go anywhere for free: to a row that fits badly."""
-        if (idle := forces.stiffness == 0).any():
-            worst = np.resize(np.argsort(-model.codes.error), idle.sum())
-            forces.pull[idle] = self.hull.dense_rows(worst) - model.archetypes[idle]
-            forces.mass[idle] = forces.stiffness[idle] = 1.0
-        return forces
+    def _scaled(self, sample: Sample) -> Sample:
+        if not self.options.fit_scale:
+            return sample.centred()
+        rows = sample.rows.astype(np.float64)
+        unit = float(abs(rows).max())
+        return sample._replace(rows=rows / unit, unit=unit)
 
-    def _moved(self, model: Model, move: Floats) -> Model:
-        scaling = self.hull.scaling
-        targets = Targets(scaling.origin + scaling.unit * (model.archetypes + move), model.weights)
-        return self.model(self.project(self.hull, targets).weights, model.codes.weights)
+    def _prepare(self) -> None:
+        rows = self.sample.rows
+        self._pool = self._pool_of(rows, np.ones(rows.shape[0], bool))
+        self._squared_lengths = squared_lengths(rows)
+
+    def _pool_of(self, rows: Matrix, allowed: Array) -> Pool:
+        """With a free scale, allow only rows on one side of the origin, as `transform` requires."""
+        if not self.options.fit_scale:
+            return Pool(rows, allowed, self.sample.hull)
+        pool = Pool(rows, allowed).at_unit_length()
+        if self._axis is None:
+            self._axis = _axis(pool, self.sample)
+        cosines = pool.rows @ self._axis
+        pool.allowed &= cosines >= min(_LEAST_COSINE, cosines[pool.allowed].max())
+        return pool
+
+    def _estimated(self, model: Model) -> Model | None:
+        """Return the model with new estimates, or None if the loss has none."""
+        return model if model.penalty else None
+
+    def _noise(self, model: Model) -> float:
+        return model.loss
+
+    def _penalty(self, model: Model, pool: Pool) -> Penalty:
+        """Set γ, given that the penalty comes to about γ² / (1 + γ²) of its limit at γ = ∞."""
+        codes, Z = model.codes, model.archetypes
+        norms = np.sqrt(np.ravel(codes.multiply(codes @ (Z @ Z.T)).sum(axis=1)).clip(0))
+        limit = (self.sample.mass * pool.allowed) @ (pool.lengths * (1 - norms)) ** 2
+        ratio = _PENALTY_SHARE * self._noise(model) / max(limit, 1e-100)
+        gamma = np.sqrt(ratio / max(1 - ratio, 1e-100))
+        return Penalty(float(np.clip(gamma, _LEAST_COSINE, _LARGEST_GAMMA)), pool.lengths)
+
+    def _coded(
+        self,
+        weights: sparse.csr_matrix,
+        rows: Matrix,
+        Z: Floats,
+        last: Model | None,
+        entry_weights: Floats | None = None,
+    ) -> Model:
+        """Return the model of these rows under a weighted squared loss."""
+        atoms, penalty = Z, None
+        if self.options.fit_scale:
+            penalty = (last and last.penalty) or Penalty(1.0, self._pool.lengths)
+            rows = np.column_stack([as_floats(rows), penalty.gamma * penalty.lengths])
+            atoms = np.column_stack([Z, np.full(len(Z), penalty.gamma)])
+            if entry_weights is not None:
+                entry_weights = np.column_stack([entry_weights, entry_weights.mean(axis=1)])
+        targets = Targets(rows, last.codes if last else None, feature_weights=entry_weights)
+        found = project(Dictionary(atoms), targets, self.options)
+        amounts, losses = found.weights, found.error**2
+        if found.scale is not None:
+            amounts = amounts.copy()
+            amounts.data *= np.repeat(found.scale, np.diff(amounts.indptr))
+        loss = float(self.sample.mass @ losses)
+        return Model(weights, Z, found.weights, amounts, losses, loss, penalty)
+
+    def _with_losses(self, model: Model, losses: Floats) -> Model:
+        return model._replace(losses=losses, loss=float(self.sample.mass @ losses))
+
+
+def _axis(pool: Pool, sample: Sample) -> Floats:
+    """Return a direction that makes an acute angle with all rows if there is one, or with many."""
+    rows = pool.rows
+    if rows.min() >= 0:
+        return np.ones(rows.shape[1])
+    nearest = as_floats(pool.nearest(np.zeros((1, rows.shape[1])), None) @ rows)[0]
+    heaviest = as_floats(rows[[np.argmax(sample.mass * pool.allowed)]])[0]
+    for axis in nearest, (sample.mass * pool.allowed) @ rows:
+        if (length := np.linalg.norm(axis)) > _LEAST_COSINE:
+            return axis / length
+    return heaviest

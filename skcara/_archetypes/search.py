@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcara._archetypes.alternation import Alternation, Model
-from skcara._archetypes.relocation import relocated
+from skcara._archetypes.seeding import relocated
 
 # The loss falls unevenly, so a tolerance is held against its mean fall over this many iterations.
 _WINDOW = 3
@@ -22,6 +22,9 @@ _CORESET_ROWS, _LEAST_CORESET = 512, 16
 # The valley that a search has chosen gets up to so many more iterations, towards this share of the
 # tolerance. They cost little beside the search, and starts that share a valley then agree.
 _POLISH_ITERATIONS, _POLISH_SHARE = 12, 0.01
+# Repairs and thresholds are estimated again after a search, and it is repeated, up to so many times
+# in all, if the loss has fallen under this share.
+_CALIBRATIONS, _OUTDATED = 3, 0.5
 # In scaled units, where the data's radius is about 1, a loss under this is rounding.
 _NO_LOSS = 1e-20
 
@@ -94,23 +97,34 @@ def search(
     advance: Callable[[int], Any],
 ) -> tuple[Descent, bool]:
     """Return the descent that came lowest, and whether it settled."""
-    best, count = Descent(problem, start, advance), len(start.archetypes)
-    if count > 1 and limits.max_no_improvement:  # One archetype has one minimum.
-        size = _CORESET_ROWS * max(count, _LEAST_CORESET)
-        if problem.hull.n_atoms > 2 * size:
+    best, count = Descent(problem, problem.recalibrated(start), advance), len(start.archetypes)
+    size = _CORESET_ROWS * max(count, _LEAST_CORESET)
+    for _ in range(_CALIBRATIONS):
+        first = best.model.loss
+        if count == 1 or count == problem.n_fixed or not limits.max_no_improvement:
+            best.settle(limits.rough, limits.max_iter)
+        elif len(start.losses) > 2 * size:
             best = _explore_on_coreset(best, size, limits, rng)
         else:
             best = _explore(best, limits, rng)
+        if (model := problem.recalibrated(best.model)) is best.model:
+            break
+        best = Descent(problem, model, advance)  # Its losses do not compare with the earlier ones.
+        if model.loss >= _OUTDATED * first:
+            break
     settled = best.settle(limits.tol, limits.max_iter)
     if settled and limits.max_no_improvement:
         last = min(best.n_iter + _POLISH_ITERATIONS, limits.max_iter)
         best.settle(_POLISH_SHARE * limits.tol, last)
+    if (last_model := problem.without_penalty(best.model)).loss < best.model.loss:
+        best.model = last_model
+        best.losses.append(last_model.loss)
     return best, settled
 
 
 def _explore(best: Descent, limits: Limits, rng: np.random.RandomState) -> Descent:
     """Relocate archetypes until too many moves in a row have been fruitless."""
-    turns, failures = min(len(best.model.archetypes), _LEAST_USEFUL), 0
+    turns, failures = min(best.model.weights.shape[0], _LEAST_USEFUL), 0
     while failures < limits.max_no_improvement and _is_worth_leaving(best, limits):
         loss = best.model.loss
         best = best.or_from(relocated(best.problem, best.model, failures % turns, rng), limits)
@@ -125,14 +139,16 @@ def _explore_on_coreset(
     if not _is_worth_leaving(best, limits):
         return best
     problem, model = best.problem, best.model
-    odds = model.loss + model.codes.error**2  # Half of the draws go by the loss.
+    odds = model.loss + model.losses  # Half of the draws go by the loss.
     coreset = problem.sample.coreset(rng, size, odds, model.weights.indices)
-    few = Alternation(coreset, problem.options.n_jobs)
-    first = Descent(few, few.model(model.weights[:, coreset.positions]), best.advance)
+    few, free = problem.on(coreset), slice(problem.n_fixed, None)
+    start = few.model(model.weights[:, coreset.positions], model.archetypes[free])
+    first = Descent(few, few.recalibrated(start), best.advance)
     found = _explore(first, limits, rng).model
     if found.loss >= (1 - limits.rough) * first.model.loss:
         return best
-    return best.or_from(problem.model(coreset.spread(found.weights, len(odds))), limits)
+    weights, last = coreset.spread(found.weights, len(odds)), model._replace(codes=None)
+    return best.or_from(problem.model(weights, found.archetypes[free], last), limits)
 
 
 def _is_worth_leaving(descent: Descent, limits: Limits) -> bool:

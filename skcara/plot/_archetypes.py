@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
@@ -99,8 +100,8 @@ def profiles(
         A fitted model. In a coder that learned its atoms, it is ``atoms_estimator_``.
     X : array-like or sparse matrix of shape (n_samples, n_features), default=None
         Rows as the model sees them, usually the training rows. With them, each value is drawn as
-        its percentile among theirs, so that features in different units compare. None draws the
-        values themselves, which suits spectra and curves.
+        its percentile among theirs, so that features in different units compare. Gaps are left
+        out, and a free scale is divided out. None draws the values, which suits spectra and curves.
     names : sequence of length n_archetypes, default=None
         The archetypes' names. None numbers them.
     feature_names : sequence of length n_features, default=None
@@ -129,7 +130,9 @@ def profiles(
     features = _one_each(labels, range(n_features), "feature_names", "features")
     names = _one_each(names, [f"archetype {at}" for at in range(count)], "names", "archetypes")
     if X is not None:
-        values = _percentiles(values, check_matrix(model._check_rows(X, reset=False), "X"))
+        if model.fit_scale:  # Fixed archetypes may have any length.
+            values = values / np.sqrt(np.nansum(values**2, axis=1, keepdims=True))
+        values = _percentiles(values, _comparable_rows(model, X))
 
     ax = axes(ax)
     places = _place_features(ax, features)
@@ -163,18 +166,33 @@ def _one_each(given: Any, default: Sequence[Any], name: str, things: str) -> lis
     return labels
 
 
+def _comparable_rows(model: ArchetypalAnalysis, X: Matrix) -> Matrix:
+    """Return checked rows. With a free scale they get the length of the archetypes, which is 1."""
+    rows = check_matrix(model._check_rows(X, reset=False), "X", nan_policy=model.nan_policy)
+    if not model.fit_scale:
+        return rows
+    # The length of a row's fit, since its own depends on its gaps and wild entries.
+    result = model.decompose(X)
+    Z = np.nan_to_num(model.archetypes_)
+    squares = np.ravel(result.weights.multiply(result.weights @ (Z @ Z.T)).sum(axis=1))
+    lengths = result.scale * np.sqrt(squares)
+    rows, factors = rows[lengths > 0], 1 / lengths[lengths > 0]
+    return sparse.diags(factors) @ rows if sparse.issparse(rows) else factors[:, None] * rows
+
+
 def _percentiles(values: Floats, X: Matrix) -> Floats:
-    """Return the share of the rows below each value, counting half of those that it equals."""
+    """Return the share of the measured rows below each value, with half of those equal to it."""
     columns = X.tocsc() if hasattr(X, "tocsc") else X
     percentiles = np.empty(values.shape)
     for feature, wanted in enumerate(values.T):
         column = np.sort(as_floats(columns[:, [feature]]).ravel())
+        column = column[~np.isnan(column)]
         rounding = 1e-12 * np.abs(wanted)  # A mix of equal values may miss them by this.
         ranks = column.searchsorted(wanted - rounding) + column.searchsorted(
             wanted + rounding, "right"
         )
-        percentiles[:, feature] = 50 * ranks / len(column)
-    return percentiles
+        percentiles[:, feature] = 50 * ranks / (len(column) or np.nan)
+    return np.where(np.isnan(values), np.nan, percentiles)
 
 
 def _place_features(ax: Axes, features: list[Any]) -> Floats:

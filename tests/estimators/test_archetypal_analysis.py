@@ -28,7 +28,11 @@ def X(rng):
 
 
 @parametrize_with_checks(
-    [ArchetypalAnalysis(), ArchetypalAnalysis(2, init="aa++", max_no_improvement=0)]
+    [
+        ArchetypalAnalysis(),
+        ArchetypalAnalysis(2, init="aa++", max_no_improvement=0),
+        ArchetypalAnalysis(2, max_no_improvement=0, nan_policy="omit", robust=True, fit_scale=True),
+    ]
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -58,3 +58,19 @@ def test_what_cannot_be_drawn_is_named():
         plot.profiles(model, frame[list("cba")])
     with pytest.raises(ValueError, match="all equal"):
         plot.explained_variance([model], frame[:2])
+
+
+def test_percentiles_leave_out_gaps(ax):
+    X = np.vstack([LINE, [np.nan, 30, 5]]) * [1, 1, np.nan]
+    model = ArchetypalAnalysis(2, nan_policy="omit").fit(X)
+    lines = plot.profiles(model, X, ax=ax)
+    assert_allclose([line.get_ydata() for line in lines], [[25, 80, np.nan], [87.5, 10, np.nan]])
+    assert_allclose(plot.explained_variance(model, X, ax=ax).get_ydata(), 1)
+
+
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_percentiles_divide_out_a_free_scale(ax, container):
+    X = container([[50.0, 0], [7, 0], [2, 2], [0, 900]])
+    model = ArchetypalAnalysis(2, fit_scale=True, fixed=[[3, 0], [0, 2]]).fit(X)
+    lines = plot.profiles(model, X, ax=ax)
+    assert_allclose([line.get_ydata() for line in lines], [[75, 25], [12.5, 87.5]])

@@ -1,0 +1,125 @@
+"""The rows that archetypes are combined from, and the projection of points on their hull.
+
+Wide sparse rows take spectral projected gradient steps (Birgin, Martínez and Raydan, 2000) on a
+working set. Their archetypes mix hundreds of rows, which an active-set method adds one at a time.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skcara._archetypes.sample import squared_lengths
+from skcara._engine.reading import Targets
+from skcara._engine.run import solve
+from skcara._hulls import Dictionary
+from skcara._result import Decomposition
+from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation.arrays import as_floats
+from skcara._validation.options import Options
+
+# A row that starts from its last weights takes a step or two, so only this many are worth a block.
+_WARM_ROWS = 2048
+# Up to this many features, sparse rows are projected exactly, as dense ones are.
+_NARROW = 256
+# A working set has the support, and at least this many of the rows with the least gradient.
+_ENTERING = 32
+# More steps than this gain less than a new iteration does, which also moves the points.
+_GRADIENT_STEPS = 6
+
+
+def project(hull: Dictionary, targets: Targets, options: Options) -> Decomposition:
+    return solve(hull, targets, options, [0.0], _WARM_ROWS)[0]
+
+
+def is_wide_and_sparse(rows: Matrix) -> bool:
+    return sparse.issparse(rows) and rows.shape[1] > _NARROW
+
+
+def at_unit_length(rows: Matrix) -> Matrix:
+    """Return the rows divided by their lengths. A row of zeros stays."""
+    factors = 1 / np.sqrt(squared_lengths(rows).clip(1e-300))
+    return sparse.diags(factors) @ rows if sparse.issparse(rows) else factors[:, None] * rows
+
+
+class Pool:
+    """Rows, of which only the `allowed` may be used. A `hull` has them as its scaled rows."""
+
+    def __init__(self, rows: Matrix, allowed: Array, hull: Dictionary | None = None) -> None:
+        self.rows, self.allowed, self._scaled_by = rows, allowed, hull
+        self.lengths = np.ones(len(allowed))  # What each row has been divided by.
+
+    def at_unit_length(self) -> "Pool":
+        """Return the rows divided by their lengths. A row of zeros has no direction to offer."""
+        pool = Pool(at_unit_length(self.rows), self.allowed & (self.squared_lengths > 0))
+        pool.lengths = np.sqrt(self.squared_lengths.clip(1e-300))
+        return pool
+
+    @cached_property
+    def squared_lengths(self) -> Floats:
+        return squared_lengths(self.rows)
+
+    @cached_property
+    def _hull(self) -> Dictionary:
+        return self._scaled_by or Dictionary(self.rows, allow_gram=False)
+
+    def pick(self, chosen: Ints | list[int]) -> sparse.csr_matrix:
+        """Return the weights of archetypes that are these rows."""
+        entries = (np.ones(len(chosen)), np.array(chosen, int), np.arange(len(chosen) + 1))
+        return sparse.csr_matrix(entries, (len(chosen), len(self.allowed)))
+
+    def nearest(self, points: Floats, start: sparse.csr_matrix | None) -> sparse.csr_matrix:
+        """Return the weights of the points' projections, or for wide rows of a step to them."""
+        if start is not None and is_wide_and_sparse(self.rows):
+            return self._step_towards(points, start.toarray())
+        if self._scaled_by:
+            points = self._hull.scaling.origin + self._hull.scaling.unit * points
+        allowed = None if self.allowed.all() else np.tile(self.allowed, (len(points), 1))
+        return project(self._hull, Targets(points, start, allowed=allowed), Options()).weights
+
+    def _step_towards(self, points: Floats, weights: Floats) -> sparse.csr_matrix:
+        (count, n_features), rows = points.shape, self.rows
+        residuals = as_floats(sparse.csr_matrix(weights) @ rows) - points
+        gradient = (rows @ residuals.T).T
+        priority = np.where(weights > 0, -np.inf, np.where(self.allowed, gradient, np.inf))
+        size = min(np.count_nonzero(weights, axis=1).max() + _ENTERING, self.allowed.sum())
+        working = np.argpartition(priority, size - 1, axis=1)[:, :size]
+        # Each working set gets columns of its own, so that one product serves all archetypes.
+        taken = rows[working.ravel()]
+        shift = np.repeat(np.arange(count) * n_features, np.diff(taken.indptr[::size]))
+        entries = (taken.data, taken.indices + shift, taken.indptr)
+        blocks = sparse.csr_matrix(entries, (count * size, points.size))
+        found = _spectral_steps(
+            blocks,
+            np.take_along_axis(weights, working, axis=1),
+            np.take_along_axis(gradient, working, axis=1),
+            1 / self.squared_lengths[working].max(axis=1, keepdims=True).clip(1e-100),
+        )
+        np.put_along_axis(weights, working, found, axis=1)
+        return sparse.csr_matrix(weights)
+
+
+def _spectral_steps(
+    blocks: sparse.csr_matrix, weights: Floats, gradient: Floats, step: Floats
+) -> Floats:
+    """Lower a quadratic with the Hessian `blocks @ blocks.T`, over a simplex for each row."""
+    transposed = blocks.T
+    for _ in range(_GRADIENT_STEPS):
+        direction = _on_simplex(weights - step * gradient) - weights
+        change = (blocks @ (transposed @ direction.ravel())).reshape(weights.shape)
+        slope, curvature, length = (
+            np.sum(direction * other, axis=1, keepdims=True)
+            for other in (gradient, change, direction)
+        )
+        curvature = np.maximum(curvature, 1e-300)
+        share = np.clip(-slope, 0, curvature) / curvature  # The exact line search.
+        weights, gradient = weights + share * direction, gradient + share * change
+        step = np.minimum(length / curvature, 1e6 * step)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _on_simplex(points: Floats) -> Floats:
+    """Project each row on the simplex, by sorting (Held, Wolfe and Crowder, 1974)."""
+    sums = np.cumsum(np.sort(points, axis=1)[:, ::-1], axis=1)
+    level = np.max((sums - 1) / np.arange(1, points.shape[1] + 1), axis=1, keepdims=True)
+    return np.maximum(points - level, 0)
