@@ -110,7 +110,7 @@ def _keys(X: Matrix) -> Floats:
     return np.concatenate([(as_floats(X[batch]) * direction).sum(axis=1) for batch in batches])
 
 
-def _repeats(X: Matrix, ranked: Ints, keys: Floats) -> Array:
+def _repeats(X: Matrix, ranked: Ints, keys: Array) -> Array:
     """Return which of the ranked rows equal the one before."""
     repeats = np.r_[False, keys[1:] == keys[:-1]]
     suspects = np.flatnonzero(repeats)
