@@ -12,7 +12,7 @@ from skcara._precompile import _rehearsals
 
 @pytest.fixture(scope="session", autouse=True)
 def _share_the_compiling():
-    """From a cold cache, workers would compile the same kernels at once. Start from both ends."""
+    """From a cold cache, one worker would wait while another compiles. Start from both ends."""
     if worker := os.environ.get("PYTEST_XDIST_WORKER"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -18,7 +18,7 @@ from typing import Any
 import numba
 import numpy as np
 
-# Numba compiles its own version of what these offer, so a name says all.
+# Numba compiles its own version of these packages' functions, so only their names matter.
 _FOREIGN = {"llvmlite", "numba", "numpy", *sys.stdlib_module_names}
 
 
@@ -57,7 +57,7 @@ def _describe(value: Any, seen: set[FunctionType]) -> Any:
         if value in seen or name.partition(".")[0] in _FOREIGN:
             return name
         seen.add(value)
-        return each(name, *_ingredients(value))
+        return each(name, *_referred_to(value))
     if hasattr(value, "__wrapped__"):  # A compiled function or an intrinsic.
         return each(getattr(value, "targetoptions", None), value.__wrapped__)
     if type(value).__repr__ is object.__repr__:  # That would print an address.
@@ -65,7 +65,7 @@ def _describe(value: Any, seen: set[FunctionType]) -> Any:
     return value.__name__ if isinstance(value, ModuleType) else repr(value)
 
 
-def _ingredients(function: FunctionType) -> Iterator[Any]:
+def _referred_to(function: FunctionType) -> Iterator[Any]:
     yield from (function.__code__, function.__defaults__, getattr(function, "bodies", None))
     yield from (cell.cell_contents for cell in function.__closure__ or ())
     for name, *attributes in _global_names(function.__code__):

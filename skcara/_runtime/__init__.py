@@ -1,1 +1,1 @@
-"""Threads, BLAS and memory."""
+"""Threads, processes, BLAS and memory."""

@@ -12,13 +12,14 @@ from sklearn import get_config
 
 _MIB = 2**20
 
-# Larger blocks are no faster: by this size their arrays have long left the processor's caches.
+# Larger blocks are no faster: their arrays are already far larger than the processor's caches.
 _LARGEST_BLOCK = 64 * _MIB
 # Asking the system takes longer than a small solve, and is not worth it for an array under this.
 _SMALL = 4 * _MIB
 
 _PROCESS = Path("/proc/self")
-# By kind of control group: the file with its cap, and the name of what it holds and cannot drop.
+# For each version of control groups: the file with the cap, and the statistic of memory in use
+# that the system cannot reclaim.
 _GROUP_FILES = {
     "cgroup2": ("memory.max", "anon"),
     "cgroup": ("memory.limit_in_bytes", "total_rss"),
@@ -41,7 +42,7 @@ def free_memory() -> float:
 
 
 def can_spare(n_bytes: float) -> bool:
-    """Whether an array that only saves time would leave as much again for everything else."""
+    """Whether an optional array would take at most half of the free memory."""
     return n_bytes < _SMALL or 2 * n_bytes <= free_memory()
 
 
@@ -55,7 +56,7 @@ def require_memory(n_bytes: float, purpose: str, remedy: str) -> None:
 
 
 def require_factors(count: int, capacity: int) -> None:
-    """Refuse square factors of this size if they cannot fit, beside the ones they replace."""
+    """Refuse square factors of this size if they cannot fit beside the smaller ones in use."""
     require_memory(
         12 * count * capacity**2,
         f"Correcting the weights of {capacity:,} atoms at once",
@@ -75,7 +76,7 @@ def _physical_memory() -> float:
 
 
 def _headrooms() -> Iterator[float]:
-    """Yield the bytes that are left under each cap. Use that cannot be read counts as none."""
+    """Yield the bytes that are left under each cap. Unknown usage counts as 0."""
     status = _read(_PROCESS / "status")
     yield _physical_memory() - 1024 * _number("RssAnon", status)
     for cap, statistics, name in _capped_groups():
@@ -90,7 +91,7 @@ def _headrooms() -> Iterator[float]:
 
 @functools.cache
 def _capped_groups() -> list[tuple[int, Path, str]]:
-    """Return the cap and the statistics of each control group, own or above, that has one."""
+    """Return the cap and the statistics of each capped control group that holds this process."""
     found = []
     for folder, kind in _group_folders():
         file, name = _GROUP_FILES[kind]
@@ -100,7 +101,10 @@ def _capped_groups() -> list[tuple[int, Path, str]]:
 
 
 def _group_folders() -> Iterator[tuple[Path, str]]:
-    """A container mostly mounts its own group at the top, and a batch job's lies further down."""
+    """Yield the folder and the version of this process's control group, and of its parents.
+
+    A container's group is usually the mount point itself, and a batch job's is a folder below it.
+    """
     own = {}
     for controllers, path in re.findall(r"(?m)^\d+:([^:]*):(.*)", _read(_PROCESS / "cgroup")):
         if not controllers or "memory" in controllers.split(","):
