@@ -67,14 +67,14 @@ def threads():
 
 
 def processes():
-    """Arrays over 1 MB reach a process through a file, which should cost little more."""
+    """Atoms over 4 MiB reach a process through a file, and smaller ones in each message."""
     header("2 warm workers, eps = 0", "threads", "processes", "ratio")
     X, V = workloads.digits()
     rng = np.random.default_rng(0)
     for name, targets, atoms in (
         ("digits × 25", np.tile(X, (25, 1)), V),
-        ("200 targets, 500 × 256 atoms", rng.random((200, 256)), rng.random((500, 256))),
         ("200 targets, 520 × 256 atoms", rng.random((200, 256)), rng.random((520, 256))),
+        ("200 targets, 2,100 × 256 atoms", rng.random((200, 256)), rng.random((2100, 256))),
     ):
         coder, seconds = SparseProjector(eps=0, n_jobs=2).fit(atoms), []
         for backend in ("threading", "loky"):

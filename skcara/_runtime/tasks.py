@@ -33,6 +33,8 @@ T = TypeVar("T")
 _BACKLOG = 4
 # The most tasks in one message to a process. joblib would begin with one.
 _LARGEST_BATCH = 16
+# Smaller arrays are sent in each message, since removing a temporary file takes joblib 0.1 s.
+_FILE_BYTES = 2**22
 # Seconds between a waiting thread's checks for Ctrl-C, which does not always end a wait on a lock.
 _POLL = 0.05
 # Seconds for which an idle worker process keeps its cache.
@@ -196,23 +198,26 @@ class _Pickled:
     """A value that is pickled here, so that joblib sees none of its arrays, only their bytes.
 
     Given a view of a memmap, joblib would reopen the file in the worker, and get the order, the
-    strides or unsaved edits wrong. The bytes are arrays too, and not copies: joblib writes a large
-    one to a temporary file once, however many tasks refer to it.
+    strides or unsaved edits wrong. Large parts are viewed as arrays of bytes, which joblib writes
+    to a temporary file once, however many tasks refer to them.
     """
 
     def __init__(self, value: Any) -> None:
         buffers: list[pickle.PickleBuffer] = []
         stream = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         parts = stream, *(buffer.raw() for buffer in buffers)
-        self._parts = [np.frombuffer(part, np.uint8) for part in parts]
+        self._parts: list[Any] = [
+            bytearray(part) if len(part) < _FILE_BYTES else np.frombuffer(part, np.uint8)
+            for part in parts
+        ]
 
     def __sizeof__(self) -> int:
         """Dask sends a large argument to each worker only once."""
-        return sum(part.nbytes for part in self._parts)
+        return sum(map(len, self._parts))
 
     def load(self, copy: bool = False) -> Any:
         stream, *buffers = self._parts
-        return pickle.loads(stream.data, buffers=map(np.array, buffers) if copy else buffers)
+        return pickle.loads(stream, buffers=map(bytearray, buffers) if copy else buffers)
 
 
 class _PickledLate:

@@ -208,9 +208,12 @@ def test_a_process_keeps_large_atoms_but_not_joblibs_file(rng, tmp_path):
     """joblib would wait a second for it after each call."""
 
     def task(dictionary, number, cancelled):
+        assert np.isclose(dictionary.given[:, 3].sum(), total)
         return os.getpid(), vars(dictionary).setdefault("first_task", number)
 
-    dictionary, seen = Dictionary(rng.random((520, 256))), set()
+    atoms = rng.random((2100, 256))
+    dictionary, seen = Dictionary(mapped("transposed", atoms, tmp_path / "atoms.npy")), set()
+    total = atoms[:, 3].sum()
     for first in (0, 8):
         tasks = [(dictionary, first + number) for number in range(8)]
         with (
