@@ -14,7 +14,10 @@ from sklearn import config_context
 from skcara._estimators.predictors import SparseConvexRegressor
 from skcara._functions import project
 from skcara._hulls import Dictionary
+from skcara._hulls.per_target import PerTarget
+from skcara._numba.atoms import Atoms, StoredAtoms
 from skcara._runtime.tasks import progress_bar
+from skcara._solvers.wolfe.own_gram import OwnGram
 from skcara.domains import Box
 
 
@@ -35,11 +38,11 @@ def precompile(*, verbose: bool = False) -> None:
     """
     from skcara._numba.cache import CACHES, require_saved  # A solve can do without this import.
 
-    twins = (partial(_for_sparse_atoms, each.kernel) for each in CACHES.values())
-    steps: list[Callable[[], Any]] = [*_rehearsals(), *twins]
+    variants = (partial(_for_all_atoms, each.kernel) for each in CACHES.values())
+    steps: list[Callable[[], Any]] = [*_small_problems(), *variants]
     with (
         warnings.catch_warnings(),
-        config_context(working_memory=64),  # With too little, the Gram kernel would not run.
+        config_context(working_memory=64),  # With too little, Wolfe's kernel would not run.
         progress_bar(verbose, len(steps), " steps") as advance,
     ):
         warnings.simplefilter("ignore")
@@ -50,28 +53,39 @@ def precompile(*, verbose: bool = False) -> None:
             advance(1)
 
 
-def _rehearsals() -> Iterator[Callable[[], Any]]:
+def _small_problems() -> Iterator[Callable[[], Any]]:
     """Kernels are compiled for types, so sizes matter only where they choose the method."""
     rng = np.random.default_rng(0)
     V, many, wide = rng.random((40, 6)), rng.random((2**14, 32)), rng.normal(size=300)
     X = np.vstack([V[:4] + 0.5, V.reshape(4, 10, 6).mean(axis=1)])
-    for atoms, p in itertools.product((V, sparse.csr_matrix(V)), (2, 1, 3)):
-        solve = partial(project, X, atoms, p=p)
-        yield partial(solve, eps=0, ties="nearest")
-        yield partial(solve, eps=0.1, refine="exact" if p == 2 else True)
-        yield partial(solve, eps=0.1, solver="afw")
+    with_gaps = np.where(np.eye(len(X), 6, k=-1), np.nan, X)
+    for atoms, targets in itertools.product((V, sparse.csr_matrix(V)), (X, with_gaps)):
+        for p in (2, 1, 3):
+            solve = partial(project, targets, atoms, p=p, nan_policy="omit")
+            yield partial(solve, eps=0, ties="nearest")
+            yield partial(solve, eps=0.1, refine="exact" if p == 2 else True, history=True)
+            yield partial(solve, eps=0.1, solver="afw")
     yield lambda: SparseConvexRegressor(p=3, n_neighbors=3).fit(V, V[:, 0]).predict(X)
     yield partial(project, X, V, fit_scale=True)
     yield partial(project, X, V, p=3, allowed=np.eye(len(X), len(V), dtype=bool))
-    yield partial(project, np.where(np.eye(*X.shape), np.nan, X), V, nan_policy="omit")
-    yield partial(project, np.tile(X, (200, 1)), V[:3], eps=0)
+    yield partial(project, X, V[:3], eps=0)
+    yield partial(project, sparse.eye(3, 32, format="csr"), many[:2] - 0.5)
     yield partial(project, many[:2] + 0.1, many)
     yield partial(project, wide, Box(-np.ones(len(wide)), np.ones(len(wide))), p=1, eps=0)
 
 
-def _for_sparse_atoms(kernel: Any) -> None:
-    """Compile for sparse atoms what has run on dense ones. Only a long job would reach it all."""
-    dense = numba.typeof(Dictionary(np.eye(2)).atoms)
-    twin = numba.typeof(Dictionary(sparse.eye(2, format="csr")).atoms)
+def _for_all_atoms(kernel: Any) -> None:
+    """Compile a kernel for the kinds of atoms that only a long job would bring to it."""
+    eye, own = np.eye(2), PerTarget(np.eye(2))
+    stored = [Dictionary(atoms).atoms for atoms in (eye, sparse.csr_matrix(eye))]
+    kinds: dict[Any, list[Any]] = {StoredAtoms: stored, Atoms: [*stored, *map(own.view, stored)]}
+    hints = list(kernel.py_func.__annotations__.values())
+    if OwnGram | None in hints:  # Wolfe's kernel has fewer variants, and has met them all.
+        return
     for signature in list(kernel.overloads):
-        kernel.compile(tuple(twin if kind == dense else kind for kind in signature))
+        choices = (
+            map(numba.typeof, kinds[hint]) if hint in kinds else [kind]
+            for hint, kind in zip(hints, signature, strict=False)
+        )
+        for variant in itertools.product(*choices):
+            kernel.compile(variant)

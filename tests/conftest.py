@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from skcara._precompile import _rehearsals
+from skcara._precompile import _small_problems
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,7 +16,7 @@ def _share_the_compiling():
     if worker := os.environ.get("PYTEST_XDIST_WORKER"):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            for step in list(_rehearsals())[:: -1 if int(worker[-1]) % 2 else 1]:
+            for step in list(_small_problems())[:: -1 if int(worker[-1]) % 2 else 1]:
                 step()
 
 

@@ -133,7 +133,11 @@ def own_score(estimator, X, **weights):
     return estimator.score(X, **weights)
 
 
-@pytest.mark.parametrize("scorer", [*SCORERS[:3], own_score], ids=str)
+@pytest.mark.parametrize(
+    "scorer",
+    [*SCORERS[:3], own_score],
+    ids=lambda scorer: getattr(scorer, "__name__", repr(scorer)),
+)
 def test_a_whole_weight_repeats_a_target_and_one_with_no_data_does_not_count(scorer, V, X):
     coder, counts = SparseProjector(nan_policy="omit").fit(V), np.arange(len(X)) % 3
     X[1] = np.nan

@@ -18,7 +18,7 @@ from scipy import sparse
 
 from skcara._archetypes.pool import Pool, at_unit_length, is_wide_and_sparse, project
 from skcara._archetypes.sample import Sample, squared_lengths
-from skcara._engine.reading import Targets
+from skcara._engine.problem import Targets
 from skcara._hulls import Dictionary
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation.arrays import as_floats

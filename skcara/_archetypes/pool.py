@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._archetypes.sample import squared_lengths
-from skcara._engine.reading import Targets
+from skcara._engine.problem import Targets
 from skcara._engine.run import solve
 from skcara._hulls import Dictionary
 from skcara._result import Decomposition

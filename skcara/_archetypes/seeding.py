@@ -5,7 +5,7 @@ from scipy import sparse
 
 from skcara._archetypes.alternation import Alternation, Model
 from skcara._archetypes.pool import Pool, project
-from skcara._engine.reading import Targets
+from skcara._engine.problem import Targets
 from skcara._hulls import Dictionary
 from skcara._typing import Floats
 from skcara._validation.arrays import as_floats

@@ -5,24 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skcara._engine.problem import Problem
-from skcara._hulls.radii import stretched_radii
-from skcara._objectives import row_norms
+from skcara._engine.result import Solution
 from skcara._result import Decomposition
-from skcara._runtime.memory import block_budget, working_memory
-from skcara._solvers.stopping import EXACT, MAX_ATOMS, MAX_STEPS, OUTSIDE
-from skcara._typing import Array, Floats, Ints
+from skcara._solvers.stopping import MAX_STEPS
+from skcara._typing import Array
 from skcara._validation.options import Options
 from skcara._validation.warning import warn
 
 
-def report(problem: Problem, result: Decomposition, options: Options, eps: float) -> None:
-    if not np.count_nonzero(result.status):
+def report(solution: Solution, options: Options, eps: float) -> None:
+    if not np.count_nonzero(solution.status):
         return
-    if options.must_reach and options.on_outside != "ignore":
-        _report_outside(result, _proved_outside(problem, result, options, eps), options, eps)
-    if (unfinished := result.status == MAX_STEPS).any():
-        _report_unfinished(result, unfinished, options, eps)
+    if solution.outside is not None:
+        _report_outside(solution, solution.outside, options, eps)
+    if (unfinished := solution.status == MAX_STEPS).any():
+        _report_unfinished(solution, unfinished, options, eps)
 
 
 def report_unproved(results: Sequence[Decomposition]) -> None:
@@ -38,7 +35,7 @@ def report_unproved(results: Sequence[Decomposition]) -> None:
         )
 
 
-def _report_outside(result: Decomposition, outside: Array, options: Options, eps: float) -> None:
+def _report_outside(result: Solution, outside: Array, options: Options, eps: float) -> None:
     if not outside.any():
         return
     message = (
@@ -52,9 +49,7 @@ def _report_outside(result: Decomposition, outside: Array, options: Options, eps
     warn(message, UserWarning)
 
 
-def _report_unfinished(
-    result: Decomposition, unfinished: Array, options: Options, eps: float
-) -> None:
+def _report_unfinished(result: Solution, unfinished: Array, options: Options, eps: float) -> None:
     gap = (result.error - result.lower_bound)[unfinished].max()
     if options.solver != "fcfw":
         remedy = "Raise max_steps or eps, or use solver='fcfw'."
@@ -71,37 +66,3 @@ def _report_unfinished(
         f"{gap:.3g} above the least possible. {remedy}",
         ConvergenceWarning,
     )
-
-
-def _proved_outside(problem: Problem, result: Decomposition, options: Options, eps: float) -> Array:
-    """A target that met a limit before its projection was proved may still be proved outside."""
-    outside = result.status == OUTSIDE
-    stopped = np.flatnonzero((result.status == MAX_ATOMS) | (result.status == MAX_STEPS))
-    size = max(1, block_budget(working_memory()) // (40 * problem.hull.n_features))
-    for start in range(0, len(stopped), size):
-        rows = stopped[start : start + size]
-        own_eps, radius = _own_eps_and_radius(problem, rows, options, eps)
-        limit = own_eps if eps else EXACT * (radius + result.error[rows])
-        outside[rows] = result.lower_bound[rows] > limit
-    return outside
-
-
-def _own_eps_and_radius(
-    problem: Problem, rows: Ints, options: Options, eps: float
-) -> tuple[Floats | float, Floats | float]:
-    """Return what gaps, weights and a free scale make of eps and the radius for these targets."""
-    hull, p = problem.hull, options.p
-    radius = hull.radius(p)
-    own_norms = options.nan_policy == "omit" or problem.targets.feature_weights is not None
-    if not (own_norms or options.fit_scale):
-        return eps, radius
-    X, stretch = problem.look_at(rows, options)
-    radii = hull.radii(stretch, p)
-    own_eps = eps * radii / radius if options.relative and radius else eps
-    if not options.fit_scale:
-        return own_eps, radii
-    scaling, atoms = hull.scaling, hull.listed("fit_scale").rows
-    length = row_norms(X * stretch * scaling.stretch, p)
-    origin = scaling.enter(np.zeros((1, hull.n_features)))[0]
-    longest = scaling.unit * stretched_radii(atoms, origin, stretch, p)
-    return own_eps * length / longest, length

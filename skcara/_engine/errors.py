@@ -1,15 +1,13 @@
 """A finished decomposition, measured again in another norm."""
 
-import math
-
 import numpy as np
 from scipy import sparse
 
-from skcara._hulls.scaling import stretch_of
+from skcara._hulls.scaling import feature_scale_of
 from skcara._objectives import row_norms
 from skcara._result import Decomposition, Status
 from skcara._runtime.memory import block_budget, working_memory
-from skcara._typing import Array, Floats, Matrix
+from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import as_floats
 
 
@@ -21,7 +19,9 @@ def errors(
     Gaps are left out, and a target with no data has NaN.
     """
     out = np.empty(X.shape[0])
-    stretch = np.ones(X.shape[1]) if feature_weights is None else stretch_of(feature_weights, p)
+    feature_scale = (
+        np.ones(X.shape[1]) if feature_weights is None else feature_scale_of(feature_weights, p)
+    )
     all_sparse = sparse.issparse(X) and sparse.issparse(result.atoms)
     size = max(1, block_budget(working_memory()) // (32 * X.shape[1]))
     for start in range(0, len(out), size):
@@ -32,12 +32,6 @@ def errors(
         points, targets = weights @ result.atoms, X[rows]
         if not all_sparse:
             points, targets = as_floats(points), as_floats(targets)
-        out[rows] = row_norms(points - targets, p, stretch)
+        out[rows] = row_norms(points - targets, p, feature_scale)
     out[result.status == Status.NO_DATA] = np.nan
     return out
-
-
-def mean_with_data(values: Array, result: Decomposition) -> float:
-    """Return the mean over the targets that have data, or NaN if none has."""
-    values = values[result.status != Status.NO_DATA]
-    return float(values.mean()) if len(values) else math.nan

@@ -1,15 +1,15 @@
 """The atoms nearest to each target in its own norm, as a mask of those that it may use."""
 
 import threading
+from typing import cast
 
 import numpy as np
 from scipy import sparse
 
 from skcara._engine.problem import Problem
-from skcara._engine.reading import Targets, admit
 from skcara._hulls import Dictionary
-from skcara._hulls.terms import PLAIN, Terms
-from skcara._numba.atoms import StoredAtoms, add_atom
+from skcara._hulls.per_target import PerTarget
+from skcara._numba.atoms import Atoms, add_atom, seen_by
 from skcara._numba.jit import kernel
 from skcara._numba.vectors import add_scaled, set_scaled
 from skcara._objectives import row_norms
@@ -17,105 +17,105 @@ from skcara._objectives.norms import norm, normalise
 from skcara._runtime.blas import single_threaded_blas
 from skcara._runtime.memory import working_memory
 from skcara._runtime.tasks import run_tasks
-from skcara._typing import Floats, Ints
+from skcara._typing import Floats
 from skcara._validation.arrays import as_floats
 from skcara._validation.gaps import check_finite
 from skcara._validation.options import Options
 
 # Distances are made for as many targets at a time as keeps the working arrays this small.
 _RANKED_BYTES = 2**23
+# Scores closer than this, as a share of the terms that they come from, are equal but for rounding.
+_TIE = 1e-14
 
 
 def among_neighbors(problem: Problem, options: Options, count: int) -> Problem:
     """Keep each target to the `count` nearest of the atoms that it is allowed.
 
-    With a free scale, targets and atoms are compared at unit length.
+    With a free scale, targets and atoms are compared at unit length. Of equally near atoms, the
+    first are taken.
     """
-    dictionary, targets = problem.hull.listed("n_neighbors"), problem.targets
+    dictionary, targets = cast(Dictionary, problem.hull), problem.targets
     if count >= dictionary.n_atoms:
         return problem
     check_finite(targets.X, "X", options.nan_policy, problem.given)
     row_bytes = 32 * (dictionary.n_atoms + dictionary.n_features)
     size = max(1, min(_RANKED_BYTES, working_memory()) // row_bytes)
     starts = range(0, targets.X.shape[0], size)
-    tasks = ((dictionary, targets.rows(slice(at, at + size)), options, count) for at in starts)
+    tasks = (
+        (Problem(dictionary, targets.rows(slice(at, at + size))), options, count) for at in starts
+    )
     with single_threaded_blas, run_tasks(_nearest, tasks, len(starts), options.n_jobs) as done:
-        atoms = np.vstack(list(done))
-    found = atoms >= 0
-    entries = found[found], atoms[found], np.append(0, np.cumsum(found.sum(axis=1)))
-    allowed = sparse.csr_matrix(entries, (len(atoms), dictionary.n_atoms))
+        allowed = sparse.vstack(list(done), format="csr")
     return problem._replace(targets=targets._replace(allowed=allowed))
 
 
 def _nearest(
-    dictionary: Dictionary,
-    targets: Targets,
-    options: Options,
-    count: int,
-    cancelled: threading.Event | None,
-) -> Ints:
-    """Return each target's atoms in order of index, with -1 for any that it is short of."""
-    X = admit(dictionary, targets.X, options)
-    gaps = np.isnan(X)
-    terms = PLAIN._replace(stretch=1.0 - gaps) if gaps.any() else PLAIN
+    problem: Problem, options: Options, count: int, cancelled: threading.Event | None
+) -> sparse.csr_matrix:
+    X, measured = problem.dense_targets(slice(None), options)
+    per_target = PerTarget(None if measured.all() else measured)
     rank = _by_direction if options.fit_scale else _by_distance
-    scores = rank(dictionary, X, terms, options.p)
-    if targets.allowed is not None:
-        scores[as_floats(targets.allowed) == 0] = np.inf
-    atoms = np.argpartition(scores, count - 1, axis=1)[:, :count]
-    return np.sort(np.where(np.take_along_axis(scores, atoms, 1) < np.inf, atoms, -1), axis=1)
+    scores, noise = rank(cast(Dictionary, problem.hull), X, per_target, options.p)
+    if problem.targets.allowed is not None:
+        scores[as_floats(problem.targets.allowed) == 0] = np.inf
+    last = np.minimum(np.partition(scores, count - 1, axis=1)[:, count - 1], 1e300)
+    rows, atoms = (scores <= (last + noise)[:, None]).nonzero()
+    # The atoms that tie for the last places come after the others, in the order of their indices.
+    order = np.lexsort((scores[rows, atoms] >= (last - noise)[rows], rows))
+    kept = order[np.arange(len(rows)) - np.searchsorted(rows, rows) < count]
+    return sparse.csr_matrix((np.ones(len(kept), bool), (rows[kept], atoms[kept])), scores.shape)
 
 
-def _by_distance(dictionary: Dictionary, X: Floats, terms: Terms, p: float) -> Floats:
-    points = dictionary.scaling.enter(X, gaps=True)
+def _by_distance(
+    dictionary: Dictionary, X: Floats, per_target: PerTarget, p: float
+) -> tuple[Floats, Floats]:
+    """Return scores that rank the atoms, and each target's rounding of them."""
+    points = per_target.apply(dictionary.scaling.apply(X, gaps=True))
+    sizes = row_norms(points, p) + dictionary.radius(p) * dictionary.scaling.scale
     if p != 2:
-        return _compiled(dictionary, points, np.empty((len(X), 0)), terms, p)
+        return _measured(dictionary, points, np.empty((len(X), 0)), per_target, p), _TIE * sizes
     scores = dictionary.products(-2 * points)
-    scores += dictionary.squared_lengths(slice(None), terms)
-    return scores
+    scores += dictionary.squared_lengths(slice(None), per_target)
+    return scores, _TIE * dictionary.longest * (dictionary.longest + sizes)
 
 
-def _by_direction(dictionary: Dictionary, X: Floats, terms: Terms, p: float) -> Floats:
-    origin = dictionary.scaling.enter(np.zeros((1, X.shape[1])))
-    units = np.nan_to_num(X) * dictionary.scaling.stretch
+def _by_direction(
+    dictionary: Dictionary, X: Floats, per_target: PerTarget, p: float
+) -> tuple[Floats, Floats]:
+    """The same, for targets and atoms at unit length."""
+    origin = dictionary.scaling.apply(np.zeros((1, X.shape[1])))
+    origins, units = per_target.apply(origin), np.nan_to_num(X) * dictionary.scaling.feature_scale
     units /= np.maximum(row_norms(units, p), np.finfo(float).tiny)[:, None]
+    noise = np.full(len(X), 100 * _TIE)  # Short atoms lose digits to the centring.
     if p != 2:
-        return _compiled(dictionary, origin, units, terms, p)
-    origins = terms.apply(origin)
-    squared = dictionary.squared_lengths(slice(None), terms) - 2 * dictionary.products(origins)
+        return _measured(dictionary, origins, units, per_target, p), noise
+    squared = dictionary.squared_lengths(slice(None), per_target) - 2 * dictionary.products(origins)
     squared += (origins**2).sum(axis=1, keepdims=True)
-    return (units @ origin.T - dictionary.products(units)) / np.sqrt(np.maximum(squared, 1e-300))
+    cosines = (dictionary.products(units) - units @ origin.T) / np.sqrt(np.maximum(squared, 1e-300))
+    return -cosines, noise
 
 
-def _compiled(
-    dictionary: Dictionary, points: Floats, units: Floats, terms: Terms, p: float
+def _measured(
+    dictionary: Dictionary, points: Floats, units: Floats, per_target: PerTarget, p: float
 ) -> Floats:
     out, scratch = np.empty((len(units), dictionary.n_atoms)), np.empty(points.shape[1])
-    _distances(dictionary.atoms, points, units, terms.stretch, p, scratch, out)
+    _distances(per_target.view(dictionary.atoms), points, units, p, scratch, out)
     return out
 
 
 @kernel
 def _distances(
-    atoms: StoredAtoms,
-    points: Floats,
-    units: Floats,
-    stretch: Floats,
-    p: float,
-    scratch: Floats,
-    out: Floats,
+    all_atoms: Atoms, points: Floats, units: Floats, p: float, scratch: Floats, out: Floats
 ) -> None:
     """Write the length of atom − point or, if there are `units`, its direction's distance from one.
 
-    `points` and `stretch` may have one row for all.
+    `points` may have one row for all.
     """
     for row in range(len(out)):
-        point, factors = points[min(row, len(points) - 1)], stretch[min(row, len(stretch) - 1)]
+        atoms, point = seen_by(all_atoms, row), points[row if len(points) > 1 else 0]
         for atom in range(out.shape[1]):
             set_scaled(-1.0, point, scratch, len(scratch))
             add_atom(atoms, atom, 1.0, scratch)
-            for i in range(len(factors)):
-                scratch[i] *= factors[i]
             if units.shape[1]:
                 normalise(scratch, p)
                 add_scaled(-1.0, units[row], scratch, len(scratch))

@@ -6,13 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.reading import Targets, admit
 from skcara._hulls import Dictionary, Hull, OracleHull
-from skcara._hulls.scaling import stretch_of
+from skcara._hulls.scaling import feature_scale_of
 from skcara._result import Decomposition
 from skcara._sparsify.caratheodory import reduce_row
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.arrays import check_matrix, check_targets, check_weights, is_domain
+from skcara._validation.arrays import (
+    as_floats,
+    check_matrix,
+    check_targets,
+    check_weights,
+    is_domain,
+)
 from skcara._validation.gaps import check_finite
 from skcara._validation.labels import (
     check_same_atoms,
@@ -23,6 +28,25 @@ from skcara._validation.labels import (
 )
 from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
 from skcara._validation.options import Options
+
+
+class Targets(NamedTuple):
+    """Targets, and what else has a row for each of them.
+
+    `allowed` is a boolean array or canonical CSR. With `leave_one_out`, target i may not use atom
+    `offset + i`.
+    """
+
+    X: Matrix
+    start: sparse.csr_matrix | None = None
+    feature_weights: Matrix = None
+    allowed: Matrix = None
+    leave_one_out: bool = False
+    offset: int = 0
+
+    def rows(self, rows: slice) -> "Targets":
+        parts = (None if part is None else part[rows] for part in self[:4])
+        return Targets._make([*parts, self.leave_one_out, self.offset + rows.start])
 
 
 class Problem(NamedTuple):
@@ -40,10 +64,16 @@ class Problem(NamedTuple):
             return result
         return replace(result, atom_names=self.atom_names, target_names=target_names)
 
-    def look_at(self, rows: Ints, options: Options) -> tuple[Floats, Floats]:
-        """Return these targets, and what their gaps and own weights multiply their features by."""
-        X, weights = admit(self.hull, self.targets.X[rows], options), self.targets.feature_weights
-        return X, ~np.isnan(X) * (1.0 if weights is None else stretch_of(weights[rows], options.p))
+    def dense_targets(self, rows: Ints | slice, options: Options) -> tuple[Floats, Floats]:
+        """Return these targets in the hull's features, and the factors of their own norms."""
+        X, weights = self.targets.X[rows], self.targets.feature_weights
+        if isinstance(self.hull, Dictionary) and self.hull.folding:
+            X = self.hull.folding.targets(X, options.p, gaps=options.nan_policy == "omit")
+        X, factors = (
+            as_floats(X),
+            1.0 if weights is None else feature_scale_of(weights[rows], options.p),
+        )
+        return X, ~np.isnan(X) * factors
 
 
 def pose(
@@ -54,7 +84,7 @@ def pose(
     allowed: Matrix = None,
     start: Matrix = None,
 ) -> Problem:
-    """Check the arguments of a function against each other."""
+    """Check the arguments of a function against each other. An estimator has its own `_pose`."""
     check_same_columns(X, V)
     rows = check_targets(X, options.nan_policy, single_row=True)
     n_targets, n_features = rows.shape
@@ -64,12 +94,15 @@ def pose(
         weights = check_feature_weights(feature_weights, n_features, labels, X)
         shared, own = (weights, None) if weights.ndim == 1 else (None, weights)
     hull = _hull(V, n_features, shared, options, folds=own is None and sparse.issparse(rows))
-    names = row_names(V) if hull.is_listed else None
+    if isinstance(hull, OracleHull):
+        hull.check_supports(options, has_mask=allowed is not None, has_start=start is not None)
+        return Problem(hull, Targets(rows, None, own), X)
+    names = row_names(V)
     if allowed is not None:
-        allowed = check_allowed(allowed, X, hull.listed("allowed").n_atoms, names)
+        allowed = check_allowed(allowed, X, hull.n_atoms, names)
     if start is not None:
         check_same_atoms(start, "init", names)
-        start = _warm_start(start, hull.listed("init"), n_targets, options)
+        start = _warm_start(start, hull, n_targets, options)
     return Problem(hull, Targets(rows, start, own, allowed), X, names)
 
 
@@ -77,9 +110,7 @@ def _hull(V: Any, n_features: int, weights: Floats | None, options: Options, fol
     if isinstance(V, type):
         raise ValueError(f"V is the class {V.__name__}. Pass an instance: {V.__name__}(...).")
     if is_domain(V):
-        hull = OracleHull(V, n_features, weights, options.p)
-        hull.check_supports(options.solver)
-        return hull
+        return OracleHull(V, n_features, weights, options.p)
     if np.ndim(V) == 0:
         raise ValueError(
             "V must be a matrix of atoms, or a domain with a method oracle(directions); "
@@ -98,6 +129,11 @@ def _hull(V: Any, n_features: int, weights: Floats | None, options: Options, fol
     except ValueError:
         check_finite(atoms, "V", options.nan_policy, V)  # To name the entries by their labels.
         raise
+
+
+def check_init(dictionary: Dictionary, options: Options) -> None:
+    if not isinstance(options.init, str) and options.init >= dictionary.n_atoms:
+        raise ValueError(f"init={options.init} is out of range for {dictionary.n_atoms} atoms.")
 
 
 def _warm_start(

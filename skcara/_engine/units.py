@@ -42,15 +42,17 @@ def check_units(problem: Problem, distance: Floats, options: Options) -> None:
 
     `distance` is a lower bound for each target, and NaN for one with no data.
     """
-    dictionary, radius = problem.hull.listed("A check of units"), problem.hull.radius(options.p)
-    if radius == 0 or _passes_quick_check(problem, dictionary, distance, radius):
+    dictionary, radius = problem.hull, problem.hull.radius(options.p)
+    if not isinstance(dictionary, Dictionary) or radius == 0:
+        return
+    if _passes_quick_check(problem, dictionary, distance, radius):
         return
     rows = _sample(np.flatnonzero(distance >= 0), dictionary.n_features)
     if len(rows) == 0:
         return
-    (X, stretch), distance = problem.look_at(rows, options), distance[rows]
-    length = row_norms(X * stretch * dictionary.scaling.stretch, options.p)
-    own_radius = radius * stretch.max(axis=1)
+    (X, feature_scale), distance = problem.dense_targets(rows, options), distance[rows]
+    length = row_norms(X * feature_scale * dictionary.scaling.feature_scale, options.p)
+    own_radius = radius * feature_scale.max(axis=1)
     if _most(distance > _FAR_RADII * own_radius):
         radii = np.median(distance / own_radius)
         warn(
@@ -82,9 +84,9 @@ def check_response(problem: Problem, distance: Floats, p: float) -> None:
 
     Similar columns have a tiny radius, so the distance must also be large beside y's own spread.
     """
-    Y, stretch = problem.targets.X, problem.hull.scaling.stretch
-    spread = row_norms((Y - np.nanmean(Y, axis=1, keepdims=True)) * stretch, p)
-    length, radius = row_norms(Y * stretch, p), problem.hull.radius(p)
+    Y, feature_scale = problem.targets.X, problem.hull.scaling.feature_scale
+    spread = row_norms((Y - np.nanmean(Y, axis=1, keepdims=True)) * feature_scale, p)
+    length, radius = row_norms(Y * feature_scale, p), problem.hull.radius(p)
     far = (distance > _FAR_RADII * radius) & (distance > 2 * spread)
     if radius > 0 and _most((far | (distance > _DIMMEST * length)) & (spread > 0)):
         warn(

@@ -12,15 +12,15 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcara._engine.neighbors import among_neighbors
-from skcara._engine.problem import Problem
-from skcara._engine.reading import Targets
-from skcara._engine.run import check_init, decompose
+from skcara._engine.problem import Problem, Targets, check_init
+from skcara._engine.run import decompose
 from skcara._estimators.changes import Snapshot, are_identical, describe_changes, summarize
 from skcara._hulls import Dictionary
 from skcara._hulls.storage import require_room
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation.arrays import check_matrix, check_targets
+from skcara._validation.containers import in_memory, is_table
 from skcara._validation.docs import documented
 from skcara._validation.gaps import check_finite
 from skcara._validation.labels import check_same_features, feature_labels, row_names
@@ -270,6 +270,7 @@ def check_features(
 
     scikit-learn keeps only distinct strings: not years, for example, nor labels that repeat.
     """
+    X = in_memory(X)
     labels = feature_labels(X)
     check = check_targets if targets else partial(check_matrix, name="X", finite=False)
     if labels is None:
@@ -277,7 +278,7 @@ def check_features(
         return validate_data(estimator, rows, reset=reset, skip_check_array=True), None
     # Names are checked first: reindexing by wrong names leaves NaN, a less telling error.
     seen = None if reset else getattr(estimator, "_feature_labels", None)
-    in_text = hasattr(estimator, "feature_names_in_") and hasattr(X, "columns")
+    in_text = hasattr(estimator, "feature_names_in_") and is_table(X)
     are_names = all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels)
     if not (in_text and are_names):
         check_same_features(labels, seen, frames=in_text)

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 
-from skcara._engine.problem import Problem
-from skcara._engine.reading import Targets
+from skcara._engine.problem import Problem, Targets
 from skcara._estimators.sources import complete_rows, describe_mismatch, is_estimator, learn_atoms
 from skcara._estimators.transformer import ConvexCoder
 from skcara._typing import Array, Matrix

@@ -15,6 +15,7 @@ from skcara._engine.units import are_directions, missed_a_scaler
 from skcara._typing import Ints, Matrix
 from skcara._validation import gaps
 from skcara._validation.arrays import as_floats, shape_of
+from skcara._validation.containers import in_memory
 from skcara._validation.labels import feature_labels, is_tabular, row_names
 from skcara._validation.warning import warn
 
@@ -163,4 +164,5 @@ def _takes_gaps(estimator: Any) -> bool:
 
 def _select(value: Any, kept: Ints, rows: Matrix) -> Any:
     """Return the kept entries of whatever has one for each row."""
+    value = in_memory(value)
     return _safe_indexing(value, kept) if shape_of(value)[:1] == rows.shape[:1] else value

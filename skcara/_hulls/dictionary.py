@@ -2,31 +2,29 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from skcara._hulls.base import Pricing
+from skcara._hulls import pricing
 from skcara._hulls.folding import Folding
-from skcara._hulls.pricing import SHORTLIST, Search, lowest_listed, offer_distances, offer_scores
-from skcara._hulls.radii import sparse_radius, stretched_radii
-from skcara._hulls.scaling import farthest, stretch_of
+from skcara._hulls.per_target import FEW_ALLOWED, PerTarget
+from skcara._hulls.pricing import SHORTLIST, Leaders, Pricing
+from skcara._hulls.radii import sparse_radius, weighted_radii
+from skcara._hulls.scaling import feature_scale_of
 from skcara._hulls.storage import (
-    in_float32,
     require_room,
     scale_dense,
     scale_sparse,
     sparse_gram,
+    to_float32,
 )
-from skcara._hulls.terms import Terms
 from skcara._numba.atoms import DenseAtoms, SparseAtoms, StoredAtoms
 from skcara._runtime.memory import can_spare
 from skcara._runtime.tasks import reduce_cached
-from skcara._typing import Array, Floats, Ints, Matrix
-
-T = TypeVar("T")
+from skcara._typing import Array, Floats, Ints, Matrix, lazy
 
 # Scores are made for this many atoms at a time, so that they are scanned while still in cache.
 TILE = 16 * SHORTLIST
@@ -40,15 +38,20 @@ _LARGE = 2**19
 # The exact diameter compares all pairs of atoms. It is computed up to this many operations.
 _DIAMETER_WORK = 2**27
 
+# Float32 columns are read many times for each target, so they are used only if they fit the cache.
+_CACHED_ENTRIES = 2**19
+# From farther away than this, in scaled units, float32 finds all atoms about equally near.
+_FLOAT32_REACH = 1e3
+
 
 class Dictionary:
-    """Atoms, moved into a frame around their mean. It never changes, so threads may share it.
+    """Atoms in scaled units, around their mean. They never change, so threads may share them.
 
     `feature_weights` weigh the features in the ℓp norm. One of weight 0 may be NaN. If it `folds`,
     `source` and all that follows from it may lack features that the `given` atoms do not use.
-    """
 
-    is_listed = True
+    Methods take points and directions in scaled units, and give lengths in the data's units.
+    """
 
     def __init__(
         self,
@@ -67,9 +70,9 @@ class Dictionary:
         self.n_atoms, self.n_features = V.shape
         self.is_sparse = sparse.issparse(V)
         require_room(V)
-        stretch = None if feature_weights is None else stretch_of(feature_weights, p)
-        scaled = scale_sparse if self.is_sparse else scale_dense
-        self.scaling, self.rows, self.mean, self.squared_norms = scaled(V, stretch)
+        feature_scale = None if feature_weights is None else feature_scale_of(feature_weights, p)
+        prepare = scale_sparse if self.is_sparse else scale_dense
+        self.scaling, self.rows, self.mean, self.squared_norms = prepare(V, feature_scale)
         self.atoms: StoredAtoms = (
             SparseAtoms(self.rows.data, self.rows.indices, self.rows.indptr.astype(np.int64))
             if self.is_sparse
@@ -77,21 +80,63 @@ class Dictionary:
         )
         self.largest_face = min(self.n_atoms, self.n_features + 1)
         self.is_large = self.n_atoms * self.n_features >= _LARGE and self.n_atoms >= 16 * SHORTLIST
-        self._longest = math.sqrt(self.squared_norms.max())
-        terms = int(np.diff(self.rows.indptr).max()) if self.is_sparse else self.n_features
+        self.longest = math.sqrt(self.squared_norms.max())
+        n_terms = int(np.diff(self.rows.indptr).max()) if self.is_sparse else self.n_features
         # Twice the worst rounding of a float32 product of a unit vector with an atom.
-        self._margin = (terms + 4) * 2.0**-23 * self._longest
-        self._derived: dict[Any, Any] = {}
-        self._lock = threading.RLock()
+        self._margin = (n_terms + 4) * 2.0**-23 * self.longest
+        self._radii: dict[float, float] = {}  # By p.
+        self._diameters: dict[float, float] = {}
+        self._without: tuple[bytes, Dictionary] | None = None
+        self.lock = threading.RLock()  # Held while a lazy attribute is computed.
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker process that gets many blocks prepares the atoms for the first alone."""
         return reduce_cached(self, self._arguments)
 
-    def for_block(self) -> "Dictionary":
-        return self
+    @lazy
+    def gram(self) -> Floats:
+        """The products of all pairs of atoms."""
+        return sparse_gram(self.rows) if self.is_sparse else self.rows @ self.rows.T
 
-    def listed(self, option: str) -> "Dictionary":
+    @lazy
+    def rows32(self) -> Matrix:
+        return to_float32(self.rows)
+
+    @lazy
+    def columns(self) -> Floats:
+        """Dense atoms, with a row for each feature."""
+        return self.rows.T.copy()
+
+    @lazy
+    def columns32(self) -> Array | None:
+        """The same in float32, or None if the atoms are sparse or too many for the cache."""
+        if self.is_sparse or self.rows.size > _CACHED_ENTRIES:
+            return None
+        return self.rows.T.astype(np.float32, order="C")
+
+    @lazy
+    def duplicates(self) -> tuple[Ints, Ints] | None:
+        """For each atom, the first that equals it and the next, or None if all atoms differ."""
+        keys = self.squared_norms
+        if self.is_sparse:  # These are often all of unit length.
+            keys = self.rows @ np.sin(np.arange(1.0, self.n_features + 1))
+        ranked = np.sort(keys)
+        if not (is_repeat := ranked[1:] == ranked[:-1]).any():
+            return None
+        first, following = np.arange(self.n_atoms), np.arange(self.n_atoms)
+        last: dict[tuple[bytes, bytes], int] = {}
+        for atom in np.flatnonzero(np.isin(keys, ranked[1:][is_repeat])).tolist():
+            values = self.dense_rows(np.array([atom]))[0]
+            columns = values.nonzero()[0]
+            if (key := (columns.tobytes(), values[columns].tobytes())) in last:
+                first[atom], following[last[key]] = first[last[key]], atom
+            last[key] = atom
+        return first, following
+
+    def has_room_for_gram(self) -> bool:
+        return "gram" in vars(self) or can_spare(8 * self.n_atoms**2)
+
+    def for_block(self) -> "Dictionary":
         return self
 
     def export(self, indices: Array) -> tuple[Array, list[bytes]]:
@@ -100,37 +145,43 @@ class Dictionary:
     def result_atoms(self, vertices: list[bytes]) -> Matrix:
         return self.given
 
-    def without(self, gaps: Array) -> "Dictionary":
-        """Return the same atoms in a norm that skips these features."""
-
-        def make() -> Dictionary:
-            weights = ~gaps * (1.0 if self.feature_weights is None else self.feature_weights)
-            return Dictionary(self.source, self.allow_gram, weights, self.p)
-
-        return self.recall("without", gaps.tobytes(), make)
-
     def known_atoms(self) -> tuple[Matrix, Floats]:
+        """Return the atoms as a matrix, and their squared lengths."""
         return self.rows, self.squared_norms
+
+    def without(self, gaps: Array) -> "Dictionary":
+        """Return the same atoms in a norm that skips these features. The last one is kept."""
+        with self.lock:
+            if self._without is None or self._without[0] != gaps.tobytes():
+                weights = ~gaps * (1.0 if self.feature_weights is None else self.feature_weights)
+                skipping = Dictionary(self.source, self.allow_gram, weights, self.p)
+                self._without = gaps.tobytes(), skipping
+            return self._without[1]
 
     def radius(self, p: float) -> float:
         """Return the greatest ℓp distance from the mean to an atom."""
-        return self.scaling.unit * self.derive(("radius", p), lambda: self._radius(float(p)))
+        if p not in self._radii:
+            if self.is_sparse:
+                radius = sparse_radius(self.rows, self.mean, float(p))
+            else:
+                radius = self.longest if p == 2 else self._farthest(self.n_atoms, self.mean, p)
+            self._radii[p] = self.scaling.unit * radius
+        return self._radii[p]
 
-    def radii(self, stretch: Floats, p: float) -> Floats:
-        return self.scaling.unit * stretched_radii(self.rows, self.mean, stretch, p)
+    def radii(self, feature_scale: Floats, p: float) -> Floats:
+        """Return the radius once the features are multiplied by each row of `feature_scale`."""
+        return self.scaling.unit * weighted_radii(self.rows, self.mean, feature_scale, p)
 
     def diameter(self, p: float) -> float:
         """Return the ℓp diameter or, for a large dictionary, twice the radius, which bounds it."""
         if self.n_atoms**2 * self.n_features > _DIAMETER_WORK:
             return 2 * self.radius(p)
-        return self.scaling.unit * self.derive(("diameter", p), lambda: self._diameter(float(p)))
-
-    def gram(self) -> Floats:
-        """Return the products of all pairs of atoms."""
-        return self.derive("gram", self._gram)
-
-    def has_room_for_gram(self) -> bool:
-        return "gram" in self._derived or can_spare(8 * self.n_atoms**2)
+        if p not in self._diameters:
+            self._diameters[p] = self.scaling.unit * max(
+                self._farthest(atom, self.dense_rows(np.array([atom]))[0], p)
+                for atom in range(self.n_atoms)
+            )
+        return self._diameters[p]
 
     def dense_rows(self, atoms: Ints) -> Floats:
         return self.rows[atoms].toarray() if self.is_sparse else self.rows[atoms]
@@ -141,85 +192,89 @@ class Dictionary:
             return np.ascontiguousarray((self.rows @ points.T).T)
         return points @ self.rows.T
 
-    def lowest(self, directions: Floats, terms: Terms) -> Pricing:
-        search = self._search(directions, terms, SHORTLIST * (self.is_large and not terms.only))
-        if terms.only:
-            lowest_listed(search, self.atoms, np.empty(self.n_atoms))
-        else:
-            for first, scores in self._tiles(search):
-                offer_scores(search, self.atoms, first, scores)
-        return Pricing(search.best, search.shortlist.astype(np.int64))
-
-    def nearest(self, points: Floats, p: float, terms: Terms) -> Ints:
-        search = self._search(points, terms, 0)
-        scratch = np.empty(self.n_features)
-        for first, scores in self._tiles(search):
-            norms = self.squared_lengths(slice(first, first + scores.shape[1]), terms)
-            offer_distances(search, self.atoms, first, scores, norms, p, scratch)
-        return search.best
-
-    def squared_lengths(self, atoms: slice, terms: Terms) -> Floats:
+    def squared_lengths(self, atoms: slice, per_target: PerTarget) -> Floats:
         """Return the squared ℓ2 lengths of these atoms: one row, or one for each target."""
-        if not terms.stretched:
+        if per_target.feature_scale is None:
             return self.squared_norms[None, atoms]
+        squares = per_target.feature_scale**2
         if self.is_sparse:
-            return np.ascontiguousarray((self.rows[atoms].power(2) @ terms.stretch.T**2).T)
-        return terms.stretch**2 @ self.rows[atoms].T ** 2
+            return np.ascontiguousarray((self.rows[atoms].power(2) @ squares.T).T)
+        return squares @ self.rows[atoms].T ** 2
 
-    def _search(self, vectors: Floats, terms: Terms, width: int) -> Search:
-        count, pulled = len(vectors), terms.apply(vectors)
-        return Search(
-            vectors=vectors,
-            pulled=pulled,
-            lengths=np.sqrt(np.einsum("ij,ij->i", pulled, pulled)) + 1e-150,
-            terms=terms,
-            margin=self._margin,
-            best=np.zeros(count, np.int64),
-            least=np.full(count, np.inf),
-            shortlist=np.full((count, width), -1, np.int32),
-            shortlist_scores=np.full((count, width), np.inf, np.float32),
-        )
+    def lowest(self, directions: Floats, per_target: PerTarget) -> Pricing:
+        """Call the linear oracle, for one target in each row."""
+        count, mask, lengths = len(directions), per_target.mask, _lengths(directions)
+        leaders, ties = Leaders.none(count), pricing.TIE_MARGIN * lengths
+        if per_target.feature_scale is not None:
+            directions = per_target.apply(directions)
+            lengths = _lengths(directions)
+        if mask is not None and mask.allows:
+            lists = mask.spans, mask.atoms, np.empty(self.n_atoms)
+            pricing.lowest_listed(self.atoms, directions, ties, *lists, leaders.atom)
+            return Pricing(leaders.atom, np.empty((count, 0), np.int64))
+        shortlists = np.full((count, SHORTLIST * self.is_large), -1, np.int32)
+        found = leaders, shortlists, np.full(shortlists.shape, np.inf, np.float32)
+        for first, tile in self._tiles(directions, lengths):
+            per_target.forbid(tile, np.nan, first)
+            scores = first, tile, self._margin
+            pricing.offer_scores(self.atoms, directions, lengths, ties, *scores, *found)
+        if mask is not None:  # As when all targets have few atoms, so that company has no say.
+            shortlists[np.diff(mask.spans)[:, 0] >= (1 - FEW_ALLOWED) * self.n_atoms] = -1
+        return Pricing(leaders.atom, shortlists.astype(np.int64))
 
-    def _tiles(self, search: Search) -> Iterator[tuple[int, Array]]:
-        """Yield float32 products of the search's vectors, at unit length, with runs of atoms."""
-        units = (search.pulled / search.lengths[:, None]).astype(np.float32)
-        rounded = self.derive("float32", lambda: in_float32(self.rows))
+    def nearest(self, points: Floats, p: float, per_target: PerTarget) -> Ints:
+        """Return the atom that is nearest to each point in ℓp. Of equally near ones, the first."""
+        leaders, scratch = Leaders.none(len(points)), np.empty(self.n_features)
+        atoms = per_target.view(self.atoms)
+        for first, tile, bounds in self._rough_distances(points, p, per_target):
+            per_target.forbid(tile, np.nan, first)
+            pricing.offer_distances(atoms, points, p, first, tile, bounds, leaders, scratch)
+        return leaders.atom
+
+    def _rough_distances(
+        self, points: Floats, p: float, per_target: PerTarget
+    ) -> Iterator[tuple[int, Array, Floats]]:
+        """Yield tiles that rule out far atoms, with their bounds, for `offer_distances`."""
+        bounds = np.zeros((len(points), 3))
+        # At p = 1 and ∞, distances in ℓ2 would rule out few atoms.
+        polyhedral = p in (1, math.inf) and per_target.feature_scale is None
+        if polyhedral and self.columns32 is not None and np.abs(points).max() <= _FLOAT32_REACH:
+            largest = np.linalg.norm(points, p, axis=1) + self.radius(p) * self.scaling.scale
+            bounds[:, 1], bounds[:, 2] = 1, (8 + self.n_features * (p == 1)) * 2.0**-23 * largest
+            for first in range(0, self.n_atoms, 2 * TILE):
+                columns = np.ascontiguousarray(self.columns32[:, first : first + 2 * TILE])
+                tile = np.empty((len(points), columns.shape[1]), np.float32)
+                pricing.rough_distances(columns, points, p == 1, tile)
+                yield first, tile, bounds
+            return
+        # A tile holds (‖atom − x‖₂² − ‖x‖₂²) / divisor, which fits a float32 for any x.
+        directions = per_target.apply(points)
+        lengths = _lengths(directions)
+        divisors = 1 + 2 * lengths
+        bounds[:, 0] = self.n_features ** max(1 - 2 / p, 0.0) / divisors  # ‖r‖₂² ≤ this ‖r‖p².
+        bounds[:, 2] = 1e-15 * lengths - _lengths(points) ** 2 / divisors
+        bounds[:, 2] += 4 * self._margin * (1 + self.longest)
+        inverses = (1 / divisors[:, None]).astype(np.float32)
+        for first, tile in self._tiles(directions, -divisors / 2):
+            norms = self.squared_lengths(slice(first, first + tile.shape[1]), per_target)
+            tile += norms.astype(np.float32) * inverses
+            yield first, tile, bounds
+
+    def _tiles(self, vectors: Floats, divisors: Floats) -> Iterator[tuple[int, Array]]:
+        """Yield float32 products of the vectors, each over its divisor, with runs of atoms."""
+        units = (vectors / divisors[:, None]).astype(np.float32)
         if self.is_sparse:
-            yield 0, np.ascontiguousarray((rounded @ units.T).T)
+            yield 0, np.ascontiguousarray((self.rows32 @ units.T).T)
             return
         for first in range(0, self.n_atoms, TILE):
-            tile = rounded[first : first + TILE]
+            tile = self.rows32[first : first + TILE]
             few = len(units) <= _FEW_ROWS
             yield first, (tile @ units[:, :, None])[:, :, 0] if few else units @ tile.T
 
-    def derive(self, key: Any, compute: Callable[[], T]) -> T:
-        """Compute something once, when it is first needed, however many threads ask."""
-        if key not in self._derived:
-            with self._lock:
-                if key not in self._derived:
-                    self._derived[key] = compute()
-        return self._derived[key]
+    def _farthest(self, count: int, point: Floats, p: float) -> float:
+        return pricing.farthest(self.atoms, count, point, float(p), np.empty(self.n_features))
 
-    def recall(self, name: str, key: Any, compute: Callable[[], T]) -> T:
-        """Compute something unless it was last computed for an equal key."""
-        with self._lock:
-            if name not in self._derived or self._derived[name][0] != key:
-                self._derived[name] = key, compute()
-            return self._derived[name][1]
 
-    def _gram(self) -> Floats:
-        return sparse_gram(self.rows) if self.is_sparse else self.rows @ self.rows.T
-
-    def _radius(self, p: float) -> float:
-        if self.is_sparse:
-            return sparse_radius(self.rows, self.mean, p)
-        if p == 2:
-            return self._longest
-        return farthest(self.atoms, self.n_atoms, self.mean, p, np.empty(self.n_features))
-
-    def _diameter(self, p: float) -> float:
-        scratch = np.empty(self.n_features)
-        return max(
-            farthest(self.atoms, atom, self.dense_rows(np.array([atom]))[0], p, scratch)
-            for atom in range(self.n_atoms)
-        )
+def _lengths(vectors: Floats) -> Floats:
+    """Return ℓ2 lengths in scaled units, where no square overflows. None is quite 0."""
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors)) + 1e-150

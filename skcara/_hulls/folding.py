@@ -1,4 +1,4 @@
-"""Sparse atoms without the features that none of them uses, as hashed text has by the million.
+"""Sparse atoms without the features that none of them uses, of which hashed text has millions.
 
 On those features a target's residual is the target itself, whatever its weights. So they fold into
 one last feature, which holds their ℓp length and is zero in every atom. No error changes.
@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._hulls.scaling import stretch_of
+from skcara._hulls.scaling import feature_scale_of
 from skcara._runtime.memory import require_memory
 from skcara._typing import Array, Floats, Ints, Matrix
 
-# Setting aside fewer features than this, or under half of them, saves less than it costs.
+# Folding fewer features than this, or under half of them, saves less than it costs.
 _LEAST_UNUSED = 2**10
 
 
@@ -68,11 +68,11 @@ class Folding:
         out[kept.rows, self.places[kept.columns]] = kept.values
         out[:, -1] = self._lengths(aside, len(out), p)[0]
         if gaps:
-            is_gap = np.isnan(values) & (self._stretch(columns, p) > 0)
+            is_gap = np.isnan(values) & (self._feature_scale(columns, p) > 0)
             n_gaps = np.bincount(rows[is_gap], minlength=len(out))
             out[n_gaps == max(self.n_counted, 1), -1] = np.nan
         refused = np.isinf(values) if gaps else ~np.isfinite(values)
-        out[rows[refused], -1] = values[refused]  # For the reader of the block to find.
+        out[rows[refused], -1] = values[refused]  # So that the block's own check refuses them.
         return out
 
     def duals(self, folded: Floats, X: Matrix, p: float) -> Floats:
@@ -98,16 +98,16 @@ class Folding:
 
     def _lengths(self, entries: _Entries, n_rows: int, p: float) -> tuple[Floats, Floats]:
         """Return the length of each row's finite entries, and its derivative by each entry."""
-        rows, stretch = entries.rows, self._stretch(entries.columns, p)
-        values = np.where(np.isfinite(entries.values), entries.values, 0.0) * stretch
+        rows, feature_scale = entries.rows, self._feature_scale(entries.columns, p)
+        values = np.where(np.isfinite(entries.values), entries.values, 0.0) * feature_scale
         largest = np.full(n_rows, np.finfo(float).tiny)
         np.maximum.at(largest, rows, np.abs(values))
         shares = np.abs(values) / largest[rows]
         sums = np.bincount(rows, shares**p, n_rows)
         slopes = shares ** (p - 1) * np.maximum(sums[rows], 1) ** (1 / p - 1)
-        return largest * sums ** (1 / p) * (sums > 0), slopes * np.sign(values) * stretch
+        return largest * sums ** (1 / p) * (sums > 0), slopes * np.sign(values) * feature_scale
 
-    def _stretch(self, columns: Ints, p: float) -> Floats:
+    def _feature_scale(self, columns: Ints, p: float) -> Floats:
         if self.weights is None:
             return np.ones(len(columns))
-        return stretch_of(self.weights[columns], p)
+        return feature_scale_of(self.weights[columns], p)

@@ -3,28 +3,27 @@
 import contextlib
 import copy
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from skcara._hulls.base import Pricing
 from skcara._hulls.dictionary import Dictionary
-from skcara._hulls.scaling import stretch_of
-from skcara._hulls.terms import Terms
+from skcara._hulls.per_target import PerTarget
+from skcara._hulls.pricing import Pricing
+from skcara._hulls.scaling import feature_scale_of
 from skcara._numba.atoms import DenseAtoms
+from skcara._objectives import row_norms
 from skcara._runtime.memory import require_memory
 from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation.constraints import NON_NEGATIVE
+from skcara._validation.options import Options
 
-# The vertices in this many fixed directions, and their opposites, place and size the scaling.
+# The vertices in this many fixed directions, and their opposites, set the origin and the unit.
 _N_PROBES = 8
 
 
 class OracleHull:
     """A domain and the vertices that it has returned so far, numbered as they first appeared."""
-
-    is_listed = False
-    folding: Any = None
 
     def __init__(
         self, domain: Any, n_features: int, feature_weights: Matrix = None, p: float = 2.0
@@ -39,7 +38,7 @@ class OracleHull:
             )
         self.largest_face = n_features + 1
         directions = np.random.RandomState(0).standard_normal((_N_PROBES, n_features))
-        both_ways = np.vstack([directions, -directions])
+        both_ways = self._probe_directions = np.vstack([directions, -directions])
         self._probes = self._plain_probes = Dictionary(self._ask("oracle", both_ways))
         lowest, highest = np.split(self._probes.rows, 2)
         if (np.einsum("ij,ij->i", directions, lowest - highest) > 0).all():
@@ -48,9 +47,11 @@ class OracleHull:
                 "maximises it. Negate the directions in it."
             )
         self._has_nearest = self._offers("nearest_vertex", self._probes.scaling.origin[None].copy())
-        self._stretch = None if feature_weights is None else stretch_of(feature_weights, p)
-        if self._stretch is not None:
-            vertices = self._ask("oracle", both_ways * self._stretch)
+        self._feature_scale = (
+            None if feature_weights is None else feature_scale_of(feature_weights, p)
+        )
+        if self._feature_scale is not None:
+            vertices = self._ask("oracle", both_ways * self._feature_scale)
             self._probes = Dictionary(vertices, feature_weights=feature_weights, p=p)
         self.scaling = self._probes.scaling
         self._forget_vertices()
@@ -60,17 +61,13 @@ class OracleHull:
         return DenseAtoms(self._rows)
 
     def for_block(self) -> "OracleHull":
+        """Return the same domain with its own list of vertices, for one thread."""
         hull = copy.copy(self)
         hull._forget_vertices()
         return hull
 
-    def listed(self, option: str) -> NoReturn:
-        raise ValueError(
-            f"{option} needs a list of atoms, which a domain such as {self._name} does not have. "
-            "Leave it at its default, or pass the vertices as a matrix."
-        )
-
     def export(self, indices: Array) -> tuple[Array, list[bytes]]:
+        """Renumber the atoms that a block used from 0, and return those vertices as bytes."""
         used, indices = np.unique(indices, return_inverse=True)
         known = list(self._numbers)
         return indices, [known[atom] for atom in used]
@@ -86,21 +83,38 @@ class OracleHull:
         """Return half the diameter or, where there is none, the radius of the probed vertices."""
         return self.diameter(p) / 2 if self._offers("diameter", p) else self._probes.radius(p)
 
-    def radii(self, stretch: Floats, p: float) -> Floats:
-        """Return the radius times what each stretch does to that of the probed vertices."""
-        shares = self._probes.radii(stretch, p) / (self._probes.radius(p) or 1.0)
-        return self.radius(p) * np.where(shares > 0, shares, stretch.max(axis=1))
+    def radii(self, feature_scale: Floats, p: float) -> Floats:
+        """Return the radius times what each row of factors does to that of probed vertices."""
+        radii = self._probes.radii(feature_scale, p)
+        for row in np.flatnonzero(radii == 0):  # The probes may have missed a few features.
+            factors = feature_scale[row] * self.scaling.feature_scale
+            vertices = self._ask("oracle", self._probe_directions * factors)
+            radii[row] = row_norms(vertices - vertices[0], p, factors).max() / 2
+        return self.radius(p) * radii / (self._probes.radius(p) or 1.0)
 
     def diameter(self, p: float) -> float:
         """Return the domain's, times what feature weights do to the probed vertices' radius."""
         diameter = self.domain.diameter(p)
         NON_NEGATIVE.check(f"{self._name}.diameter({p:g})", diameter)
-        if self._stretch is None:
+        if self._feature_scale is None:
             return float(diameter)
         return float(diameter) * self._probes.radius(p) / (self._plain_probes.radius(p) or 1.0)
 
-    def check_supports(self, solver: str) -> None:
-        """Refuse a solver that needs an operation which the domain lacks."""
+    def check_supports(self, options: Options, has_mask: bool, has_start: bool) -> None:
+        """Refuse an option that needs listed atoms, or an operation which the domain lacks."""
+        for option, is_used in (
+            ("allowed", has_mask),
+            ("init", has_start or not isinstance(options.init, str)),
+            ("fit_scale=True", options.fit_scale),
+            ("ties='nearest'", options.ties == "nearest"),
+            ("refine='exact'", options.refine == "exact"),
+        ):
+            if is_used:
+                raise ValueError(
+                    f"{option} needs a list of atoms, which a domain such as {self._name} does not "
+                    "have. Leave it at its default, or pass the vertices as a matrix."
+                )
+        solver = options.solver
         if solver == "nep" and not self._has_nearest:
             missing = "nearest_vertex(points)"
         elif solver == "hcgs" and not self._offers("diameter", 2.0):
@@ -112,15 +126,21 @@ class OracleHull:
             "offer. The solvers 'fcfw', 'fw', 'afw' and 'pfw' need only its oracle."
         )
 
-    def lowest(self, directions: Floats, terms: Terms) -> Pricing:
-        pulled = terms.apply(directions) * (1.0 if self._stretch is None else self._stretch)
-        best = self._number(self._ask("oracle", pulled))
+    def lowest(self, directions: Floats, per_target: PerTarget) -> Pricing:
+        directions = per_target.apply(directions) * (
+            1.0 if self._feature_scale is None else self._feature_scale
+        )
+        best = self._number(self._ask("oracle", directions))
         return Pricing(best, np.empty((len(best), 0), np.int64))
 
-    def nearest(self, points: Floats, p: float, terms: Terms) -> Ints:
-        # A domain knows its nearest vertex only in the plain norm. The best aligned stands in.
-        if not self._has_nearest or terms.stretched or self._stretch is not None:
-            return self.lowest(-points, terms).best
+    def nearest(self, points: Floats, p: float, per_target: PerTarget) -> Ints:
+        # A domain knows its nearest vertex only in the plain norm. Otherwise use the oracle.
+        if (
+            not self._has_nearest
+            or per_target.feature_scale is not None
+            or self._feature_scale is not None
+        ):
+            return self.lowest(-points, per_target).best
         points = self.scaling.origin + self.scaling.unit * points
         return self._number(self._ask("nearest_vertex", points))
 
@@ -181,5 +201,5 @@ class OracleHull:
             grown = np.empty((2 * len(numbers), self.n_features))
             grown[: len(self._rows)] = self._rows
             self._rows = grown
-        self._rows[atoms] = self.scaling.enter(vertices, f"The output of {self._name}")
+        self._rows[atoms] = self.scaling.apply(vertices, f"The output of {self._name}")
         return atoms.astype(np.int64)

@@ -1,4 +1,4 @@
-"""Exact searches over a dictionary, from float32 products.
+"""Exact searches over a dictionary, from float32 scores: the linear oracle and the nearest atom.
 
 Rounded scores only rule atoms out, with a margin for their rounding. Any atom that they cannot
 rule out is measured again in float64, so the answer is as good as a float64 search's.
@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._hulls.scaling import distance
-from skcara._hulls.terms import Terms, forbid, seen_by, span_of
-from skcara._numba.atoms import StoredAtoms, atom_dot, support_dots
+from skcara._numba.atoms import Atoms, StoredAtoms, add_atom, atom_dot, seen_by, support_dots
 from skcara._numba.jit import inline, kernel
-from skcara._numba.vectors import dot, span
+from skcara._numba.vectors import set_scaled, span
+from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
 
 # A shortlist holds the best atom of each residue class modulo this number. That is nearly as good
@@ -21,24 +20,29 @@ from skcara._typing import Array, Floats, Ints
 SHORTLIST = 64
 # A later atom must win by this much, in the scaling. Otherwise rounding would settle exact ties, as
 # integer data have, and the choice would depend on the data's units.
-_WINNING_MARGIN = 1e-14
+TIE_MARGIN = 1e-14
 
 
-class Search(NamedTuple):
-    """A search for each of `vectors`. `best` and `least` hold the winner so far and its value.
+class Pricing(NamedTuple):
+    """The linear oracle's answer for each direction.
 
-    `pulled` are the vectors to multiply the stored atoms by, and `lengths` are theirs.
+    `best` is the atom with the least score ⟨direction, atom⟩. A large dictionary also gives a
+    `shortlist` of atoms with low scores, padded with -1. Other hulls give it no columns.
     """
 
-    vectors: Floats
-    pulled: Floats
-    lengths: Floats
-    terms: Terms
-    margin: float
     best: Ints
-    least: Floats
-    shortlist: Array
-    shortlist_scores: Array
+    shortlist: Ints
+
+
+class Leaders(NamedTuple):
+    """For each target, the best atom so far and its exact value."""
+
+    atom: Ints
+    value: Floats
+
+    @classmethod
+    def none(cls, count: int) -> "Leaders":
+        return cls(np.zeros(count, np.int64), np.full(count, np.inf))
 
 
 @inline
@@ -50,14 +54,27 @@ def _count_under(ceiling: np.float32, scores: Array, start: int, stop: int) -> n
 
 
 @kernel
-def offer_scores(search: Search, atoms: StoredAtoms, first: int, tile: Array) -> None:
-    """Let the atoms from `first` on compete for the least product with each vector."""
+def offer_scores(
+    atoms: StoredAtoms,
+    directions: Floats,
+    lengths: Floats,
+    ties: Floats,
+    first: int,
+    tile: Array,
+    margin: float,
+    leaders: Leaders,
+    shortlists: Array,
+    shortlist_scores: Array,
+) -> None:
+    """Let the atoms from `first` on compete for the least product with each direction.
+
+    `tile` has their products with the directions over `lengths`, right to within `margin`, and NaN
+    for a forbidden atom. A later atom must win by more than `ties`.
+    """
     for row in range(len(tile)):
-        scores, least, length = tile[row], search.least[row], search.lengths[row]
-        forbid(search.terms, row, first, scores, np.nan)  # Which fails every comparison.
-        tie = _WINNING_MARGIN * _length(search, row)
-        ceiling = np.float32(least / length + search.margin)
-        shortlist, held = search.shortlist[row], search.shortlist_scores[row]
+        scores, least, length = tile[row], leaders.value[row], lengths[row]
+        ceiling = np.float32(least / length + margin)
+        shortlist, held = shortlists[row], shortlist_scores[row]
         for start in range(0, len(scores), SHORTLIST):
             stop = min(start + SHORTLIST, len(scores))
             lanes = scores[start:stop]
@@ -69,69 +86,102 @@ def offer_scores(search: Search, atoms: StoredAtoms, first: int, tile: Array) ->
                 continue
             for i in range(start, stop):
                 if scores[i] <= ceiling:
-                    exact = atom_dot(atoms, first + i, search.pulled[row])
-                    if exact < least - tie:
-                        search.best[row], least = first + i, exact
-                        ceiling = np.float32(least / length + search.margin)
-        search.least[row] = least
+                    exact = atom_dot(atoms, first + i, directions[row])
+                    if exact < least - ties[row]:
+                        leaders.atom[row], least = first + i, exact
+                        ceiling = np.float32(least / length + margin)
+        leaders.value[row] = least
+
+
+@kernel
+def lowest_listed(
+    atoms: StoredAtoms,
+    directions: Floats,
+    ties: Floats,
+    spans: Ints,
+    allowed: Ints,
+    scores: Floats,
+    best: Ints,
+) -> None:
+    """Find the least product among the few atoms that each target may use, with no tiles."""
+    for row in range(len(best)):
+        listed, least = allowed[spans[row, 0] : spans[row, 1]], math.inf
+        support_dots(atoms, listed, len(listed), directions[row], scores)
+        for i in range(len(listed)):
+            if scores[i] < least - ties[row]:
+                best[row], least = listed[i], scores[i]
 
 
 @kernel
 def offer_distances(
-    search: Search,
-    atoms: StoredAtoms,
+    atoms: Atoms,
+    points: Floats,
+    p: float,
     first: int,
     tile: Array,
-    squared_norms: Floats,
-    p: float,
+    bounds: Floats,
+    leaders: Leaders,
     scratch: Floats,
 ) -> None:
-    """Let the atoms from `first` on compete for the least ℓp distance to each vector.
+    """Let the atoms from `first` on compete for the least ℓp distance to each point.
 
-    `squared_norms` are those of the same atoms: one row, or one for each stretched target.
+    An atom at the distance d has an entry in `tile` of at most a d² + b d + c, for the row
+    (a, b, c) of `bounds`. A forbidden atom has NaN.
     """
-    # ‖r‖₂ ≤ spread ‖r‖p, so an atom that is far enough in ℓ2 cannot win.
-    spread = len(scratch) ** max(0.5 - 1 / p, 0.0)
     for row in range(len(tile)):
-        scores, least, length = tile[row], search.least[row], search.lengths[row]
-        norms, own = squared_norms[min(row, len(squared_norms) - 1)], _length(search, row)
-        seen = seen_by(atoms, search.terms, row)
-        # Scores become (‖atom − x‖₂² − ‖x‖₂²) / scale, which fits a float32 for any x.
-        scale = 1 + 2 * length
-        for i in range(len(scores)):
-            scores[i] = norms[i] * (1 / scale) - scores[i] * (2 * length / scale)
-        forbid(search.terms, row, first, scores, np.nan)
-        slack = 4 * search.margin + 1e-15 * length
-        ceiling = np.float32(((spread * least) ** 2 - own**2) / scale + slack)
+        scores, least, seen = tile[row], leaders.value[row], seen_by(atoms, row)
+        a, b, c = bounds[row, 0], bounds[row, 1], bounds[row, 2]
+        ceiling = np.float32((a * least + b) * least + c if least < math.inf else math.inf)
         for start in range(0, len(scores), SHORTLIST):
             stop = min(start + SHORTLIST, len(scores))
             if _count_under(ceiling, scores, start, stop) == 0:
                 continue
             for i in range(start, stop):
                 if scores[i] <= ceiling:
-                    exact = distance(seen, first + i, search.vectors[row], p, scratch)
-                    if exact * (1 + _WINNING_MARGIN) < least:
-                        search.best[row], least = first + i, exact
-                        ceiling = np.float32(((spread * least) ** 2 - own**2) / scale + slack)
-        search.least[row] = least
+                    exact = distance(seen, first + i, points[row], p, scratch)
+                    if is_nearer(exact, least):
+                        leaders.atom[row], least = first + i, exact
+                        ceiling = np.float32((a * least + b) * least + c)
+        leaders.value[row] = least
 
 
 @kernel
-def lowest_listed(search: Search, atoms: StoredAtoms, scores: Floats) -> None:
-    """Find the least product among the few atoms that each target may use, with no tiles."""
-    for row in range(len(search.best)):
-        begin, end = span_of(search.terms, row)
-        listed, least = search.terms.listed[begin:end], math.inf
-        tie = _WINNING_MARGIN * _length(search, row)
-        support_dots(atoms, listed, len(listed), search.pulled[row], scores)
-        for i in range(len(listed)):
-            if scores[i] < least - tie:
-                search.best[row], least = listed[i], scores[i]
+def rough_distances(columns: Array, points: Floats, is_l1: bool, out: Array) -> None:
+    """Write the ℓ1 or ℓ∞ distances to all atoms in float32, from a row for each feature."""
+    last = points.shape[1] - 1
+    for row in range(len(points)):
+        distances = out[row]
+        for atom in range(len(distances)):
+            distances[atom] = 0
+        for i in range(0, last + 1, 2):  # Two columns share each store.
+            j = min(i + 1, last)
+            a, b, counted = columns[i], columns[j], np.float32(j - i)
+            x, y = np.float32(points[row, i]), np.float32(points[row, j])
+            if is_l1:
+                for atom in range(len(distances)):
+                    distances[atom] += abs(a[atom] - x) + counted * abs(b[atom] - y)
+            else:
+                for atom in range(len(distances)):
+                    distances[atom] = max(distances[atom], abs(a[atom] - x), abs(b[atom] - y))
 
 
 @inline
-def _length(search: Search, row: int) -> float:
-    """Return the length of a vector in its own target's coordinates."""
-    vector = search.vectors[row]
-    stretched = search.terms.stretch.shape[1] > 0
-    return math.sqrt(dot(vector, vector, len(vector))) if stretched else search.lengths[row]
+def is_nearer(distance: float, least: float) -> bool:
+    """Whether a later atom is nearer than an earlier one, by more than rounding."""
+    return distance + TIE_MARGIN * (distance + 0.1) < least or distance == 0 < least
+
+
+@inline
+def distance(atoms: Atoms, atom: int, point: Floats, p: float, scratch: Floats) -> float:
+    set_scaled(-1.0, point, scratch, len(point))
+    add_atom(atoms, atom, 1.0, scratch)
+    return norm(scratch, p)
+
+
+@kernel
+def farthest(atoms: StoredAtoms, count: int, point: Floats, p: float, scratch: Floats) -> float:
+    """Return the greatest ℓp distance from `point` to the first `count` atoms."""
+    greatest = 0.0
+    for atom in range(count):
+        greatest = max(greatest, distance(atoms, atom, point, p, scratch))
+    return greatest

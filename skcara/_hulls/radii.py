@@ -52,8 +52,8 @@ def sparse_radius(rows: Matrix, mean: Floats, p: float) -> float:
     return float(largest * (background.sum() + correction) ** (1 / p))
 
 
-def stretched_radii(rows: Matrix, centre: Floats, stretch: Floats, p: float) -> Floats:
-    """Return, for each row of `stretch`, the greatest ‖stretch · (atom − centre)‖p.
+def weighted_radii(rows: Matrix, centre: Floats, feature_scale: Floats, p: float) -> Floats:
+    """Return, for each row of `feature_scale`, the greatest ‖feature_scale · (atom − centre)‖p.
 
     Sums of powers are one product. Each feature's powers are taken of shares of its widest
     deviation, so the greatest sum is at least 1 and whatever underflows does not count.
@@ -62,11 +62,11 @@ def stretched_radii(rows: Matrix, centre: Floats, stretch: Floats, p: float) -> 
     if sparse.issparse(rows):
         low, high = low.toarray().ravel(), high.toarray().ravel()
     widest = np.maximum(high - centre, centre - low)
-    reach = stretch * widest
-    largest = reach.max(axis=1)
+    extents = feature_scale * widest
+    largest = extents.max(axis=1)
     if p == math.inf:
         return largest
-    shares = (reach / np.where(largest > 0, largest, 1)[:, None]) ** p
+    shares = (extents / np.where(largest > 0, largest, 1)[:, None]) ** p
     widest[widest == 0] = 1
     if sparse.issparse(rows):
         background = np.minimum(np.abs(centre) / widest, 1) ** p
@@ -75,7 +75,7 @@ def stretched_radii(rows: Matrix, centre: Floats, stretch: Floats, p: float) -> 
         powers.data -= background[rows.indices]
         sums = (powers @ shares.T).max(axis=0) + shares @ background
     else:
-        sums, size = np.zeros(len(shares)), max(_POWERS_AT_ONCE // max(stretch.shape), 1)
+        sums, size = np.zeros(len(shares)), max(_POWERS_AT_ONCE // max(feature_scale.shape), 1)
         for first in range(0, len(rows), size):
             powers = (np.abs(rows[first : first + size] - centre) / widest) ** p
             np.maximum(sums, (shares @ powers.T).max(axis=1), out=sums)

@@ -5,15 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.atoms import Atoms, add_atom
 from skcara._numba.jit import inline, kernel
-from skcara._numba.vectors import set_scaled
-from skcara._objectives import norm
 from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import as_floats, check_finite
 
-# The squared length of a target in the frame must leave room for sums and products of its kind.
-FARTHEST_SQUARED = 1e280
+# The squared length of a target in scaled units must leave room for sums and products of its kind.
+_FARTHEST_SQUARED = 1e280
 
 
 class Scaling(NamedTuple):
@@ -32,32 +29,27 @@ class Scaling(NamedTuple):
         return 1 / self.scale
 
     @property
-    def stretch(self) -> Floats:
+    def feature_scale(self) -> Floats:
         """What the norm multiplies each feature by."""
         return self.factors / self.scale
 
-    def enter(self, rows: Matrix, name: str = "X", gaps: bool = False) -> Floats:
-        """Return `rows` in this scaling, as a new array. With `gaps`, NaN goes to the origin."""
+    def apply(self, rows: Matrix, name: str = "X", gaps: bool = False) -> Floats:
+        """Return `rows` in scaled units, as a new array. With `gaps`, NaN goes to the origin."""
         rows = as_floats(rows)
         out = np.empty(rows.shape)
-        if not _enter_rows(self, rows, gaps, out):
-            refuse(np.nan_to_num(rows) if gaps else rows, name)
+        if not scale_rows(self.origin, self.factors, rows, gaps, out, np.empty(len(rows))):
+            check_finite(np.nan_to_num(rows) if gaps else rows, name)
+            raise ValueError(
+                f"{name} has a row more than 1e140 times farther from the atoms than they are from "
+                "each other, which float64 cannot resolve. Check that both are in the same units."
+            )
         return out
 
 
-def stretch_of(feature_weights: Matrix, p: float) -> Floats:
+def feature_scale_of(feature_weights: Matrix, p: float) -> Floats:
     """Return the factors d with ‖d r‖p = (Σ feature_weights |r|^p)^(1/p)."""
     weights = as_floats(feature_weights)
     return np.where(weights > 0, weights ** (1 / p), 0.0)
-
-
-def refuse(rows: Floats, name: str) -> None:
-    """Say why `rows` have no place in the scaling."""
-    check_finite(rows, name)
-    raise ValueError(
-        f"{name} has a row more than 1e140 times farther from the atoms than they are from each "
-        "other, which float64 cannot resolve. Check that both are in the same units."
-    )
 
 
 def unit_near(length: float) -> float:
@@ -68,9 +60,11 @@ def unit_near(length: float) -> float:
 
 
 @inline
-def enter_row(scaling: Scaling, row: Floats, gain: float, gaps: bool, out: Floats) -> float:
+def scale_row(
+    origin: Floats, factors: Floats, row: Floats, gain: float, gaps: bool, out: Floats
+) -> float:
     """Write a multiple of one row in scaled units, and return its squared length there."""
-    origin, factors, squared = scaling.origin, scaling.factors, 0.0
+    squared = 0.0
     for i in range(len(row)):
         entry = (gain * row[i] - origin[i]) * factors[i]
         entry = 0.0 if gaps & (entry != entry) else entry
@@ -80,24 +74,12 @@ def enter_row(scaling: Scaling, row: Floats, gain: float, gaps: bool, out: Float
 
 
 @kernel
-def _enter_rows(scaling: Scaling, rows: Floats, gaps: bool, out: Floats) -> bool:
+def scale_rows(
+    origin: Floats, factors: Floats, rows: Floats, gaps: bool, out: Floats, squared_norms: Floats
+) -> bool:
+    """Write the rows in scaled units, and return whether float64 can hold all their squares."""
     representable = True
     for i in range(len(rows)):
-        representable &= enter_row(scaling, rows[i], 1.0, gaps, out[i]) < FARTHEST_SQUARED
+        squared_norms[i] = scale_row(origin, factors, rows[i], 1.0, gaps, out[i])
+        representable &= squared_norms[i] < _FARTHEST_SQUARED
     return representable
-
-
-@inline
-def distance(atoms: Atoms, atom: int, point: Floats, p: float, scratch: Floats) -> float:
-    set_scaled(-1.0, point, scratch, len(point))
-    add_atom(atoms, atom, 1.0, scratch)
-    return norm(scratch, p)
-
-
-@kernel
-def farthest(atoms: Atoms, count: int, point: Floats, p: float, scratch: Floats) -> float:
-    """Return the greatest ℓp distance from `point` to the first `count` atoms."""
-    greatest = 0.0
-    for atom in range(count):
-        greatest = max(greatest, distance(atoms, atom, point, p, scratch))
-    return greatest

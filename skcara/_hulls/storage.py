@@ -1,4 +1,4 @@
-"""Dense and sparse atoms, moved into a frame of their own."""
+"""Dense and sparse atoms, copied into scaled units."""
 
 import math
 from typing import NamedTuple
@@ -7,22 +7,22 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls.radii import full_columns, row_sums, runs, sparse_radius
-from skcara._hulls.scaling import Scaling, enter_row, unit_near
+from skcara._hulls.scaling import Scaling, scale_rows, unit_near
 from skcara._numba.jit import kernel
-from skcara._numba.vectors import largest_magnitude
+from skcara._numba.vectors import euclidean_norm
 from skcara._runtime.memory import require_memory
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation.arrays import as_floats, check_finite
 
-# About how many dense vectors of features the frame and one target in the loop hold between them.
+# About how many dense vectors of features the scaling and one target in the loop need.
 _WORKING_VECTORS = 20
 # A sparse product is larger than the dense matrix that it fills, so it is made in this many strips,
 # of at least so many entries.
 _GRAM_STRIPS, _STRIP_ENTRIES = 64, 2**15
 
 
-class ScaledAtoms(NamedTuple):
-    """Atoms in a frame in which their ℓ2 radius is about 1, with their mean in that scaling."""
+class Prepared(NamedTuple):
+    """Atoms in units in which their ℓ2 radius is about 1, with their mean in those units."""
 
     scaling: Scaling
     rows: Matrix
@@ -45,28 +45,31 @@ def require_room(V: Matrix) -> None:
     )
 
 
-def scale_dense(V: Matrix, stretch: Floats | None) -> ScaledAtoms:
-    """Centre, stretch and scale the atoms."""
+def scale_dense(V: Matrix, feature_scale: Floats | None) -> Prepared:
+    """Centre, weigh and scale the atoms."""
     n_atoms, n_features = V.shape
-    stretch, rows = np.ones(n_features) if stretch is None else stretch, np.empty(V.shape)
-    if not (V.dtype == rows.dtype and V.flags.c_contiguous and stretch.all()):
+    feature_scale, rows = (
+        np.ones(n_features) if feature_scale is None else feature_scale,
+        np.empty(V.shape),
+    )
+    if not (V.dtype == rows.dtype and V.flags.c_contiguous and feature_scale.all()):
         rows[:], V = V, rows  # The one copy is converted first, and then moved in place.
-        for feature in np.flatnonzero(stretch == 0):
+        for feature in np.flatnonzero(feature_scale == 0):
             _zero_skipped(rows[:, feature], True)
     V = as_floats(V)
     offset = np.zeros(n_features)
-    spread = _offset_from_first(V, stretch, offset, np.empty(n_features))
+    spread = _offset_from_first(V, feature_scale, offset, np.empty(n_features))
     if not math.isfinite(spread):
         check_finite(V, "V")
-    # Atoms that are all equal have no size of their own, so their position lends one.
-    scale = 1 / unit_near(spread or np.abs(V[0] * stretch).max())
-    scaling = Scaling(V[0] + offset, scale * stretch, scale)
+    # Atoms that are all equal have no spread, so their largest entry sets the unit.
+    scale = 1 / unit_near(spread or np.abs(V[0] * feature_scale).max())
+    scaling = Scaling(V[0] + offset, scale * feature_scale, scale)
     squared_norms = np.empty(n_atoms)
-    _enter_atoms(scaling, V, rows, squared_norms)
-    return ScaledAtoms(scaling, rows, np.zeros(n_features), squared_norms)
+    scale_rows(scaling.origin, scaling.factors, V, False, rows, squared_norms)
+    return Prepared(scaling, rows, np.zeros(n_features), squared_norms)
 
 
-def scale_sparse(V: Matrix, stretch: Floats | None) -> ScaledAtoms:
+def scale_sparse(V: Matrix, feature_scale: Floats | None) -> Prepared:
     """Scale the atoms, and centre the features that are stored for every atom.
 
     Centring any other feature would fill it in, and is not needed: it has a zero, so its mean is
@@ -76,10 +79,10 @@ def scale_sparse(V: Matrix, stretch: Floats | None) -> ScaledAtoms:
     indices = V.indices.astype(np.int32 if n_features < 2**31 else np.int64)
     rows = sparse.csr_matrix((V.data.astype(np.float64), indices, V.indptr.copy()), V.shape)
     rows.sum_duplicates()
-    stretch = np.ones(n_features) if stretch is None else stretch
-    if not stretch.all():
+    feature_scale = np.ones(n_features) if feature_scale is None else feature_scale
+    if not feature_scale.all():
         for values, columns, _ in runs(rows):
-            _zero_skipped(values, stretch[columns] == 0)
+            _zero_skipped(values, feature_scale[columns] == 0)
     check_finite(rows, "V")
     full, mean = full_columns(rows), np.zeros(n_features)
     first = rows[0].toarray().ravel() * full
@@ -87,17 +90,19 @@ def scale_sparse(V: Matrix, stretch: Floats | None) -> ScaledAtoms:
         values -= first[columns]
         mean += np.bincount(columns, values / n_atoms, n_features)
     origin = first + mean * full
-    shift, mean = origin - first, mean * ~full * stretch
+    shift, mean = origin - first, mean * ~full * feature_scale
     for values, columns, _ in runs(rows):
         values -= shift[columns]
-        values *= stretch[columns]
-    unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first * stretch).max())
+        values *= feature_scale[columns]
+    unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first * feature_scale).max())
     rows.data /= unit
     squared_norms = np.concatenate([row_sums(values**2, sizes) for values, _, sizes in runs(rows)])
-    return ScaledAtoms(Scaling(origin, stretch / unit, 1 / unit), rows, mean / unit, squared_norms)
+    return Prepared(
+        Scaling(origin, feature_scale / unit, 1 / unit), rows, mean / unit, squared_norms
+    )
 
 
-def in_float32(rows: Matrix) -> Matrix:
+def to_float32(rows: Matrix) -> Matrix:
     """Return rounded atoms. Sparse ones share their indices with `rows`."""
     if not sparse.issparse(rows):
         return rows.astype(np.float32)
@@ -120,7 +125,7 @@ def _zero_skipped(values: Floats, skipped: Array | bool) -> None:
 
 
 @kernel
-def _offset_from_first(V: Floats, stretch: Floats, offset: Floats, scratch: Floats) -> float:
+def _offset_from_first(V: Floats, feature_scale: Floats, offset: Floats, scratch: Floats) -> float:
     """Add the mean of V − V[0] to `offset`, and return the greatest ℓ2 distance from V[0].
 
     Differences keep the digits that a large shift would cost, and are zero for equal atoms.
@@ -130,20 +135,9 @@ def _offset_from_first(V: Floats, stretch: Floats, offset: Floats, scratch: Floa
         for i in range(len(offset)):
             scratch[i] = V[atom, i] - V[0, i]
             offset[i] += share * scratch[i]
-            scratch[i] *= stretch[i]
-        largest = largest_magnitude(scratch)
-        if not math.isfinite(largest):
+            scratch[i] *= feature_scale[i]
+        distance = euclidean_norm(scratch)
+        if not distance < math.inf:
             return math.inf
-        scale, squared = 1 / max(largest, 1e-300), 0.0
-        for i in range(len(offset)):
-            scratch[i] *= scale
-        for i in range(len(offset)):
-            squared += scratch[i] * scratch[i]
-        spread = max(spread, math.sqrt(squared) / scale)
+        spread = distance if distance > spread else spread
     return spread
-
-
-@kernel
-def _enter_atoms(scaling: Scaling, V: Floats, rows: Floats, squared_norms: Floats) -> None:
-    for atom in range(len(V)):
-        squared_norms[atom] = enter_row(scaling, V[atom], 1.0, False, rows[atom])

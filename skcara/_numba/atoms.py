@@ -1,9 +1,9 @@
-"""The few things that a solver does with atoms, however they are stored or stretched."""
+"""The few things that a solver does with atoms, however they are stored or weighted."""
 
 from typing import NamedTuple
 
-from skcara._numba.jit import inline, seam
-from skcara._numba.vectors import add_scaled, dot, fill, set_scaled, span
+from skcara._numba.jit import dispatch, inline, inline_dispatch, routine
+from skcara._numba.vectors import add_scaled, dot, fill, multiply, set_scaled, span
 from skcara._typing import Floats, Ints
 
 
@@ -22,51 +22,62 @@ class SparseAtoms(NamedTuple):
 StoredAtoms = DenseAtoms | SparseAtoms
 
 
-class StretchedAtoms(NamedTuple):
-    """Atoms whose features are multiplied by `stretch`, or as they are stored if it is empty.
+class WeightedAtoms(NamedTuple):
+    """Atoms whose features are multiplied by `feature_scale`: a target's own norm made plain.
 
-    That is tested at run time, which costs nothing to speak of and saves compiling each rule twice.
+    A kernel is given a row of factors for each target, and takes one row with `seen_by`.
     """
 
     stored: StoredAtoms
-    stretch: Floats
-    scratch: Floats
+    feature_scale: Floats
+    scratch: Floats  # One vector of features, for one thread.
 
 
-Atoms = StoredAtoms | StretchedAtoms
+Atoms = StoredAtoms | WeightedAtoms
 
 
-@seam
+@inline_dispatch
+def seen_by(atoms: Atoms, row: int) -> None:
+    """Return the atoms in the coordinates of the target in this row."""
+
+
+@inline_dispatch
 def atom_dot(atoms: Atoms, atom: int, vector: Floats) -> None:
     """Return ⟨atom, vector⟩."""
 
 
-@seam
+@inline_dispatch
 def atom_entry(atoms: Atoms, atom: int, feature: int) -> None:
     """Return one feature of one atom."""
 
 
-@seam
+@inline_dispatch
 def add_atom(atoms: Atoms, atom: int, factor: float, out: Floats) -> None:
     """Add a multiple of one atom to `out`."""
 
 
-@seam
+@dispatch
 def support_dots(atoms: Atoms, support: Ints, size: int, vector: Floats, out: Floats) -> None:
     """Write ⟨atom, vector⟩ for the first `size` atoms of `support`."""
 
 
-@seam
+@dispatch
 def add_combination(atoms: Atoms, support: Ints, size: int, weights: Floats, out: Floats) -> None:
     """Add the weighted sum of the first `size` atoms of `support` to `out`."""
 
 
-@inline
+@routine
 def set_residual(
     atoms: Atoms, support: Ints, size: int, weights: Floats, target: Floats, out: Floats
 ) -> None:
     set_scaled(-1.0, target, out, len(out))
     add_combination(atoms, support, size, weights, out)
+
+
+@seen_by.register(DenseAtoms)
+@seen_by.register(SparseAtoms)
+def _stored_view(atoms: StoredAtoms, row: int) -> StoredAtoms:
+    return atoms
 
 
 @atom_dot.register(DenseAtoms)
@@ -161,56 +172,47 @@ def _sparse_combination(
         add_atom(atoms, support[i], weights[i], out)
 
 
-@atom_dot.register(StretchedAtoms)
-def _stretched_dot(atoms: StretchedAtoms, atom: int, vector: Floats) -> float:
-    return atom_dot(atoms.stored, atom, atoms.scratch if _pull(atoms, vector) else vector)
+@seen_by.register(WeightedAtoms)
+def _weighted_view(atoms: WeightedAtoms, row: int) -> WeightedAtoms:
+    return WeightedAtoms(atoms.stored, atoms.feature_scale[row], atoms.scratch)
 
 
-@atom_entry.register(StretchedAtoms)
-def _stretched_entry(atoms: StretchedAtoms, atom: int, feature: int) -> float:
-    entry = atom_entry(atoms.stored, atom, feature)
-    return entry * atoms.stretch[feature] if len(atoms.stretch) else entry
+@atom_dot.register(WeightedAtoms)
+def _weighted_dot(atoms: WeightedAtoms, atom: int, vector: Floats) -> float:
+    multiply(atoms.feature_scale, vector, atoms.scratch)
+    return atom_dot(atoms.stored, atom, atoms.scratch)
 
 
-@add_atom.register(StretchedAtoms)
-def _stretched_add(atoms: StretchedAtoms, atom: int, factor: float, out: Floats) -> None:
-    add_atom(atoms.stored, atom, factor, atoms.scratch if _begin_sum(atoms) else out)
-    _end_sum(atoms, out)
+@atom_entry.register(WeightedAtoms)
+def _weighted_entry(atoms: WeightedAtoms, atom: int, feature: int) -> float:
+    return atom_entry(atoms.stored, atom, feature) * atoms.feature_scale[feature]
 
 
-@support_dots.register(StretchedAtoms)
-def _stretched_dots(
-    atoms: StretchedAtoms, support: Ints, size: int, vector: Floats, out: Floats
+@add_atom.register(WeightedAtoms)
+def _weighted_add(atoms: WeightedAtoms, atom: int, factor: float, out: Floats) -> None:
+    fill(0.0, atoms.scratch, len(out))
+    add_atom(atoms.stored, atom, factor, atoms.scratch)
+    _add_product(atoms.feature_scale, atoms.scratch, out)
+
+
+@support_dots.register(WeightedAtoms)
+def _weighted_dots(
+    atoms: WeightedAtoms, support: Ints, size: int, vector: Floats, out: Floats
 ) -> None:
-    pulled = atoms.scratch if _pull(atoms, vector) else vector
-    support_dots(atoms.stored, support, size, pulled, out)
+    multiply(atoms.feature_scale, vector, atoms.scratch)
+    support_dots(atoms.stored, support, size, atoms.scratch, out)
 
 
-@add_combination.register(StretchedAtoms)
-def _stretched_combination(
-    atoms: StretchedAtoms, support: Ints, size: int, weights: Floats, out: Floats
+@add_combination.register(WeightedAtoms)
+def _weighted_combination(
+    atoms: WeightedAtoms, support: Ints, size: int, weights: Floats, out: Floats
 ) -> None:
-    sums = atoms.scratch if _begin_sum(atoms) else out
-    add_combination(atoms.stored, support, size, weights, sums)
-    _end_sum(atoms, out)
+    fill(0.0, atoms.scratch, len(out))
+    add_combination(atoms.stored, support, size, weights, atoms.scratch)
+    _add_product(atoms.feature_scale, atoms.scratch, out)
 
 
 @inline
-def _pull(atoms: StretchedAtoms, vector: Floats) -> bool:
-    """If there is a stretch, apply it to `vector` in the scratch space, and say so."""
-    for i in range(len(atoms.stretch)):
-        atoms.scratch[i] = atoms.stretch[i] * vector[i]
-    return len(atoms.stretch) > 0
-
-
-@inline
-def _begin_sum(atoms: StretchedAtoms) -> bool:
-    """If there is a stretch, clear the scratch space for a sum of stored atoms, and say so."""
-    fill(0.0, atoms.scratch, len(atoms.stretch))
-    return len(atoms.stretch) > 0
-
-
-@inline
-def _end_sum(atoms: StretchedAtoms, out: Floats) -> None:
-    for i in range(len(atoms.stretch)):
-        out[i] += atoms.stretch[i] * atoms.scratch[i]
+def _add_product(a: Floats, b: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] += a[i] * b[i]

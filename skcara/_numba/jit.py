@@ -3,7 +3,9 @@
 Kernels run without Numba's reference counting, which costs more than a small step does. So they
 never allocate: the caller passes in every array, scratch space included.
 
-The cache and the shortcut rest on Numba's private parts. Either may fail, and cost only time.
+An option that is off is passed as None, and a branch on `argument is None` is then not compiled.
+
+The cache and the pipeline use Numba's private parts. If either fails, that costs only time.
 """
 
 import contextlib
@@ -14,6 +16,8 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.compiler import Compiler
+from numba.core.errors import TypingError
+from numba.core.untyped_passes import DeadBranchPrune, IRProcessing
 from numba.extending import overload
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,6 +30,8 @@ _SHARED = {
     "no_rewrites": True,
     "_nrt": False,
 }
+# These passes serve closures, with blocks, literal unrolling and inlining of Numba's own IR.
+_UNUSED_PASSES = ("Inline", "MakeFunctionToJit", "WithLifting", "Literal", "FindLiterally")
 
 
 @contextlib.contextmanager
@@ -45,23 +51,48 @@ def _compiling() -> Iterator[None]:
             gc.enable()
 
 
-class _KernelCompiler(Compiler):
+class _Compiler(Compiler):
+    """Numba's passes, less those for features that kernels do not use."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._again = functools.partial(_Compiler, *args, **kwargs)
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [
+            each for each in pipeline.passes if not each[0].__name__.startswith(_UNUSED_PASSES)
+        ]
+        pipeline.add_pass_after(DeadBranchPrune, IRProcessing)
+        pipeline.finalize()
+        return [pipeline]
+
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         with _compiling():
-            return super().compile_extra(function)
+            try:
+                from skcara._numba.pipeline import library_for
+
+                self.state.library = library_for(self.state, function.__qualname__)
+                return super().compile_extra(function)
+            except TypingError:  # Part of how Numba infers types, and no fault of the pipeline.
+                raise
+            except Exception:
+                return Compiler.compile_extra(self._again(), function)
 
 
-_OUTER = {**_SHARED, "nogil": True, "pipeline_class": _KernelCompiler}
-_INNER = {**_SHARED, "no_cpython_wrapper": True}
-with contextlib.suppress(Exception):
-    from skcara._numba.shortcut import FinishedByCaller
-
-    _INNER["pipeline_class"] = FinishedByCaller
+_OUTER = {**_SHARED, "nogil": True, "pipeline_class": _Compiler}
+_INNER = {**_SHARED, "no_cpython_wrapper": True, "pipeline_class": _Compiler}
 
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
     with _compiling():
-        return numba.njit(**options)(function)
+        compiled = numba.njit(**options)(function)
+    # Numba would compile a routine again for each integer constant that it is called with.
+    with contextlib.suppress(AttributeError):
+        resolve = compiled.get_call_template
+        plain = functools.partial(map, numba.types.unliteral)
+        compiled.get_call_template = lambda args, kws: resolve(tuple(plain(args)), kws)
+    return compiled
 
 
 def kernel(function: F) -> F:
@@ -76,24 +107,24 @@ def kernel(function: F) -> F:
 
 
 def routine(function: F) -> F:
-    """Compile a function that only kernels call."""
+    """Compile a function that only kernels call. It is never inlined, so its code exists once."""
     return _jit(function, **_INNER)
 
 
 def inline(function: F) -> F:
-    """Compile a function that is too small to be worth a call."""
+    """Compile a function that is too small to be worth a call, or is called from one place."""
     return _jit(function, forceinline=True, **_INNER)
 
 
-def seam(declaration: Callable[..., Any]) -> Any:
+def dispatch(declaration: Callable[..., Any], forceinline: bool = False) -> Any:
     """Declare a routine with one body for each kind of named tuple in its first argument.
 
-    The body is chosen when the caller is compiled, so a seam costs nothing at run time and a path
+    The body is chosen when the caller is compiled, so this costs nothing at run time and a kernel
     compiles only the bodies that it uses. Add a body with `@name.register(Kind)`.
     """
     bodies: dict[type, Callable[..., Any]] = {}
 
-    @overload(declaration, jit_options=_INNER, strict=False)
+    @overload(declaration, jit_options={**_INNER, "forceinline": forceinline}, strict=False)
     @functools.wraps(declaration)
     def choose(first: Any, *_: Any) -> Any:
         return bodies[first.instance_class]
@@ -102,3 +133,8 @@ def seam(declaration: Callable[..., Any]) -> Any:
         bodies=bodies, register=lambda kind: functools.partial(bodies.setdefault, kind)
     )
     return declaration
+
+
+def inline_dispatch(declaration: Callable[..., Any]) -> Any:
+    """Do as `dispatch` does, for bodies that are too small to be worth a call."""
+    return dispatch(declaration, forceinline=True)

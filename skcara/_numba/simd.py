@@ -57,11 +57,6 @@ def _spread(builder: Any, value: Any, width: int) -> Any:
     return builder.shuffle_vector(first, blank, ir.VectorType(cgutils.int32_t, width)(None))
 
 
-def _counting(builder: Any, start: Any, width: int) -> Any:
-    lanes = ir.VectorType(_INTEGER, width)(list(range(width)))
-    return builder.add(_spread(builder, start, width), lanes)
-
-
 def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, pack: _Pack) -> Any:
     array = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
@@ -75,6 +70,13 @@ def zeros(_: Any, width: Any) -> Any:
     """Return a pack of zeros. The width must be a constant."""
     pack = _Pack(width.literal_value)
     return pack(width), lambda *_: pack.llvm(None)
+
+
+@intrinsic(prefer_literal=True)
+def lane_numbers(_: Any, width: Any) -> Any:
+    """Return the pack 0, 1, 2, ... The width must be a constant."""
+    pack = _Pack(width.literal_value)
+    return pack(width), lambda *_: pack.llvm(list(map(float, range(pack.width))))
 
 
 @intrinsic(prefer_literal=True)
@@ -106,7 +108,7 @@ def splice(_: Any, head: Any, tail: Any, count: Any) -> Any:
     """Return the first `count` lanes of `head`, and the others of `tail`."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        lanes = _counting(builder, _INTEGER(0), head.width)
+        lanes = ir.VectorType(_INTEGER, head.width)(list(range(head.width)))
         early = builder.icmp_signed("<", lanes, _spread(builder, values[2], head.width))
         return builder.select(early, *values[:2])
 
@@ -114,24 +116,14 @@ def splice(_: Any, head: Any, tail: Any, count: Any) -> Any:
 
 
 @intrinsic
-def lesser(_: Any, pack: Any, record: Any) -> Any:
-    """Return the lesser of each pair of lanes, and that of `record` where the other is NaN."""
-    return pack(pack, record), lambda _, builder, __, values: builder.select(
-        builder.fcmp_ordered("<", *values), *values
-    )
-
-
-@intrinsic
-def tagged(_: Any, pack: Any, mask: Any, first: Any) -> Any:
-    """Overwrite the bits of `mask` in each lane with the complement of first, first + 1, ..."""
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then` in the lanes where a < b, and `otherwise` in the rest. NaN is never less."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        tags = _counting(builder, values[2], pack.width)
-        bits = builder.bitcast(values[0], tags.type)
-        bits = builder.or_(bits, _spread(builder, values[1], pack.width))
-        return builder.bitcast(builder.xor(bits, tags), pack.llvm)
+        packs = [_spread(builder, value, a.width) for value in values]
+        return builder.select(builder.fcmp_ordered("<", *packs[:2]), *packs[2:])
 
-    return pack(pack, types.int64, types.int64), emit
+    return a(a, b, then, otherwise), emit
 
 
 def _reduction(name: str, flag: str, *start: Any) -> Any:

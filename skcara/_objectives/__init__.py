@@ -1,8 +1,16 @@
 """What the solvers minimise, as functions of the residual `weights @ atoms - target`."""
 
-from skcara._objectives.base import at_step, curvature, gradient
 from skcara._objectives.envelope import Envelope, lipschitz_constant
-from skcara._objectives.norms import SquaredNorm, conjugate, norm, normalise, row_norms
+from skcara._objectives.norms import (
+    SquaredNorm,
+    at_step,
+    conjugate,
+    curvature,
+    gradient,
+    norm,
+    normalise,
+    row_norms,
+)
 
 Objective = SquaredNorm | Envelope
 

@@ -1,4 +1,4 @@
-"""The Moreau envelope of ‖·‖p.
+"""The Moreau envelope of ‖·‖p (Combettes and Pokutta, Section 6).
 
 Its gradient (r − prox(r)) / β is the Euclidean projection of r / β onto the unit ℓq ball.
 """
@@ -9,8 +9,15 @@ from typing import NamedTuple
 from skcara._numba.jit import routine
 from skcara._numba.powers import power
 from skcara._numba.vectors import dot, largest_magnitude, set_scaled
-from skcara._objectives.base import at_step, curvature, gradient
-from skcara._objectives.norms import NEGLIGIBLE, conjugate, norm, normalise
+from skcara._objectives.norms import (
+    NEGLIGIBLE,
+    at_step,
+    conjugate,
+    curvature,
+    gradient,
+    norm,
+    normalise,
+)
 from skcara._typing import Floats
 
 # Newton's method squares the error, so a correction this small leaves only rounding behind it.
@@ -41,8 +48,8 @@ def lipschitz_constant(p: float, n_features: int) -> float:
 
 @at_step.register(Envelope)
 def _at_step(objective: Envelope, step: int, smoothing: float) -> Envelope:
-    share = 1 / math.sqrt(step + 2) if objective.fading else smoothing
-    return Envelope(objective.p, objective.beta * share, False)
+    multiple = 1 / math.sqrt(step + 2) if objective.fading else smoothing
+    return Envelope(objective.p, objective.beta * multiple, False)
 
 
 @curvature.register(Envelope)

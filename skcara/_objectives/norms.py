@@ -1,15 +1,17 @@
-"""The ℓp norm and the objective ½‖·‖p². Entries are divided by the largest before any power."""
+"""The ℓp norm, the interface of an objective, and the objective ½‖·‖p².
+
+Entries are divided by the largest before any power is taken, so that nothing overflows.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from skcara._numba.jit import inline, routine
+from skcara._numba.jit import dispatch, inline, inline_dispatch, routine
 from skcara._numba.powers import power
-from skcara._numba.vectors import dot, fill, largest_magnitude, set_scaled
-from skcara._objectives.base import at_step, curvature, gradient
+from skcara._numba.vectors import euclidean_norm, fill, largest_magnitude, set_scaled
 from skcara._typing import Floats, Matrix
 
 # Below this a vector counts as zero: its reciprocal, or a sum of squares, would leave the floats.
@@ -60,9 +62,9 @@ def norm(vector: Floats, p: float) -> float:
             total += abs(vector[i])
         return total
     if p == 2:
-        return math.sqrt(dot(vector, vector, len(vector)))
+        return euclidean_norm(vector)
     largest = largest_magnitude(vector)
-    if p == math.inf or largest < NEGLIGIBLE:
+    if p == math.inf or not 0 < largest < math.inf:
         return largest
     for i in range(len(vector)):
         total += power(abs(vector[i]) / largest, p)
@@ -75,6 +77,24 @@ def normalise(vector: Floats, p: float) -> float:
     length = norm(vector, p)
     set_scaled(1 / length if length > NEGLIGIBLE else 0.0, vector, vector, len(vector))
     return length
+
+
+@dispatch
+def gradient(objective: Any, residual: Floats, dual: Floats) -> None:
+    """Write the gradient's direction, with ‖dual‖_q = 1, and return its length.
+
+    The direction alone is what the oracle needs, and is the vector that proves a lower bound.
+    """
+
+
+@dispatch
+def curvature(objective: Any, direction: Floats) -> None:
+    """Return L‖direction‖², in the norm in which the objective is L-smooth."""
+
+
+@inline_dispatch
+def at_step(objective: Any, step: int, smoothing: float) -> None:
+    """Return the objective in force after this many steps, with this multiple of a fixed beta."""
 
 
 @gradient.register(SquaredNorm)

@@ -1,4 +1,4 @@
-"""The best that is known for each target of a block. Every stage reads it and improves it."""
+"""The best that is known for each target of a block, and the record of the steps to it."""
 
 import functools
 from typing import NamedTuple
@@ -6,19 +6,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._numba.jit import inline, kernel
-from skcara._numba.vectors import total
-from skcara._solvers.stopping import RUNNING, Goal
+from skcara._numba.jit import inline
+from skcara._solvers.stopping import RUNNING
 from skcara._typing import Array, Floats, Ints
+
+# For history=True, an event is a row of: target, step, error, lower bound, cardinality.
+EVENT_WIDTH = 5
+HISTORY_ENTRY = np.dtype([("error", float), ("lower_bound", float), ("cardinality", np.int64)])
 
 
 class Answers(NamedTuple):
-    """One row for each target, in the frame's units.
+    """One row for each target, in scaled units.
 
-    The first `size` entries of `support` and `weights` are in use, and those weights are positive.
-    A row of size 0 has not started. `dual` has no columns unless a certificate was asked for.
-    `leeway` has the multiples of a goal's eps and radius that hold for each target.
-    Only a refinement proves a support `minimal`.
+    The first `size` entries of `support` and `weights` are in use. Those weights are positive and
+    sum to 1, and `error` is theirs. A row of size 0 has not started. `dual` proves `lower_bound`,
+    and has no columns if no later stage needs it.
     """
 
     support: Ints
@@ -29,11 +31,9 @@ class Answers(NamedTuple):
     dual: Floats
     n_steps: Ints
     status: Array
-    leeway: Floats
-    minimal: Array
 
     @classmethod
-    def empty(cls, n_targets: int, dual_width: int, room: int = 0) -> "Answers":
+    def empty(cls, n_targets: int, dual_width: int, room: int = 1) -> "Answers":
         if n_targets == 1:
             return _blank(dual_width, room).copy()
         rest = (part.repeat(n_targets, axis=0) for part in _blank(dual_width, room)[2:])
@@ -52,7 +52,7 @@ class Answers(NamedTuple):
     def starting_from(self, weights: sparse.csr_matrix) -> "Answers":
         sizes = np.diff(weights.indptr)
         answers = self.with_room(sizes.max())
-        used = np.arange(answers.support.shape[1]) < sizes[:, None]
+        used = in_use(answers.support, sizes)
         answers.support[used], answers.weights[used] = weights.indices, weights.data
         answers.size[:] = sizes
         return answers
@@ -60,22 +60,30 @@ class Answers(NamedTuple):
     def copy(self) -> "Answers":
         return Answers._make(map(np.ndarray.copy, self))
 
-    def adopt_bounds(self, other: "Answers") -> None:
-        """Take each lower bound of `other` that is higher, with its proof."""
-        higher = other.lower_bound > self.lower_bound
-        self.lower_bound[higher], self.dual[higher] = other.lower_bound[higher], other.dual[higher]
+    def matrix(self, rows: Array, n_atoms: int) -> sparse.csr_matrix:
+        """Return the weights of these rows."""
+        support, size = self.support[rows], self.size[rows]
+        used = in_use(support, size)
+        entries = self.weights[rows][used], support[used], np.append(0, size.cumsum())
+        return sparse.csr_matrix(entries, (len(size), n_atoms))
 
-    def packed(self) -> tuple[Floats, Array]:
-        """Return CSR's `data` and `indices`."""
-        count = self.size.item() if len(self.size) == 1 else self.size.sum()
-        data, indices = np.empty(count), np.empty(count, np.int32)
-        _pack(self.support, self.weights, self.size, data, indices)
-        return data, indices
+    def put(self, rows: Array, support: Ints, weights: Floats, size: Ints) -> None:
+        """Make these the weights of some rows, less any zeros. There must be room for them."""
+        used = in_use(support, size) & (weights > 0)
+        at, _ = used.nonzero()
+        places = rows[at], used.cumsum(axis=1)[used] - 1
+        self.support[places], self.weights[places] = support[used], weights[used]
+        self.size[rows] = used.sum(axis=1)
+
+    def raise_bounds(self, rows: Array, bounds: Floats, duals: Floats) -> None:
+        """Take each of these lower bounds that is higher, with its proof."""
+        higher = bounds > self.lower_bound[rows]
+        self.lower_bound[rows[higher]], self.dual[rows[higher]] = bounds[higher], duals[higher]
 
 
 @functools.lru_cache(maxsize=8)
 def _blank(dual_width: int, room: int) -> Answers:
-    """Return the answers of one target that has not started. Copying them beats making them."""
+    """Return the answers of one target that has not started. A copy is faster than a new one."""
     return Answers(
         support=np.zeros((1, room), np.int64),
         weights=np.zeros((1, room)),
@@ -85,9 +93,12 @@ def _blank(dual_width: int, room: int) -> Answers:
         dual=np.zeros((1, dual_width)),
         n_steps=np.zeros(1, np.int64),
         status=np.full(1, RUNNING, np.int8),
-        leeway=np.ones((1, 2)),
-        minimal=np.zeros(1, bool),
     )
+
+
+def in_use(support: Ints, size: Ints) -> Array:
+    """Return which entries of padded rows are in use."""
+    return np.arange(support.shape[1]) < size[:, None]
 
 
 def widened(array: Array, width: int) -> Array:
@@ -97,12 +108,17 @@ def widened(array: Array, width: int) -> Array:
     return wider
 
 
-@inline
-def goal_for(goal: Goal, answers: Answers, row: int) -> Goal:
-    """Return the goal with one target's own eps and radius."""
-    eps, radius = goal.eps * answers.leeway[row, 0], goal.radius * answers.leeway[row, 1]
-    limits = goal.max_atoms, goal.max_steps
-    return Goal(eps, radius, goal.must_reach, goal.squared, goal.precision, *limits)
+def histories(events: list[Floats], n_targets: int, unit: Floats | float) -> list[Array]:
+    """Sort events into one array for each target. Of those for one iterate, the last counts."""
+    table = np.concatenate(events)
+    table = table[np.lexsort((table[:, 1], table[:, 0]))]  # Stable, so the last stays last.
+    is_last = np.append((table[1:, :2] != table[:-1, :2]).any(axis=1), True)
+    target, _, error, bound, cardinality = table[is_last].T
+    unit = np.broadcast_to(unit, n_targets)[target.astype(np.int64)]
+    entries = np.empty(len(target), HISTORY_ENTRY)
+    entries["error"], entries["cardinality"] = unit * error, cardinality
+    entries["lower_bound"] = unit * np.minimum(bound, error)
+    return np.split(entries, np.searchsorted(target, np.arange(1, n_targets)))
 
 
 @inline
@@ -123,21 +139,7 @@ def keep(
 @inline
 def recall(answers: Answers, row: int, support: Ints, weights: Floats) -> int:
     """Copy an answer out, and return its size."""
-    for i in range(answers.size[row]):
+    size = answers.size[row]
+    for i in range(size):
         support[i], weights[i] = answers.support[row, i], answers.weights[row, i]
-    return answers.size[row]
-
-
-@kernel
-def _pack(support: Ints, weights: Floats, sizes: Ints, data: Floats, indices: Array) -> None:
-    """Lay the rows end to end, each sorted by insertion and scaled to sum to 1."""
-    start = 0
-    for row in range(len(sizes)):
-        mass = total(weights[row], sizes[row])
-        for i in range(sizes[row]):
-            atom, at = support[row, i], start + i
-            while at > start and indices[at - 1] > atom:
-                indices[at], data[at] = indices[at - 1], data[at - 1]
-                at -= 1
-            indices[at], data[at] = atom, weights[row, i] / mass
-        start += sizes[row]
+    return size

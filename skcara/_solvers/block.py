@@ -1,50 +1,166 @@
-"""A block of targets and everything that the stages share while they work on it."""
+"""A block of targets: the one record of a problem, from reading it to solving it."""
 
 import threading
 from concurrent.futures import CancelledError
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
-from skcara._hulls import Hull
-from skcara._hulls.terms import Terms
-from skcara._solvers.answers import Answers
-from skcara._typing import Array, Floats
+import numpy as np
+from scipy import sparse
+
+from skcara._hulls import Dictionary, Hull
+from skcara._hulls.per_target import Mask, PerTarget
+from skcara._solvers.stopping import EXACT, SHARP, Goal
+from skcara._typing import Array, Floats, Matrix, lazy
+from skcara._validation.arrays import as_floats
 from skcara._validation.options import Options
+
+# First-order rules need about (diameter / eps)² steps, which this mostly covers at the default eps.
+_FIRST_ORDER_STEPS = 100_000
+# Larger than any count, and still an int64.
+_NO_LIMIT = 2**62
+
+
+class Tolerance(NamedTuple):
+    """What multiplies the call's eps, and the radius in the data's units: for all, or for each."""
+
+    eps_scale: Floats | float
+    radius: Floats | float
 
 
 @dataclass
 class Block:
-    """`targets` are in the data's units, and may have gaps if the options allow.
+    """Some targets and their hull. Nothing changes a block: a reduction makes another.
 
-    `plain` marks the targets that `terms` does not stretch, or is None if all are so. `unit` is
-    the length in the data's units of a length of 1 to the solvers: one, or one for each target.
+    The fields are in the data's units. The lazy attributes turn them into what solvers work on.
     """
 
     hull: Hull
     options: Options
-    targets: Floats
-    terms: Terms
-    plain: Array | None
-    unit: Floats | float
-    answers: Answers
+    targets: Matrix  # Dense floats once they reach a solver. NaN where a feature does not count.
+    memory: int  # The bytes that working arrays may take.
     cancelled: threading.Event | None
-    events: list[Floats] = field(default_factory=list)
-    products: Floats | None = None  # With each atom, or −∞ if forbidden: the Gram kernel's.
-    gains: Floats | None = None  # What each target is multiplied by, if anything.
-    tied: Array | None = None  # The rows whose ties were settled, if any were.
-    anchored: bool = False  # Whether the last atom is in every answer, and does not count.
+    full_radius: float  # The radius over all features, of which a relative eps is a share.
+    start: sparse.csr_matrix | None = None
+    feature_scale: Floats | None = None  # Factors for gaps and weights: one row, or one for each.
+    listed: sparse.csr_matrix | None = None  # The atoms that each target may not use, or may.
+    listed_are_allowed: bool = False
+    # The rest are set only by reductions.
+    tolerance: Tolerance | None = None  # In place of the one that follows from the hull.
+    gains: Floats | None = None  # What each target is multiplied by.
+    has_origin: bool = False  # Whether the last atom is in every answer, and does not count.
+    in_order: bool = False  # Whether atoms must enter in Frank-Wolfe's order even at eps = 0.
+
+    @property
+    def n_targets(self) -> int:
+        return self.targets.shape[0]
+
+    @property
+    def dictionary(self) -> Dictionary:
+        """The hull, for an option that `pose` refuses on a domain."""
+        return cast(Dictionary, self.hull)
+
+    @lazy
+    def radii(self) -> Floats | float:
+        """The hull's radius in each target's own norm."""
+        radius = self.hull.radius(self.options.p)
+        if self.feature_scale is None:
+            return radius
+        own = self.hull.radii(self.feature_scale, self.options.p)
+        return np.where(self._has_plain_norm, radius, own)
+
+    @lazy
+    def plain(self) -> Array | None:
+        """Which targets have the hull's own norm, or None if all do."""
+        if self.feature_scale is None:
+            return None
+        return np.broadcast_to(self._has_plain_norm, self.n_targets)
+
+    @lazy
+    def per_target(self) -> PerTarget:
+        """Each target's norm and mask. The norms are scaled to give the hull one radius in all."""
+        mask = None if self.listed is None else Mask.of(self.listed, self.listed_are_allowed)
+        if self.feature_scale is None:
+            return PerTarget(None, mask)
+        factors = np.empty(self.targets.shape)
+        return PerTarget(np.divide(self.feature_scale, self._shares[:, None], out=factors), mask)
+
+    @property
+    def unit(self) -> Floats | float:
+        """The length in the data's units of a length of 1 to the solvers: for all, or for each."""
+        unit = self.hull.scaling.unit
+        return unit if self.feature_scale is None else unit * self._shares
+
+    @lazy
+    def products(self) -> Floats:
+        """Each target's products with all atoms, in its own norm, and −∞ for a forbidden atom."""
+        per_target = self.per_target
+        products = self.dictionary.products(per_target.apply(self.points(slice(None))))
+        per_target.forbid(products, -np.inf)
+        return products
+
+    def goal(self, eps: float) -> Goal:
+        """Return what a call's `eps` asks of each target. Tolerances are worked out only here."""
+        options, hull, unit = self.options, self.hull, self.unit
+        eps_scale, radius = self.tolerance or self.own_tolerance()
+        lengths = np.empty((2, self.n_targets))
+        lengths[0], lengths[1] = eps * eps_scale / unit, radius / unit
+        corrective = options.solver == "fcfw"
+        # An atom seldom enters a fully corrected support more than a few times.
+        steps = 1000 + 100 * hull.largest_face if corrective else _FIRST_ORDER_STEPS
+        max_atoms = int(min(options.max_atoms or _NO_LIMIT, _NO_LIMIT))
+        max_steps = int(min(options.max_steps or steps, _NO_LIMIT))
+        limited = max_atoms < hull.largest_face or max_steps < steps
+        return Goal(
+            lengths[0],
+            lengths[1],
+            bool(options.must_reach),
+            options.smooth,
+            SHARP if corrective and isinstance(hull, Dictionary) else EXACT,
+            max_atoms,
+            max_steps,
+            eps == 0 and not (limited or options.history or self.in_order),
+        )
+
+    def own_tolerance(self) -> Tolerance:
+        """A relative eps is a share of the radius over the features that count for a target."""
+        is_relative = self.options.relative and self.full_radius > 0
+        return Tolerance(self.radii / self.full_radius if is_relative else 1.0, self.radii)
 
     def scaled(self, rows: Array | slice) -> Floats:
-        """Return these targets in the hull's scaling, not yet stretched."""
+        """Return these targets in the hull's scaled units."""
         X = self.targets[rows]
         X = X if self.gains is None else X * self.gains[rows, None]
-        return self.hull.scaling.enter(X, gaps=self.options.nan_policy == "omit")
+        return self.hull.scaling.apply(X, gaps=self.options.nan_policy == "omit")
 
-    def enter(self, rows: Array | slice) -> tuple[Floats, Terms]:
-        """Return these targets in their own coordinates, and their terms."""
-        terms = self.terms.take(rows)
-        return terms.apply(self.scaled(rows)), terms
+    def points(self, rows: Array | slice) -> Floats:
+        """Return these targets in scaled units, times the factors of their own norms."""
+        return self.per_target.take(rows).apply(self.scaled(rows))
+
+    def take(self, rows: Array) -> "Block":
+        """Return the block of some targets, before any reduction has set a tolerance."""
+        scale = self.feature_scale
+        return replace(
+            self,
+            targets=as_floats(self.targets[rows]),
+            start=None if self.start is None else self.start[rows],
+            feature_scale=scale if scale is None or len(scale) == 1 else scale[rows],
+            listed=None if self.listed is None else self.listed[rows],
+            gains=None if self.gains is None else self.gains[rows],
+        )
 
     def check_cancelled(self) -> None:
         """Stop this thread if another has failed or the user has interrupted."""
         if self.cancelled is not None and self.cancelled.is_set():
             raise CancelledError
+
+    @lazy
+    def _has_plain_norm(self) -> Array:
+        counted = self.hull.scaling.factors > 0
+        return np.all((self.feature_scale == 1) | ~counted, axis=1)
+
+    @lazy
+    def _shares(self) -> Floats:
+        """Each target's radius over the hull's. If that is 0, its largest factor sets its unit."""
+        shares = np.divide(self.radii, self.hull.radius(self.options.p) or 1.0)
+        return np.where(shares > 0, shares, cast(Floats, self.feature_scale).max(axis=1))

@@ -1,17 +1,21 @@
-"""The Frank-Wolfe loop. The targets of a block advance in lockstep, and leave when finished."""
+"""The Frank-Wolfe loop. The targets of a block advance in lockstep, and leave when finished.
+
+Each step calls the linear oracle for all targets at once, turns its answers into lower bounds, and
+lets the rule update the targets that are still running (Combettes and Pokutta, Algorithms 1 and 2).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from skcara._hulls.terms import seen_by
-from skcara._numba.atoms import StoredAtoms, atom_dot, support_dots
+from skcara._numba.atoms import Atoms, atom_dot, seen_by, support_dots
 from skcara._numba.jit import inline, kernel
 from skcara._numba.vectors import dot, set_scaled
-from skcara._solvers.answers import Answers, goal_for, keep
+from skcara._solvers.answers import Answers, in_use, keep
 from skcara._solvers.block import Block
-from skcara._solvers.rule import Iterates, Rule
+from skcara._solvers.rule import Iterates, Rule, room_for
 from skcara._solvers.stopping import (
+    EXACT,
     MAX_ATOMS,
     MAX_STEPS,
     ROUNDING,
@@ -24,10 +28,9 @@ from skcara._typing import Floats, Ints
 
 # Steps without progress, beyond one for each atom in use, after which a target is stuck.
 _PATIENCE = 10
-_FIRST_CAPACITY = 34
 
 
-class _Pace(NamedTuple):
+class _Progress(NamedTuple):
     """For each iterate, a gap and the step by which it should have been halved."""
 
     gap: Floats
@@ -35,47 +38,51 @@ class _Pace(NamedTuple):
 
 
 class Loop:
-    """One run of one rule on some of a block's targets."""
+    """One run of one rule on the targets `owners` of a block.
 
-    def __init__(self, block: Block, owners: Ints, goal: Goal, rule: type[Rule]) -> None:
-        self.block, self.goal = block, goal
-        self.iterates = _first_iterates(block, owners, rule)
-        self.rule = rule(block.hull, block.options, goal, self.iterates)
-        self._make_room(max(_FIRST_CAPACITY, self.iterates.capacity + 1))
+    It improves `answers` in place, but replaces them by wider ones when a support needs more room.
+    """
 
-    def run(self) -> None:
+    def __init__(
+        self,
+        block: Block,
+        answers: Answers,
+        owners: Ints,
+        goal: Goal,
+        rule: type[Rule],
+        events: list[Floats],
+    ) -> None:
+        self.block, self.answers, self.goal, self.events = block, answers, goal, events
+        self.iterates = _first_iterates(block, answers, owners)
+        self.rule = rule(block, goal, self.iterates, block.options.p)
+        self._make_room(room_for(self.iterates.capacity))
+
+    def run(self) -> Answers:
         """Work until every target has a status."""
-        if self._any_way():
-            self.rule.hurry()
-        self.rule.start(self.iterates, self.block.answers.n_steps[self.iterates.owner])
-        self.resume(self.goal)
+        self.rule.start(self.iterates, self.answers.n_steps[self.iterates.owner])
+        return self.resume(self.goal, self.answers)
 
-    def resume(self, goal: Goal) -> None:
+    def resume(self, goal: Goal, answers: Answers) -> Answers:
         """Carry on from the iterates as they are, towards a goal that may be a stricter one."""
-        self.goal, iterates = goal, self.iterates
+        self.goal, self.answers, iterates = goal, answers, self.iterates
         iterates.idle[:] = 0
-        self.pace = _Pace(np.full(len(iterates.idle), np.inf), np.zeros_like(iterates.idle))
+        self.progress = _Progress(np.full(len(iterates.idle), np.inf), np.zeros_like(iterates.idle))
         rows = self._record(np.arange(len(iterates.owner), dtype=np.int64), n_steps=0)
         while len(rows):
-            terms = iterates.terms.take(rows)
-            atoms, shortlists = self.block.hull.lowest(iterates.dual[rows], terms)
+            per_target = self.rule.per_target.take(rows)
+            atoms, shortlists = self.block.hull.lowest(iterates.dual[rows], per_target)
             running = self._certify(rows, atoms)
             rows, shortlists = rows[running], shortlists[running]
             self._step(rows, atoms[running])
             if self.rule.corrective and shortlists.size:
                 self._exhaust(rows, shortlists)
-            rows = rows[self.block.answers.status[iterates.owner[rows]] == RUNNING]
-
-    def _any_way(self) -> bool:
-        """Whether only the exact answer will be seen, and none of the steps that lead to it."""
-        options = self.block.options
-        limited = options.max_atoms or options.max_steps or options.history
-        return self.goal.eps == 0 and not limited
+            rows = rows[self.answers.status[iterates.owner[rows]] == RUNNING]
+        return self.answers
 
     def _certify(self, rows: Ints, atoms: Ints) -> np.ndarray:
         running = np.empty(len(rows), bool)
-        state = self.iterates, self.block.answers, self.block.hull.atoms, self.goal
-        _certify(*state, self.pace, rows, atoms, self.rule.corrective, running)
+        state = self.iterates, self.answers, self.rule.atoms, self.goal
+        _certify(*state, self.progress, rows, atoms, self.rule.corrective, running)
         self._log(rows)
         return running
 
@@ -90,7 +97,7 @@ class Loop:
         scores = np.empty(shortlists.shape[1])
         while len(rows):
             atoms = np.empty(len(rows), np.int64)
-            state = self.iterates, self.block.answers, self.block.hull.atoms, self.goal
+            state = self.iterates, self.answers, self.rule.atoms, self.goal
             _price_shortlists(*state, rows, shortlists, scores, atoms)
             promising = atoms >= 0
             rows, shortlists = rows[promising], shortlists[promising]
@@ -99,47 +106,44 @@ class Loop:
     def _record(self, rows: Ints, n_steps: int) -> Ints:
         """Update the answers from the iterates, and return the rows that are still running."""
         running = np.empty(len(rows), bool)
-        largest = _record(self.iterates, self.block.answers, self.goal, rows, n_steps, running)
+        largest = _record(self.iterates, self.answers, self.goal, rows, n_steps, running)
         self._log(rows)
         if largest >= self.iterates.capacity:
-            self._make_room(largest + largest // 2)
+            self._make_room(room_for(largest))
         return rows[running]
 
     def _make_room(self, capacity: int) -> None:
         self.rule.make_room(capacity)
-        self.block.answers = self.block.answers.with_room(capacity)
+        self.answers = self.answers.with_room(capacity)
         self.iterates = self.iterates.with_room(capacity)
 
     def _log(self, rows: Ints) -> None:
         if not self.block.options.history:
             return
-        iterates, answers = self.iterates, self.block.answers
-        used = np.arange(iterates.capacity) < iterates.size[rows, None]
+        iterates, answers = self.iterates, self.answers
+        used = in_use(iterates.support, iterates.size[rows])
         cardinality = np.count_nonzero(np.where(used, iterates.weights[rows], 0.0), axis=1)
         owner = iterates.owner[rows]
         columns = owner, answers.n_steps[owner], iterates.error[rows], answers.lower_bound[owner]
         events = np.column_stack([*columns, cardinality])
-        self.block.events.append(events[cardinality <= self.goal.max_atoms])
+        self.events.append(events[cardinality <= self.goal.max_atoms])
 
 
-def _first_iterates(block: Block, owners: Ints, rule: type[Rule]) -> Iterates:
+def _first_iterates(block: Block, answers: Answers, owners: Ints) -> Iterates:
     """Start from the answers so far and, where there is none, from the nearest atom."""
-    hull = block.hull
-    answers = block.answers = block.answers.with_room(1)
-    targets, terms = block.enter(owners)
-    size = answers.size[owners]
+    targets, size = block.points(owners), answers.size[owners]
     width = max(size.max(), 1)
     support, weights = answers.support[owners, :width], answers.weights[owners, :width]
     if (fresh := size == 0).any():
-        support[fresh, 0] = rule.nearest(hull, targets[fresh], block.options.p, terms.take(fresh))
+        per_target = block.per_target.take(owners[fresh])
+        support[fresh, 0] = block.hull.nearest(targets[fresh], block.options.p, per_target)
         weights[fresh, 0] = size[fresh] = 1
-    iterates = Iterates.at(owners, targets, terms, support, weights, size)
-    return iterates._replace(leeway=answers.leeway[owners])
+    return Iterates.at(owners, targets, support, weights, size)
 
 
 @kernel
 def _record(
-    iterates: Iterates, answers: Answers, aim: Goal, rows: Ints, n_steps: int, running: np.ndarray
+    iterates: Iterates, answers: Answers, goal: Goal, rows: Ints, n_steps: int, running: np.ndarray
 ) -> int:
     """Keep each iterate that is the best so far, and judge it. Return the largest support."""
     largest = 0
@@ -147,19 +151,18 @@ def _record(
         row = rows[at]
         owner, size, error = iterates.owner[row], iterates.size[row], iterates.error[row]
         weights, bound = iterates.weights[row], answers.lower_bound[owner]
-        goal = goal_for(aim, answers, owner)
         largest, cardinality = max(largest, size), 0
         for i in range(size):
             cardinality += weights[i] > 0
         if cardinality > goal.max_atoms:
-            status = last_verdict(goal, answers.error[owner], bound, MAX_ATOMS)
+            status = last_verdict(goal, owner, answers.error[owner], bound, MAX_ATOMS)
         else:
             answers.n_steps[owner] += n_steps + iterates.more_steps[row]
             iterates.more_steps[row] = 0
             iterates.idle[row] = 0 if error < answers.error[owner] else iterates.idle[row] + 1
             if error <= answers.error[owner]:
                 keep(answers, owner, iterates.support[row], weights, size, error)
-            status = verdict(goal, answers.error[owner], bound)
+            status = verdict(goal, owner, answers.error[owner], bound, goal.precision)
         answers.status[owner], running[at] = status, status == RUNNING
     return largest
 
@@ -168,9 +171,9 @@ def _record(
 def _certify(
     iterates: Iterates,
     answers: Answers,
-    stored: StoredAtoms,
-    aim: Goal,
-    pace: _Pace,
+    all_atoms: Atoms,
+    goal: Goal,
+    progress: _Progress,
     rows: Ints,
     lowest: Ints,
     corrective: bool,
@@ -180,9 +183,9 @@ def _certify(
     for at in range(len(rows)):
         row = rows[at]
         owner, dual = iterates.owner[row], iterates.dual[row]
-        atoms, goal = seen_by(stored, iterates.terms, row), goal_for(aim, answers, owner)
+        atoms = seen_by(all_atoms, row)
         error = answers.error[owner]
-        noise = ROUNDING * (goal.radius + error)
+        noise = ROUNDING * (goal.radius[owner] + error)
         bound = atom_dot(atoms, lowest[at], dual) - dot(dual, iterates.targets[row], len(dual))
         if bound > max(answers.lower_bound[owner], noise):
             answers.lower_bound[owner], iterates.idle[row] = bound, 0
@@ -193,14 +196,12 @@ def _certify(
             answers.lower_bound[owner] = error  # The two differ only by their own rounding.
         bound = answers.lower_bound[owner]
         gap = iterates.gap[row] = error - bound
-        if gap < pace.gap[row] / 2:
-            pace.gap[row], pace.deadline[row] = gap, n_steps + patience
-        if (stuck and corrective) or n_steps >= goal.max_steps:
-            status = last_verdict(goal, error, bound, MAX_STEPS)
-        elif n_steps > pace.deadline[row]:  # Digits beyond the promise are not worth a crawl.
-            status = last_verdict(goal, error, bound, RUNNING)
-        else:
-            status = verdict(goal, error, bound)
+        if gap < progress.gap[row] / 2:
+            progress.gap[row], progress.deadline[row] = gap, n_steps + patience
+        is_last = (stuck and corrective) or n_steps >= goal.max_steps
+        is_slow = n_steps > progress.deadline[row]  # Accept EXACT once the gap stops halving.
+        status = verdict(goal, owner, error, bound, EXACT if is_last or is_slow else goal.precision)
+        status = MAX_STEPS if is_last and status == RUNNING else status
         answers.status[owner], running[at] = status, status == RUNNING
 
 
@@ -208,8 +209,8 @@ def _certify(
 def _price_shortlists(
     iterates: Iterates,
     answers: Answers,
-    stored: StoredAtoms,
-    aim: Goal,
+    all_atoms: Atoms,
+    goal: Goal,
     rows: Ints,
     shortlists: Ints,
     scores: Floats,
@@ -219,15 +220,18 @@ def _price_shortlists(
     for at in range(len(rows)):
         row = rows[at]
         owner, dual = iterates.owner[row], iterates.dual[row]
-        atoms, goal = seen_by(stored, iterates.terms, row), goal_for(aim, answers, owner)
+        atoms = seen_by(all_atoms, row)
         chosen[at] = -1
-        spent = iterates.idle[row] > 1 or answers.n_steps[owner] >= goal.max_steps
-        if spent or answers.status[owner] != RUNNING:
+        exhausted = iterates.idle[row] > 1 or answers.n_steps[owner] >= goal.max_steps
+        if exhausted or answers.status[owner] != RUNNING:
             continue
         support_dots(atoms, shortlists[at], len(scores), dual, scores)
         best = _least(scores)
         bound_if_complete = scores[best] - dot(dual, iterates.targets[row], len(dual))
-        if verdict(goal, iterates.error[row], max(bound_if_complete, 0.0)) == RUNNING:
+        if (
+            verdict(goal, owner, iterates.error[row], max(bound_if_complete, 0.0), goal.precision)
+            == RUNNING
+        ):
             chosen[at] = shortlists[at, best]
 
 

@@ -1,15 +1,15 @@
-"""What the block loop asks of an update rule, and the iterates that both work on."""
+"""What the loop asks of an update rule, and the iterates that both work on."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from skcara._hulls import Hull
-from skcara._hulls.terms import Terms
+from skcara._numba.atoms import Atoms
+from skcara._numba.jit import inline
 from skcara._solvers.answers import widened
+from skcara._solvers.block import Block
 from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
-from skcara._validation.options import Options
 
 
 class Iterates(NamedTuple):
@@ -21,24 +21,21 @@ class Iterates(NamedTuple):
 
     owner: Ints  # The target's row in the block's answers.
     targets: Floats
-    terms: Terms
     support: Ints
     weights: Floats
     size: Ints
     residual: Floats
     error: Floats
     dual: Floats
-    idle: Ints  # Steps since anything improved. A rule that knows better may reset it.
-    more_steps: Ints  # Those that a hurried rule took of its own accord, until they are counted.
-    gap: Floats  # The best error less the best bound, which no smoothing may hide.
-    leeway: Floats  # The multiples of a goal's eps and radius that hold for each target.
+    idle: Ints  # Steps since anything improved. A rule sets -1 for progress of its own.
+    more_steps: Ints  # Steps that a rule took without the loop, until the loop counts them.
+    gap: Floats  # The best error less the best bound. A smoothing must stay under it.
 
     @classmethod
     def at(
         cls,
         owner: Ints,
         targets: Floats,
-        terms: Terms,
         support: Ints,
         weights: Floats,
         size: Ints,
@@ -46,14 +43,13 @@ class Iterates(NamedTuple):
         """Return iterates at these weights, ready for a rule to start."""
         count = len(size)
         return cls(
-            *(owner, targets, terms, support, weights, size),
+            *(owner, targets, support, weights, size),
             residual=np.empty(targets.shape),
             error=np.empty(count),
             dual=np.zeros(targets.shape),
             idle=np.zeros(count, np.int64),
             more_steps=np.zeros(count, np.int64),
             gap=np.full(count, np.inf),
-            leeway=np.ones((count, 2)),
         )
 
     @property
@@ -67,27 +63,25 @@ class Iterates(NamedTuple):
 
 
 class Rule:
-    """How an iterate moves once the oracle has spoken. Its state has one row for each iterate."""
+    """How an iterate moves, given the oracle's atom. Its state has one row for each iterate."""
 
     # Whether each update is optimal on the support. The atom may then come from a shortlist, and
-    # a run of steps without progress means that rounding has had the last word.
+    # a run of steps without progress means that rounding prevents any more.
     corrective = False
 
-    def __init__(self, hull: Hull, options: Options, goal: Goal, iterates: Iterates) -> None:
-        self.hull, self.options, self.goal = hull, options, goal
+    def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
+        self.hull, self.options, self.goal, self.p = block.hull, block.options, goal, p
+        self.per_target = block.per_target.take(iterates.owner)
         self.n_rows = len(iterates.owner)
 
-    @staticmethod
-    def nearest(hull: Hull, targets: Floats, p: float, terms: Terms) -> Ints:
-        """Return the atom that each target starts from."""
-        return hull.nearest(targets, p, terms)
+    @property
+    def atoms(self) -> Atoms:
+        """The atoms for a kernel. A domain has more of them after each call of its oracle."""
+        return self.per_target.view(self.hull.atoms)
 
     def serves(self, goal: Goal) -> bool:
         """Whether the rule can carry on to another goal than the one that it was made for."""
         return True
-
-    def hurry(self) -> None:
-        """From now on only the exact answer counts, so an update may add any atoms it likes."""
 
     def make_room(self, capacity: int) -> None:
         """Get ready for supports of this many atoms."""
@@ -107,7 +101,27 @@ class CorrectiveRule(Rule):
     corrective = True
 
     def start(self, iterates: Iterates, n_steps: Ints) -> None:
-        self.update(iterates, np.arange(self.n_rows, dtype=np.int64), np.full(self.n_rows, NO_ATOM))
+        self.update(
+            iterates,
+            np.arange(self.n_rows, dtype=np.int64),
+            np.full(self.n_rows, NO_ATOM, np.int64),
+        )
 
 
-NO_ATOM = np.int64(-1)
+NO_ATOM = -1
+
+
+# The room for a support grows through fixed sizes, so that a rule which stops when a support is
+# full stops a target at the same steps whatever the other targets need.
+_FIRST_ROOM = 34
+
+
+def room_for(size: int) -> int:
+    """Return the least of those sizes that holds one more atom than this."""
+    room = _FIRST_ROOM
+    while room <= size:
+        room += room // 2
+    return room
+
+
+room_in_kernel = inline(room_for)

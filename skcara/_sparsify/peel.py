@@ -1,29 +1,30 @@
 """Short answers inside a domain that can split its own points into vertices.
 
-The domain only proposes: each answer is measured here, in the target's own norm. Frank-Wolfe then
-races it, for as long as it might end on fewer atoms.
+To peel a point is to subtract one weighted vertex after another, as in Birkhoff's algorithm. The
+domain only proposes: each answer is measured here, in the target's own norm. Frank-Wolfe then runs
+too, for as long as it might end on fewer atoms.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from skcara._hulls import OracleHull
+from skcara._objectives import row_norms
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.loop import Loop
-from skcara._solvers.rule import Rule
+from skcara._solvers.solver import Solver, corrective_rule, rule_for
 from skcara._solvers.stopping import CONVERGED, MAX_STEPS, OUTSIDE, ROUNDING, Goal
-from skcara._typing import Floats, Ints
+from skcara._typing import Array, Floats, Ints
 
 # Most targets that lie outside are proved to within this many steps, and are not peeled.
 _SCREENING_STEPS = 8
 # Solving for the weights of k atoms of d features costs about k² d. Peeled weights are corrected
-# within this much, and Frank-Wolfe gets as much before its pace is judged.
+# within this much, and Frank-Wolfe gets as much before its rate of progress is judged.
 _AFFORDABLE = 2**23
 
 
@@ -40,7 +41,8 @@ class _Peel:
 
     def __init__(self, block: Block, row: int, point: Floats) -> None:
         self.block, self.hull = block, cast(OracleHull, block.hull)
-        (self.target,), self.terms = block.enter(np.array([row]))
+        rows = np.array([row])
+        (self.target,), self.per_target = block.points(rows), block.per_target.take(rows)
         # Carathéodory's theorem says that no more are needed.
         self.pending = islice(self.hull.peel(point), self.hull.largest_face)
         self.weights: dict[int, float] = {}
@@ -54,12 +56,10 @@ class _Peel:
             if atom < 0:
                 break
             self.weights[atom] = self.weights.get(atom, 0.0) + weight
-            vertex = self.terms.apply(self.hull.atoms.rows[atom, None])[0]
+            vertex = self.per_target.apply(self.hull.atoms.rows[atom, None])[0]
             self.excess += weight * (vertex - self.target)
             self.mass += weight
-            largest = np.abs(self.excess).max() or 1.0
-            length = largest * np.linalg.norm(self.excess / largest, self.block.options.p)
-            self.error = float(length / self.mass)
+            self.error = row_norms(self.excess[None], self.block.options.p)[0] / self.mass
         weights = np.array(list(self.weights.values())) / (self.mass or 1.0)
         return _mix(np.array(list(self.weights), np.int64), weights, self.error)
 
@@ -67,35 +67,33 @@ class _Peel:
 class Peeler:
     """The peeled answers of one block, for one goal after another."""
 
-    def __init__(self, block: Block, rule: type[Rule], corrective: type[Rule]) -> None:
-        self.block, self.rule, self.corrective = block, rule, corrective
+    def __init__(self, block: Block) -> None:
+        self.block = block
         self.largest = math.isqrt(_AFFORDABLE // block.hull.n_features) + 1
         self.peels: dict[int, list[_Peel]] = {}
         self.mixes: dict[int, _Mix] = {}
         self.limit = np.zeros(len(block.targets))
 
     @classmethod
-    def of(cls, block: Block, rule: type[Rule], corrective: type[Rule]) -> "Peeler | None":
+    def of(cls, block: Block) -> "Peeler | None":
         """Return a peeler if the block is to be refined, and its hull can peel."""
-        wanted = block.options.refine and not block.hull.is_listed
-        return (
-            cls(block, rule, corrective) if wanted and cast(OracleHull, block.hull).peels else None
-        )
+        can_peel = isinstance(block.hull, OracleHull) and block.hull.peels
+        return cls(block) if block.options.refine and can_peel else None
 
-    def solve(self, goal: Goal) -> None:
-        """Peel, and finish Frank-Wolfe's run for each target that then has an answer."""
-        eps, radius = (self.block.answers.leeway * (goal.eps, goal.radius)).T
-        self.limit = (eps if goal.eps else goal.precision * radius) * (1 - ROUNDING)
+    def peel(self, goal: Goal, solver: Solver) -> Ints:
+        """Return the targets whose peeled answers meet the goal. Their solves are finished here."""
+        self.limit = np.where(goal.eps > 0, goal.eps, goal.precision * goal.radius) * (1 - ROUNDING)
         everyone = np.arange(len(self.limit), dtype=np.int64)
-        bounds = self._aside({}, everyone, goal._replace(max_steps=_SCREENING_STEPS)).lower_bound
-        self.mixes = dict(self._draw(everyone[bounds <= self.limit], goal.max_atoms))
+        screened = self._correct({}, everyone, goal._replace(max_steps=_SCREENING_STEPS))
+        self.mixes = dict(self._draw(everyone[screened.lower_bound <= self.limit], goal.max_atoms))
         self._trim(goal)
-        rows = [row for row, mix in self.mixes.items() if mix.error <= self.limit[row]]
-        if rows:
-            self._race(np.array(rows, np.int64), goal)
+        met = [row for row, mix in self.mixes.items() if mix.error <= self.limit[row]]
+        if len(rows := np.array(met, np.int64)):
+            self._solve_while_shorter(solver, rows, goal)
+        return rows
 
-    def keep_shorter(self, answers: Answers) -> Answers:
-        """Return each target's better answer. A tie goes to the peeled one, which spares zeros."""
+    def keep_shorter(self, answers: Answers, minimal: Array) -> Answers:
+        """Return each target's better answer. A tie goes to the peeled one, with exact zeros."""
         answers = answers.copy()
         for row, mix in self.mixes.items():
             met = answers.status[row] in (CONVERGED, OUTSIDE)
@@ -103,7 +101,7 @@ class Peeler:
             if mix.error <= self.limit[row] and len(mix.support) <= size:
                 answers = _with_mix(answers, row, mix)
                 answers.status[row] = CONVERGED
-                answers.minimal[row] = len(mix.support) == 1 and self.block.options.max_atoms != 1
+                minimal[row] = len(mix.support) == 1 and self.block.options.max_atoms != 1
             elif not met and mix.error <= answers.error[row] * (1 + ROUNDING):
                 answers = _with_mix(answers, row, mix)
         return answers
@@ -122,8 +120,8 @@ class Peeler:
 
     def _points(self, row: int) -> list[Floats]:
         """Return the target and, in case that is outside, itself with weightless features free."""
-        target, stretch = self.block.targets[row], self.block.hull.scaling.factors[None]
-        counted = self.block.terms.take(np.array([row])).apply(stretch)[0] > 0
+        target, feature_scale = self.block.targets[row], self.block.hull.scaling.factors[None]
+        counted = self.block.per_target.take(np.array([row])).apply(feature_scale)[0] > 0
         if (counted | np.isnan(target)).all():
             return [target]
         return [target, np.where(counted, target, np.nan)]
@@ -142,7 +140,7 @@ class Peeler:
         too_few = dict.fromkeys(sizes, 0)
         while sizes := {row: size for row, size in sizes.items() if size > too_few[row]}:
             starts = {row: _heaviest(self.mixes[row], size) for row, size in sizes.items()}
-            answers = self._aside(starts, np.array(list(sizes)), goal._replace(max_steps=0))
+            answers = self._correct(starts, np.array(list(sizes)), goal._replace(max_steps=0))
             for row, size in sizes.items():
                 used = row, slice(answers.size[row])
                 mix = _mix(answers.support[used], answers.weights[used], answers.error[row])
@@ -152,32 +150,31 @@ class Peeler:
                     too_few[row] = size
                 sizes[row] = (too_few[row] + len(self.mixes[row].support)) // 2
 
-    def _aside(self, starts: dict[int, _Mix], rows: Ints, goal: Goal) -> Answers:
-        """Run the corrective rule from these starts, and leave no trace in the block."""
-        answers = Answers.empty(len(self.limit), 0)._replace(leeway=self.block.answers.leeway)
+    def _correct(self, starts: dict[int, _Mix], rows: Ints, goal: Goal) -> Answers:
+        """Run the corrective rule from these starts, apart from the solver's own answers."""
+        answers = Answers.empty(len(self.limit), 0)
         for row, start in starts.items():
             answers = _with_mix(answers, row, start)
-        block = replace(self.block, answers=answers, events=[])
-        Loop(block, rows, goal, self.corrective).run()
-        return block.answers
+        rule = corrective_rule(self.block.options.p)
+        return Loop(self.block, answers, rows, goal, rule, []).run()
 
-    def _race(self, rows: Ints, goal: Goal) -> None:
+    def _solve_while_shorter(self, solver: Solver, rows: Ints, goal: Goal) -> None:
         """Let Frank-Wolfe run in ever longer rounds, while any target may beat its peel."""
-        block, to_beat = self.block, np.array([len(self.mixes[row].support) for row in rows])
-        most, steps = goal.max_steps, int(block.answers.n_steps[rows].max()) + self.largest // 2
-        loop = Loop(block, rows, goal._replace(max_steps=min(steps, most)), self.rule)
-        loop.run()
-        hopeful = block.answers.status[rows] == MAX_STEPS
-        while hopeful.any() and steps < most:
-            steps, size, error = 2 * steps + 1, block.answers.size[rows], block.answers.error[rows]
-            loop.resume(goal._replace(max_steps=min(steps, most)))
-            now = block.answers
-            with np.errstate(all="ignore"):  # The rounds still needed, at the pace of this one.
-                rounds = np.log(now.error[rows] / self.limit[rows]) / np.log(
-                    error / now.error[rows]
-                )
-                needed = now.size[rows] + rounds * (now.size[rows] - size) / 2  # It may speed up.
-            hopeful = (now.status[rows] == MAX_STEPS) & (needed < to_beat)
+        answers, to_beat = solver.answers, np.array([len(self.mixes[row].support) for row in rows])
+        most, steps = goal.max_steps, int(answers.n_steps[rows].max()) + self.largest // 2
+        rule, first = rule_for(self.block.options), goal._replace(max_steps=min(steps, most))
+        loop = Loop(self.block, answers, rows, first, rule, solver.events)
+        answers = loop.run()
+        may_win = answers.status[rows] == MAX_STEPS
+        while may_win.any() and steps < most:
+            steps, size, error = 2 * steps + 1, answers.size[rows], answers.error[rows]
+            answers = loop.resume(goal._replace(max_steps=min(steps, most)), answers)
+            new_size, new_error = answers.size[rows], answers.error[rows]
+            with np.errstate(all="ignore"):  # The rounds still needed, at the rate of this one.
+                rounds = np.log(new_error / self.limit[rows]) / np.log(error / new_error)
+                needed = new_size + rounds * (new_size - size) / 2  # It may speed up.
+            may_win = (answers.status[rows] == MAX_STEPS) & (needed < to_beat)
+        solver.answers = answers
 
 
 def _mix(support: Ints, weights: Floats, error: float) -> _Mix:

@@ -55,13 +55,13 @@ class AnyAtoms(NamedTuple):
         return cls(DenseAtoms(np.empty((0, 0))), atoms, cost)
 
 
-class Models(NamedTuple):
+class Quadratics(NamedTuple):
     """A model for each target of a batch, in the scaling. An array with one row serves them all."""
 
     atoms: AnyAtoms
     pools: Array  # Which atoms each search may use.
     targets: Floats
-    stretch: Floats  # The true error is the norm of stretch · residual.
+    feature_scale: Floats  # The true error is the norm of feature_scale · residual.
     centres: Floats
     metrics: Floats
     # What is known already of the products in that metric. Each is empty otherwise.
@@ -70,7 +70,7 @@ class Models(NamedTuple):
     products: Floats  # Of each centre with all atoms.
 
 
-class Model(NamedTuple):
+class Quadratic(NamedTuple):
     """One target's M. Its entry for the *places* i and j of the pool is the product of those two
     atoms, plus shift[i] + shift[j].
     """
@@ -78,47 +78,42 @@ class Model(NamedTuple):
     atoms: AnyAtoms
     gram: Floats
     pool: Ints  # In ascending order.
-    vectors: Floats  # Of features: the target, stretch and metric, and scratch space.
+    vectors: Floats  # Of features: the target, feature_scale and metric, and scratch space.
     shift: Floats
     diagonal: Floats
     cache: Floats  # Rows of products.
     cached: Ints  # The place whose products are in each row, or -1.
-    facts: Array  # One record.
+    header: Array  # One record: the pool's `width`, the `lift`, and the operations `spent`.
 
     @classmethod
-    def empty(cls, models: Models) -> "Model":
+    def empty(cls, models: Quadratics) -> "Quadratic":
         width = int(count_rows(models.pools).max())
         height = max(min(width, _CACHED_ENTRIES // width), 1)
         pool, vectors = np.empty(width + 1, np.int64), np.empty((4, models.targets.shape[1]))
         rows = np.empty(width), np.empty(width), np.empty((height, width))
         cached = np.empty(height, np.int64)
-        # `spent` counts the operations since the kernel was called.
-        facts = record(width=np.int64, lift=float, spent=np.int64)
-        return cls(models.atoms, models.gram, pool, vectors, *rows, cached, facts)
+        header = record(width=np.int64, lift=float, spent=np.int64)
+        return cls(models.atoms, models.gram, pool, vectors, *rows, cached, header)
 
 
-_TARGET, _STRETCH, _METRIC, _SCRATCH = range(4)
+_TARGET, _FEATURE_SCALE, _METRIC, _SCRATCH = range(4)
 
 
 @routine
-def prepare(model: Model, models: Models, at: int) -> None:
+def prepare(model: Quadratic, models: Quadratics, at: int) -> None:
     """Make `model` that of one target. The lift is of the size of the terms that M sums."""
-    members, width, facts = models.pools[at], np.uint64(0), model.facts[0]
+    members, width, header = models.pools[at], np.uint64(0), model.header[0]
     for atom in range(len(members)):
         model.pool[width] = atom
         width += np.uint64(members[atom])
-    n = facts.width = int(np.int64(width))
+    n = header.width = int(np.int64(width))
 
-    centre, vectors, shift, diagonal = (
-        models.centres[at],
-        model.vectors,
-        model.shift,
-        model.diagonal,
-    )
-    stretch = models.stretch[min(at, len(models.stretch) - 1)]
+    centre, vectors = models.centres[at], model.vectors
+    shift, diagonal = model.shift, model.diagonal
+    feature_scale = models.feature_scale[min(at, len(models.feature_scale) - 1)]
     metric = models.metrics[min(at, len(models.metrics) - 1)]
     for i in range(len(centre)):
-        vectors[_TARGET, i], vectors[_STRETCH, i] = models.targets[at, i], stretch[i]
+        vectors[_TARGET, i], vectors[_FEATURE_SCALE, i] = models.targets[at, i], feature_scale[i]
         vectors[_METRIC, i], vectors[_SCRATCH, i] = metric[i], metric[i] * centre[i]
     if len(models.products):
         for j in range(n):
@@ -128,44 +123,44 @@ def prepare(model: Model, models: Models, at: int) -> None:
         _dots(model.atoms, model.pool, n, vectors[_SCRATCH], shift)
         for j in range(n):
             diagonal[j] = _squared_norm(model.atoms, model.pool[j], metric)
-        facts.spent += 2 * n * model.atoms.cost
+        header.spent += 2 * n * model.atoms.cost
 
     length, longest = dot(vectors[_SCRATCH], centre, len(centre)), 1e-100
     for j in range(n):
         longest = max(longest, diagonal[j])
-    lift = facts.lift = length + longest
+    lift = header.lift = length + longest
     for j in range(n):
         shift[j] = (length + lift) / 2 - shift[j]
         diagonal[j] += 2 * shift[j]
     for slot in range(min(n, len(model.cached))):
         model.cached[slot] = -1
-    facts.spent += len(members) + 4 * len(centre)
+    header.spent += len(members) + 4 * len(centre)
 
 
 @routine
-def write_row(model: Model, place: int, out: Floats) -> None:
+def write_row(model: Quadratic, place: int, out: Floats) -> None:
     """Write one row of M."""
-    n, shift, own = model.facts[0].width, model.shift, model.shift[place]
+    n, shift, own = model.header[0].width, model.shift, model.shift[place]
     products = (model.gram if reads_gram(model) else model.cache)[locate(model, place)]
     for j in range(n):
         out[j] = products[j] + (shift[j] + own)
 
 
 @inline
-def reads_gram(model: Model) -> bool:
+def reads_gram(model: Quadratic) -> bool:
     """Whether the pool is all atoms, so that the Gram matrix serves in place of the cache."""
-    return model.facts[0].width == len(model.gram)
+    return model.header[0].width == len(model.gram)
 
 
 @inline
-def locate(model: Model, place: int) -> int:
+def locate(model: Quadratic, place: int) -> int:
     """Return the row that has an atom's products with the pool."""
     return place if reads_gram(model) else _fetch(model, place)
 
 
 @routine
-def _fetch(model: Model, place: int) -> int:
-    pool, n, slot = model.pool, model.facts[0].width, place % len(model.cached)
+def _fetch(model: Quadratic, place: int) -> int:
+    pool, n, slot = model.pool, model.header[0].width, place % len(model.cached)
     if model.cached[slot] == place:
         return slot
     model.cached[slot], products = place, model.cache[slot]
@@ -177,18 +172,18 @@ def _fetch(model: Model, place: int) -> int:
     weighted, metric = model.vectors[_SCRATCH], model.vectors[_METRIC]
     fill(0.0, weighted, len(weighted))
     products[0] = 1.0
-    _add(model.atoms, pool[place:], int(np.int64(1)), products, weighted)
+    _add(model.atoms, pool[place:], 1, products, weighted)
     for i in range(len(weighted)):
         weighted[i] *= metric[i]
     _dots(model.atoms, pool, n, weighted, products)
-    model.facts[0].spent += n * model.atoms.cost + 2 * len(weighted)
+    model.header[0].spent += n * model.atoms.cost + 2 * len(weighted)
     return slot
 
 
 @routine
-def measure(model: Model, support: Ints, weights: Floats, size: int, p: float) -> float:
+def measure(model: Quadratic, support: Ints, weights: Floats, size: int, p: float) -> float:
     """Make the weights convex, and return their true error."""
-    mass, stretch, residual = 0.0, model.vectors[_STRETCH], model.vectors[_SCRATCH]
+    mass, feature_scale, residual = 0.0, model.vectors[_FEATURE_SCALE], model.vectors[_SCRATCH]
     for i in range(size):
         weights[i] = max(weights[i], 0.0)
         mass += weights[i]
@@ -197,20 +192,20 @@ def measure(model: Model, support: Ints, weights: Floats, size: int, p: float) -
     set_scaled(-1.0, model.vectors[_TARGET], residual, len(residual))
     _add(model.atoms, support, size, weights, residual)
     for i in range(len(residual)):
-        residual[i] *= stretch[i]
-    model.facts[0].spent += 2 * size * model.atoms.cost + 8 * len(residual)
+        residual[i] *= feature_scale[i]
+    model.header[0].spent += 2 * size * model.atoms.cost + 8 * len(residual)
     return norm(residual, p)
 
 
 @inline
-def score_support(model: Model, support: Ints, size: int, out: Floats) -> None:
+def score_support(model: Quadratic, support: Ints, size: int, out: Floats) -> None:
     """Write the products of these atoms with the residual that was measured last.
 
     M squares the condition number, so weights that come from it are corrected against these.
     """
-    stretch, residual = model.vectors[_STRETCH], model.vectors[_SCRATCH]
+    feature_scale, residual = model.vectors[_FEATURE_SCALE], model.vectors[_SCRATCH]
     for i in range(len(residual)):
-        residual[i] *= stretch[i]
+        residual[i] *= feature_scale[i]
     _dots(model.atoms, support, size, residual, out)
 
 

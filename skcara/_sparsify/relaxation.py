@@ -1,7 +1,8 @@
-"""A bound for the exact search: the distance to the hull of all atoms that a node may still use.
+"""The convex relaxation that bounds a node of the exact search.
 
-One tableau follows the search from node to node, so a bound takes only a few moves. It may drift,
-for its weights only suggest a certificate, which is then made from the rows of M themselves.
+It is the distance to the hull of all atoms that the node may still use. One tableau follows the
+search from node to node, so a bound takes only a few moves. It may drift, since its weights only
+suggest a certificate, which is then made from the rows of M themselves.
 """
 
 import math
@@ -11,8 +12,8 @@ import numpy as np
 
 from skcara._numba.jit import inline, routine
 from skcara._numba.vectors import add_scaled, fill
-from skcara._sparsify.quadratic import WORK_PER_PAUSE, Model, write_row
-from skcara._sparsify.tableau import (
+from skcara._sparsify.quadratic import WORK_PER_PAUSE, Quadratic, write_row
+from skcara._sparsify.sweep import (
     LEAST_SCHUR,
     Tableau,
     add,
@@ -38,18 +39,18 @@ class Relaxation(NamedTuple):
 
 
 @routine
-def is_out_of_reach(relaxation: Relaxation, model: Model, tree: Tree, squared: float) -> bool:
+def is_out_of_reach(relaxation: Relaxation, model: Quadratic, tree: Tree, squared: float) -> bool:
     """Whether all blends of the node's open atoms are proved to have a greater squared error."""
-    tableau, floors, facts = relaxation.tableau, relaxation.floors, model.facts[0]
-    n, depth, least_pivot = facts.width, tree.marks[0].depth, LEAST_SCHUR * facts.lift
-    slopes, enough = tree.slopes[depth], 1 / (squared + facts.lift)
+    tableau, floors, header = relaxation.tableau, relaxation.floors, model.header[0]
+    n, depth, least_pivot = header.width, tree.cursor[0].depth, LEAST_SCHUR * header.lift
+    slopes, enough = tree.slopes[depth], 1 / (squared + header.lift)
     for j in range(n):
         floors[j] = least_pivot if slopes[j] > -math.inf else math.inf
     for i in range(depth):
         floors[tree.places[i]] = least_pivot
     for _ in range(4 * len(tableau.places)):
         size, leaving = tableau.size[0], most_negative(tableau)
-        facts.spent += 2 * n
+        header.spent += 2 * n
         for i in range(size):
             leaving = i if floors[tableau.places[i]] == math.inf else leaving
         if leaving >= 0:
@@ -57,34 +58,34 @@ def is_out_of_reach(relaxation: Relaxation, model: Model, tree: Tree, squared: f
         elif value_of(tableau) >= enough or size + 1 == len(tableau.places):
             return False
         else:
-            entering, gain = best_entrant(tableau, n, int(np.int64(-1)), floors)
+            entering, gain = best_entrant(tableau, n, -1, floors)
             if entering < 0 or gain < LEAST_SCHUR * (enough - value_of(tableau)):
                 if size and _least_squared_error(relaxation, model) > squared:
                     return True
                 break
             write_row(model, entering, tableau.table[size])
             add(tableau, n, entering)
-        facts.spent += 2 * (size + 2) * (n + 16)
-        if facts.spent >= WORK_PER_PAUSE:
+        header.spent += 2 * (size + 2) * (n + 16)
+        if header.spent >= WORK_PER_PAUSE:
             return False
-    clear(tableau, n, model.diagonal)  # It has gone in circles, or drifted.
+    clear(tableau, n, model.diagonal)  # It has cycled, or drifted.
     return False
 
 
 @inline
-def _least_squared_error(relaxation: Relaxation, model: Model) -> float:
+def _least_squared_error(relaxation: Relaxation, model: Quadratic) -> float:
     """Return the bound 2 min ⟨r, atom − x⟩ − ‖r‖² from the tableau's residual r."""
     tableau, floors, scores = relaxation
-    facts, size, value = model.facts[0], tableau.size[0], value_of(tableau)
-    fill(0.0, scores, facts.width)
+    header, size, value = model.header[0], tableau.size[0], value_of(tableau)
+    fill(0.0, scores, header.width)
     for i in range(size):
         place, row = tableau.places[i], tableau.table[size]
         write_row(model, place, row)
-        add_scaled(tableau.slopes[place] / value, row, scores, facts.width)
+        add_scaled(tableau.slopes[place] / value, row, scores, header.width)
     level, lowest = 0.0, math.inf
     for i in range(size):
         level += tableau.slopes[tableau.places[i]] / value * scores[tableau.places[i]]
-    for j in range(facts.width):
+    for j in range(header.width):
         lowest = min(lowest, scores[j] if floors[j] < math.inf else math.inf)
-    facts.spent += (2 * size + 4) * facts.width
-    return 2 * lowest - level - facts.lift
+    header.spent += (2 * size + 4) * header.width
+    return 2 * lowest - level - header.lift

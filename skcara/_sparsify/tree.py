@@ -18,9 +18,9 @@ import numpy as np
 from skcara._numba.jit import inline, routine
 from skcara._numba.vectors import add_scaled, set_scaled
 from skcara._runtime.memory import require_memory
-from skcara._solvers.face import Face, extend_factor
-from skcara._sparsify.quadratic import Model, record
-from skcara._sparsify.tableau import Tableau, lined
+from skcara._solvers.cholesky import Face, extend_factor
+from skcara._sparsify.quadratic import Quadratic, record
+from skcara._sparsify.sweep import Tableau, padded_rows
 from skcara._typing import Array, Floats, Ints
 
 
@@ -29,53 +29,53 @@ class Tree(NamedTuple):
 
     face: Face
     places: Ints
-    whitened: Floats  # Row t of the Cholesky factor of the path, across the whole pool.
+    cholesky_rows: Floats  # Row t of the Cholesky factor of the path, across the whole pool.
     slopes: Floats  # Minus infinity for an atom that is closed, or on the path.
     pivots: Floats
     values: Floats
     children: Ints
     n_children: Ints  # Negative until they are listed.
     heights: Floats  # ⟨u, atom − x⟩
-    sieve: Floats  # Scratch space: three vectors over the pool.
+    scratch: Floats  # Scratch space: three vectors over the pool.
     spare: Floats
-    marks: Array
+    cursor: Array
 
     @classmethod
     def empty(cls, room: int, width: int) -> "Tree":
         require_memory(64 * room * width, "The search for refine='exact'", "Use refine=True.")
         places, n_children = np.empty((2, room), np.int64)
-        levels = *lined(3, room, width), np.empty(room), np.empty((room, width), np.int64)
-        # `doubt` is the least squared error that a support may have but was not seen to.
-        marks = record(depth=np.int64, deadline=np.int64, doubt=float, ridge=float)
-        vectors = np.empty(width), lined(3, width), np.empty(room)
-        return cls._make([Face.empty(room), places, *levels, n_children, *vectors, marks])
+        levels = *padded_rows(3, room, width), np.empty(room), np.empty((room, width), np.int64)
+        # `unverified_bound` is the least squared error that a support may have, unconfirmed.
+        cursor = record(depth=np.int64, deadline=np.int64, unverified_bound=float, ridge=float)
+        vectors = np.empty(width), padded_rows(3, width), np.empty(room)
+        return cls._make([Face.empty(room), places, *levels, n_children, *vectors, cursor])
 
 
 @inline
-def plant(tree: Tree, model: Model, scores: Floats, ridge: float) -> None:
+def reset_tree(tree: Tree, model: Quadratic, scores: Floats, ridge: float) -> None:
     """Go to the root, for the model's M plus a ridge. `scores` are the heights of all atoms."""
-    marks = tree.marks[0]
-    marks.depth, marks.doubt, marks.ridge = 0, math.inf, ridge
+    cursor = tree.cursor[0]
+    cursor.depth, cursor.unverified_bound, cursor.ridge = 0, math.inf, ridge
     tree.values[0], tree.n_children[0] = 0.0, -1
-    for j in range(model.facts[0].width):
+    for j in range(model.header[0].width):
         tree.slopes[0, j], tree.pivots[0, j] = 1.0, model.diagonal[j] + ridge
         tree.heights[j] = scores[np.uint64(model.pool[j])]
 
 
 @inline
-def lean(tree: Tree, model: Model, length: float, span: float, error: float) -> None:
-    """Turn u half way to the frame's centre, if that leaves the root fewer children.
+def tilt_cut(tree: Tree, model: Quadratic, length: float, span: float, error: float) -> None:
+    """Turn u half way to the atoms' mean, if that leaves the root fewer children.
 
     The dual serves an error near the distance. Well above it, most atoms are low along the dual,
     but few lie beyond the target as seen from the centre. The ridge covers the shifts' rounding.
     """
-    facts, heights, turned, shift = model.facts[0], tree.heights, tree.sieve[0], model.shift
-    offset, surplus = (length * length - facts.lift) / 2 - tree.marks[0].ridge, 0
+    header, heights, turned, shift = model.header[0], tree.heights, tree.scratch[0], model.shift
+    offset, surplus = (length * length - header.lift) / 2 - tree.cursor[0].ridge, 0
     by_length, by_span = 1 / length, 1 / span
-    for j in range(facts.width):
+    for j in range(header.width):
         turned[j] = (heights[j] + (shift[j] + offset) * by_length) * by_span
         surplus += np.int64(turned[j] <= error) - (heights[j] <= error)
-    set_scaled(1.0, turned, heights, facts.width if surplus < 0 else 0)
+    set_scaled(1.0, turned, heights, header.width if surplus < 0 else 0)
 
 
 @routine
@@ -138,16 +138,16 @@ def _cut(tree: Tree, n: int, depth: int, squared: float, lift: float) -> tuple[f
 
 
 @inline
-def next_child(tree: Tree, relaxed: Tableau, choosy: bool) -> int:
-    """Take a child off the list: if `choosy`, the one whose closing leaves the others least.
+def next_child(tree: Tree, relaxed: Tableau, by_relaxation: bool) -> int:
+    """Take a child off the list: if `by_relaxation`, the one most likely to be needed.
 
     That is the heaviest in the relaxed answer or, if none is in it, the one that gains most.
     """
-    depth = tree.marks[0].depth
+    depth = tree.cursor[0].depth
     children, slopes, pivots = tree.children[depth], tree.slopes[depth], tree.pivots[depth]
     last = best = tree.n_children[depth] - 1
     heaviest, greatest = 0.0, -math.inf
-    for i in range(last + 1 if choosy else 0):
+    for i in range(last + 1 if by_relaxation else 0):
         j = np.uint64(children[i])
         weight = relaxed.slopes[j] if relaxed.pivots[j] < 0 else 0.0
         gain = slopes[j] * abs(slopes[j]) / pivots[j]
@@ -160,13 +160,13 @@ def next_child(tree: Tree, relaxed: Tableau, choosy: bool) -> int:
 @inline
 def extend(tree: Tree, pool: Ints, place: int) -> float:
     """Put a child at the end of the path, and close it. Return its slope."""
-    marks, column = tree.marks[0], tree.spare
-    depth = marks.depth
+    cursor, column = tree.cursor[0], tree.spare
+    depth = cursor.depth
     slope, pivot = tree.slopes[depth, place], tree.pivots[depth, place]
-    if not pivot > marks.ridge / 4:  # Rounding is worse than the ridge allows for.
-        pivot, marks.doubt = marks.ridge, -math.inf
+    if not pivot > cursor.ridge / 4:  # Rounding is worse than the ridge allows for.
+        pivot, cursor.unverified_bound = cursor.ridge, -math.inf
     for i in range(depth):
-        column[i] = tree.whitened[i, place]
+        column[i] = tree.cholesky_rows[i, place]
     extend_factor(tree.face, depth, column, pivot, 0.0)
     tree.places[depth], tree.face.support[depth] = place, pool[place]
     tree.values[depth + 1] = tree.values[depth] + slope * slope / pivot
@@ -176,14 +176,18 @@ def extend(tree: Tree, pool: Ints, place: int) -> float:
 
 @inline
 def descend(tree: Tree, n: int, slope: float) -> None:
-    """Move to the child at the end of the path, given its row of M in `whitened`."""
-    depth = tree.marks[0].depth
-    row, place, inverse = tree.whitened[depth], tree.places[depth], tree.face.factor[depth, depth]
+    """Move to the child at the end of the path, given its row of M in `cholesky_rows`."""
+    depth = tree.cursor[0].depth
+    row, place, inverse = (
+        tree.cholesky_rows[depth],
+        tree.places[depth],
+        tree.face.factor[depth, depth],
+    )
     for i in range(depth):
-        add_scaled(-tree.whitened[i, place], tree.whitened[i], row, n)
+        add_scaled(-tree.cholesky_rows[i, place], tree.cholesky_rows[i], row, n)
     slopes, pivots, slope = tree.slopes[depth], tree.pivots[depth], slope * inverse
     new_slopes, new_pivots = tree.slopes[depth + 1], tree.pivots[depth + 1]
     for j in range(n):
         entry = row[j] = row[j] * inverse
         new_slopes[j], new_pivots[j] = slopes[j] - slope * entry, pivots[j] - entry * entry
-    tree.marks[0].depth, tree.n_children[depth + 1] = depth + 1, -1
+    tree.cursor[0].depth, tree.n_children[depth + 1] = depth + 1, -1

@@ -32,13 +32,13 @@ def test_one_target_gets_the_answer_that_it_gets_among_many(options):
 
 
 def test_a_sparse_mask_is_read_within_the_memory_budget(monkeypatch):
-    heights, read = [], run.read
+    heights, solve_block = [], run.solve_block
 
-    def counting(hull, targets, options):
+    def counting(call, targets, cancelled):
         heights.append(targets.X.shape[0])
-        return read(hull, targets, options)
+        return solve_block(call, targets, cancelled)
 
-    monkeypatch.setattr(run, "read", counting)
+    monkeypatch.setattr(run, "solve_block", counting)
     atoms, allowed = RNG.random((3000, 2)), sparse.csr_matrix(RNG.random((200, 3000)) < 0.5)
     with config_context(working_memory=1):
         project(RNG.random((200, 2)), atoms, allowed=allowed)

@@ -12,16 +12,16 @@ SOURCES = {
     "__init__": "",
     "constants": "ONES = 1\nTENS = 10\n",
     "plots": "TITLE = 'old'\n",
-    "seams": """
+    "dispatches": """
 from typing import NamedTuple
-from skcara._numba.jit import routine, seam
+from skcara._numba.jit import routine, dispatch
 from toy.constants import ONES
 
 class Pair(NamedTuple):
     first: int
     second: int
 
-@seam
+@dispatch
 def pick(pair): ...
 
 @routine
@@ -29,7 +29,7 @@ def shifted(value, by=100):
     return value + by + ONES
 """,
     "bodies": """
-from toy.seams import Pair, pick
+from toy.dispatches import Pair, pick
 
 @pick.register(Pair)
 def _first(pair):
@@ -37,11 +37,11 @@ def _first(pair):
 """,
     "main": """
 from skcara._numba.jit import kernel
-from toy import bodies, constants, plots, seams
+from toy import bodies, constants, plots, dispatches
 
 @kernel
 def run(pair):
-    return seams.shifted(seams.pick(pair)) + constants.TENS
+    return dispatches.shifted(dispatches.pick(pair)) + constants.TENS
 
 @kernel
 def other():
@@ -72,7 +72,7 @@ class Toy:
         """Return the kernel's answer, and whether it had to be compiled."""
         self.forget()
         self.main = importlib.import_module("toy.main")
-        answer = self.main.run(self.main.seams.Pair(1, 2))
+        answer = self.main.run(self.main.dispatches.Pair(1, 2))
         return answer, bool(self.main.run.stats.cache_misses)
 
     def files(self):

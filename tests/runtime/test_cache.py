@@ -10,7 +10,7 @@ import numba
 import numpy as np
 import pytest
 
-from skcara._numba import cache, jit, shortcut
+from skcara._numba import cache, jit, pipeline
 from skcara._numba.fingerprint import fingerprint
 
 
@@ -19,15 +19,15 @@ def test_only_an_edit_that_reaches_a_kernel_compiles_it_again(toy):
     for module, old, new, answer in [
         ("constants", "ONES = 1", "ONES = 2", 1112),
         ("constants", "TENS = 10", "TENS = 20", 1122),
-        ("seams", "by=100", "by=200", 1222),
+        ("dispatches", "by=100", "by=200", 1222),
         ("bodies", "1000", "2000", 2222),
-        ("seams", "first: int\n    second: int", "second: int\n    first: int", 4222),
+        ("dispatches", "first: int\n    second: int", "second: int\n    first: int", 4222),
     ]:
         toy.edit(module, old, new)
         assert toy.start() == (answer, True)
     toy.edit("plots", "old", "new")
     toy.edit("main", "return 7", "return 8")
-    toy.edit("seams", "@routine", "# A remark.\n@routine")
+    toy.edit("dispatches", "@routine", "# A remark.\n@routine")
     assert toy.start() == (4222, False)
 
 
@@ -47,7 +47,7 @@ def test_a_fingerprint_covers_closures_tables_and_options_but_no_address():
 
 def test_a_file_serves_only_its_own_types_processor_and_numba(toy, monkeypatch):
     toy.start()
-    assert toy.main.run(toy.main.seams.Pair(0.5, 2.0)) == 611
+    assert toy.main.run(toy.main.dispatches.Pair(0.5, 2.0)) == 611
     for change in [
         (type(toy.main.run.targetctx.codegen()), "magic_tuple", lambda _: ("another", "cpu", "")),
         (numba.config, "BOUNDSCHECK", not numba.config.BOUNDSCHECK),
@@ -139,17 +139,17 @@ def test_with_nowhere_to_write_each_start_compiles(toy):
 
 def test_a_numba_whose_private_parts_have_changed_only_compiles_more(toy, monkeypatch):
     def fail_halfway(library):
-        tried.append(emit_nothing(library))
+        tried.append(library)
         raise AttributeError
 
-    tried, emit_nothing = [], shortcut._emit_nothing
-    monkeypatch.setattr(shortcut, "_emit_nothing", fail_halfway)
+    tried = []
+    monkeypatch.setattr(pipeline._KernelLibrary, "_optimize_final_module", fail_halfway)
     monkeypatch.delattr(numba.core.compiler.CompileResult, "_reduce")
     assert [toy.start(), toy.start()] == [(1111, True)] * 2
     assert tried
 
 
-def test_the_shortcut_and_the_cache_suit_this_numba(toy, monkeypatch):
+def test_the_pipeline_and_the_cache_suit_this_numba(toy, monkeypatch):
     """They fail in silence, so only this would tell."""
-    monkeypatch.setattr(shortcut, "Compiler", lambda *_: pytest.fail("The shortcut failed."))
+    monkeypatch.setattr(jit, "Compiler", None)  # Only the fallback names it.
     assert [toy.start(), toy.start()] == [(1111, True), (1111, False)]

@@ -98,7 +98,7 @@ def test_a_compile_is_logged_once_and_a_load_never(toy, caplog, capsys, monkeypa
 def test_each_signature_has_its_own_file(toy):
     def outcomes():
         toy.start()
-        pairs = [toy.main.seams.Pair(2, second) for second in (None, 0.5)]
+        pairs = [toy.main.dispatches.Pair(2, second) for second in (None, 0.5)]
         return [toy.main.run(pair) for pair in pairs], len(toy.main.run.stats.cache_misses)
 
     assert outcomes() == ([2111] * 2, 3)
@@ -127,7 +127,7 @@ def test_ctrl_c_is_raised_during_a_compile_which_then_stops(number, n_jobs, toy,
     toy.start()
 
     def task(_, cancelled):
-        return toy.main.run(toy.main.seams.Pair(2.0, 1.0))
+        return toy.main.run(toy.main.dispatches.Pair(2.0, 1.0))
 
     with at_pass(number, lambda: waits.append(ctrl_c() or heard.wait(30))):
         with pytest.raises(KeyboardInterrupt), run_tasks(task, [(0,), (1,)], 2, n_jobs) as results:

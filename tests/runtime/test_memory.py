@@ -103,9 +103,9 @@ def test_sparse_atoms_take_16_bytes_a_non_zero(dtype, rng):
 
 def test_a_sparse_gram_matrix_takes_little_more_than_itself(rng):
     dictionary = Dictionary(scattered(rng, 1500, 60, 20))
-    assert peak_bytes(dictionary.gram) < 1.1 * 8 * 1500**2
+    assert peak_bytes(lambda: dictionary.gram) < 1.1 * 8 * 1500**2
     rows = dictionary.rows.toarray()
-    assert_allclose(dictionary.gram(), rows @ rows.T, atol=1e-14)
+    assert_allclose(dictionary.gram, rows @ rows.T, atol=1e-14)
 
 
 def by_column(kind, X):

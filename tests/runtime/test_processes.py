@@ -86,12 +86,12 @@ def interrupted(kernel, arguments, name, condition=lambda frame: True):
     heard.set(), sys.settrace(None), threading.settrace(None)
 def in_registry(frame):
     return frame.f_back.f_locals["registry"] is builtin_registry
-pair = main.seams.Pair(1, 2)
+pair = main.dispatches.Pair(1, 2)
 interrupted(main.run, [pair], "is_for_this_target", in_registry)
 print(main.run(pair))
 interrupted(main.other, [], "_raw_object_cache_notify")
 print(main.other())
-interrupted(main.run, [main.seams.Pair(1.0, 2.0)], "run_pass")
+interrupted(main.run, [main.dispatches.Pair(1.0, 2.0)], "run_pass")
 """.replace("sys.argv.pop()", repr(str(toy.folder.parent)))
     process = start(code)
     out, err = process.communicate(timeout=600)
@@ -104,10 +104,10 @@ interrupted(main.run, [main.seams.Pair(1.0, 2.0)], "run_pass")
 
 
 def test_results_are_the_same_without_private_hooks_and_under_numba_disable_jit():
-    # The ℓ3 radius takes a kernel, a seam, a routine and inlined functions, and little time.
+    # The ℓ3 radius takes a kernel, a dispatch, a routine and inlined functions, and little time.
     code = """
 import sys
-sys.modules["skcara._numba.cache"] = sys.modules["skcara._numba.shortcut"] = None
+sys.modules["skcara._numba.cache"] = sys.modules["skcara._numba.pipeline"] = None
 import numba, numpy as np, skcara
 print(skcara.SparseProjector(p=3, eps=1, relative=True).fit(np.vander([1, 2, 4])).eps_)
 assert numba.njit(own := lambda: 0) is own

@@ -175,5 +175,5 @@ def test_the_loop_hears_of_a_cancellation_at_every_step(rng, monkeypatch):
     checks = []
     monkeypatch.setattr(Block, "check_cancelled", lambda _: checks.append(None))
     V = rng.normal(size=(30, 20))
-    result = project(V.mean(axis=0), V, p=3, eps=0)
+    result = project(V.mean(axis=0), V, p=3, eps=1e-6)
     assert len(checks) >= result.n_steps[0] > 10

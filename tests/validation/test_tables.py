@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.cluster import KMeans
 
 from skcara import (
     ArchetypalAnalysis,
@@ -199,3 +200,20 @@ def test_dask_gives_names_and_outputs_and_weights():
     assert_allclose(model.coef_, expected.coef_)
     assert list(model.decomposition_.target_names) == ["c"]
     assert ArchetypalAnalysis(2).fit(lazy.to_dask_array()).archetypes_.shape == (2, 3)
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_a_model_fitted_on_a_frame_refuses_reordered_columns_of_any_library(kind):
+    coder = SparseProjector().fit(pd.DataFrame(ATOMS, columns=NAMES))
+    with pytest.raises(ValueError, match="order"):
+        coder.transform(TABLES[kind](pd.DataFrame(ROWS, columns=NAMES[::-1])))
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_atoms_are_learned_from_the_complete_rows_of_any_table(kind):
+    coder = SparseProjector(atoms=KMeans(2, random_state=0), nan_policy="omit")
+    with pytest.warns(UserWarning, match="rows"):
+        expected = coder.fit(GAPPY).atoms_
+    with pytest.warns(UserWarning, match="rows"):
+        coder.fit(TABLES[kind](pd.DataFrame(GAPPY, columns=NAMES)))
+    assert_allclose(coder.atoms_, expected)

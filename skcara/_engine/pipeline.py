@@ -1,0 +1,147 @@
+"""The pipeline that every block of targets goes through. Each stage returns before the next."""
+
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skcara._engine.free_scale import FreeScale
+from skcara._engine.problem import Targets
+from skcara._engine.reductions import FoldedFeatures, MissingData, Reduction, SharedGaps
+from skcara._engine.result import Solution
+from skcara._engine.span import AtomSpan
+from skcara._hulls import Dictionary, Hull
+from skcara._hulls.per_target import FEW_ALLOWED
+from skcara._hulls.scaling import feature_scale_of
+from skcara._solvers.answers import Answers
+from skcara._solvers.block import Block
+from skcara._solvers.solver import Solver
+from skcara._solvers.stopping import Goal
+from skcara._sparsify.delaunay import nearest_ties
+from skcara._sparsify.peel import Peeler
+from skcara._sparsify.refine import needs_exact_projection, refine
+from skcara._typing import Array
+from skcara._validation.arrays import as_floats
+from skcara._validation.options import Options
+
+# Applied in this order, each to the block that the one before made, and undone in reverse.
+REDUCTIONS: tuple[type[Reduction], ...] = (
+    AtomSpan,
+    FoldedFeatures,
+    MissingData,
+    FreeScale,
+    SharedGaps,
+)
+
+
+class Call(NamedTuple):
+    """What all blocks of one call share."""
+
+    hull: Hull
+    options: Options
+    tolerances: Sequence[float]  # In the data's units, largest first.
+    memory: int
+    on_span: bool  # Whether sparse targets go through `AtomSpan`, and are not made dense.
+
+
+def solve_block(call: Call, targets: Targets, cancelled: threading.Event | None) -> list[Solution]:
+    """Return the solution of some targets for each of the call's tolerances."""
+    options = call.options
+    # 1. Validate. `pose` has checked the shapes and options. NaN is refused as the rows are used.
+    given = block = _read(call, targets, cancelled)
+
+    # 2. Reduce the problem to a plain projection.
+    reductions = []
+    for kind in REDUCTIONS:
+        if kind.applies(block):
+            reductions.append(kind(block))
+            block = reductions[-1].forward()
+        if block.n_targets == 0:
+            return [Solution.without_data(options, *targets.X.shape) for _ in call.tolerances]
+
+    solver, peeler, exact, solutions = Solver(block), Peeler.of(block), None, []
+    for eps in call.tolerances:
+        # 3. Solve, from the answers for the last tolerance. A domain may first peel its points.
+        goal = block.goal(eps)
+        answers = solver.solve(goal, finished=peeler.peel(goal, solver) if peeler else None)
+        has_ties = options.ties == "nearest" and eps == 0 and options.max_atoms is None
+        if not options.refine:
+            solution = _finish(block, goal, solver, answers, None, has_ties, reductions)
+        else:
+            # 4. Refine, with the exact projection if that is needed.
+            if exact is None and needs_exact_projection(block, goal, answers):
+                exact = solver.exact_projection()
+            refined, minimal = refine(block, goal, answers, exact)
+            refined = peeler.keep_shorter(refined, minimal) if peeler else refined
+            solution = _finish(block, goal, solver, refined, minimal, has_ties, reductions)
+            if has_ties:  # Ties can shorten the plain answer more than they do the refined one.
+                solution.take_shorter(_finish(block, goal, solver, answers, None, True, reductions))
+        # 7. The result. `run` joins the solutions of all blocks.
+        solution.prefer_first_duplicates(given)
+        solutions.append(solution)
+    return solutions
+
+
+def _finish(
+    block: Block,
+    goal: Goal,
+    solver: Solver,
+    answers: Answers,
+    minimal: Array | None,
+    has_ties: bool,
+    reductions: list[Reduction],
+) -> Solution:
+    # 5. Settle ties. A refined support, which has `minimal`, may not grow.
+    tied = None
+    if has_ties:
+        answers, tied = nearest_ties(block, answers, may_grow=minimal is None)
+    # 6. Lift the answers to the problem that was given.
+    solution = Solution.of(block, goal, answers, solver.events, minimal, tied)
+    for reduction in reversed(reductions):
+        reduction.backward(solution)
+    return solution
+
+
+def _read(call: Call, targets: Targets, cancelled: threading.Event | None) -> Block:
+    hull, options, X = call.hull.for_block(), call.options, targets.X
+    is_folded = isinstance(hull, Dictionary) and hull.folding is not None
+    rows = X if sparse.issparse(X) else X[:]  # A table or a CSC matrix is converted here.
+    rows = rows if is_folded or call.on_span else as_floats(rows)
+    block = Block(
+        hull, options, rows, call.memory, cancelled, hull.radius(options.p), targets.start
+    )
+    if targets.feature_weights is not None:
+        factors = feature_scale_of(targets.feature_weights, options.p)
+        block.feature_scale = factors * (hull.scaling.factors > 0)
+    if targets.allowed is not None or targets.leave_one_out:
+        block.listed, block.listed_are_allowed = _list_atoms(targets, block.dictionary.n_atoms)
+        block.start = _allowed_part(block)
+    return block
+
+
+def _list_atoms(targets: Targets, n_atoms: int) -> tuple[sparse.csr_matrix, bool]:
+    """Return the atoms that each target may use and True, if they are few. Else return the rest."""
+    allowed = targets.allowed
+    if targets.leave_one_out:
+        own = sparse.eye(targets.X.shape[0], n_atoms, k=targets.offset, dtype=bool, format="csr")
+        if allowed is None:
+            return own, False
+        allowed = sparse.csr_matrix(allowed) > own
+    is_sparse = sparse.issparse(allowed)
+    counts = np.diff(allowed.indptr) if is_sparse else np.count_nonzero(allowed, axis=1)
+    if counts.max() <= FEW_ALLOWED * n_atoms:
+        return sparse.csr_matrix(allowed).sorted_indices(), True
+    return sparse.csr_matrix(~(allowed.toarray() if is_sparse else allowed)), False
+
+
+def _allowed_part(block: Block) -> sparse.csr_matrix | None:
+    """Keep a start's allowed atoms. A target that is left with none will find its nearest."""
+    if block.start is None:
+        return None
+    on_list = block.start.multiply(block.listed)
+    start = sparse.csr_matrix(on_list if block.listed_are_allowed else block.start - on_list)
+    start.eliminate_zeros()
+    start.data /= np.repeat(np.ravel(start.sum(axis=1)), np.diff(start.indptr))
+    return start

@@ -1,0 +1,145 @@
+"""Reductions: each turns a block into a plainer one, and that one's solution into the block's own.
+
+Three small ones are here. `AtomSpan` and `FreeScale` have files of their own.
+"""
+
+import math
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from skcara._engine.result import Solution
+from skcara._hulls import Dictionary
+from skcara._hulls.folding import Folding
+from skcara._numba.jit import kernel
+from skcara._solvers import wolfe
+from skcara._solvers.block import Block
+from skcara._solvers.newton import Newton
+from skcara._solvers.solver import rule_for
+from skcara._typing import Array, Floats
+from skcara._validation.arrays import as_floats
+from skcara._validation.gaps import check_finite
+
+# Gaps that this many targets share are worth a copy of the atoms without them, if it is this small.
+_SHARING_TARGETS, _COPIED_ENTRIES = 16, 2**22
+
+
+class Reduction:
+    """One reduction of one block. It keeps whatever `backward` needs of `forward`."""
+
+    def __init__(self, block: Block) -> None:
+        self.block = block
+
+    @staticmethod
+    def applies(block: Block) -> bool:
+        raise NotImplementedError
+
+    def forward(self) -> Block:
+        """Return the plainer block. Its atoms must keep their numbers."""
+        raise NotImplementedError
+
+    def backward(self, solution: Solution) -> None:
+        """Change a solution of the plainer block into one of `block`."""
+
+
+class FoldedFeatures(Reduction):
+    """The features that no sparse atom uses become one. The dictionary is folded already."""
+
+    @staticmethod
+    def applies(block: Block) -> bool:
+        return isinstance(block.hull, Dictionary) and block.hull.folding is not None
+
+    def forward(self) -> Block:
+        block, self.folding = self.block, cast(Folding, self.block.dictionary.folding)
+        gaps = block.options.nan_policy == "omit"
+        folded = self.folding.targets(block.targets, block.options.p, gaps)
+        return replace(block, targets=as_floats(folded))
+
+    def backward(self, solution: Solution) -> None:
+        if solution.dual is not None:
+            solution.dual = self.folding.duals(
+                solution.dual, self.block.targets, self.block.options.p
+            )
+
+
+class MissingData(Reduction):
+    """A gap becomes a factor of 0 in its target's norm. A target with no feature or atom leaves."""
+
+    @staticmethod
+    def applies(block: Block) -> bool:
+        has_own = block.feature_scale is not None or block.listed is not None
+        return has_own or block.options.nan_policy == "omit"
+
+    def forward(self) -> Block:
+        block, counted = self.block, self.block.hull.scaling.factors > 0
+        if block.options.nan_policy == "omit" and (gaps := _gaps(block.targets) & counted).any():
+            factors = 1.0 * counted if block.feature_scale is None else block.feature_scale
+            block = replace(block, feature_scale=factors * ~gaps)
+        self.has_data = np.ones(block.n_targets, bool)
+        if block.feature_scale is not None:
+            self.has_data &= block.feature_scale.any(axis=1)
+        if block.listed is not None:
+            none = 0 if block.listed_are_allowed else block.listed.shape[1]
+            self.has_data &= np.diff(block.listed.indptr) != none
+        if self.has_data.all():
+            return block
+        if block.options.nan_policy != "omit":
+            check_finite(block.targets[~self.has_data], "X")
+        return block.take(self.has_data)
+
+    def backward(self, solution: Solution) -> None:
+        if not self.has_data.all():
+            solution.spread(self.has_data)
+
+
+class SharedGaps(Reduction):
+    """Features that all targets lack leave the dictionary, so that the targets' norms are plain.
+
+    This only saves time. It must not change an answer, which would then depend on the other rows.
+    Refinement searches more atoms in a plain norm, so it is not used there.
+    """
+
+    @staticmethod
+    def applies(block: Block) -> bool:
+        hull, factors = block.hull, block.feature_scale
+        if factors is None or block.n_targets < _SHARING_TARGETS or block.options.refine:
+            return False
+        if not isinstance(hull, Dictionary) or hull.source.size > _COPIED_ENTRIES:
+            return False
+        return bool(np.isin(factors[0], (0, 1)).all() and (factors == factors[0]).all())
+
+    def forward(self) -> Block:
+        block, first = self.block, self.block.take(np.zeros(1, np.int64))
+        factors = cast(Floats, first.per_target.feature_scale)
+        # Alone, such a target may be one that Wolfe's kernel leaves to the loop. The loop takes
+        # atoms in Frank-Wolfe's order, so here the kernel must too.
+        in_order = rule_for(block.options) is Newton and not wolfe.takes(first)[0]
+        hull = block.dictionary.without(factors[0] == 0)
+        return replace(block, hull=hull, feature_scale=None, in_order=in_order)
+
+
+def _gaps(X: Floats) -> Array:
+    """Return where X is NaN, as a single row if all rows are alike."""
+    if _gaps_are_alike(X):
+        return np.isnan(X[:1])
+    if np.isinf(X).any():
+        raise ValueError(
+            "Input X contains infinity, which nan_policy='omit' does not skip. Set it to NaN if "
+            "it marks a gap."
+        )
+    return np.isnan(X)
+
+
+@kernel
+def _gaps_are_alike(X: Floats) -> bool:
+    """Whether each row is NaN where the first is, and finite elsewhere."""
+    first = X[0]
+    for row in range(len(X)):
+        entries, n_unlike = X[row], 0
+        for i in range(len(first)):
+            is_gap = first[i] != first[i]
+            n_unlike += (is_gap != (entries[i] != entries[i])) | (abs(entries[i]) == math.inf)
+        if n_unlike:
+            return False
+    return True

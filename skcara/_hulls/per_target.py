@@ -1,0 +1,89 @@
+"""What a target may have of its own: a norm, and a mask of atoms.
+
+A norm that weighs or skips features is the plain one after each feature is multiplied by a factor.
+So a solver treats every target alike, on the atoms as `seen_by` that target, and knows nothing of
+gaps or weights. What no target has is None, and is not compiled.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from skcara._numba.atoms import Atoms, StoredAtoms, WeightedAtoms
+from skcara._numba.jit import kernel
+from skcara._numba.vectors import span
+from skcara._typing import Array, Floats, Ints
+
+# Up to this share of the atoms, pricing a target's own list is faster than a product with them all.
+FEW_ALLOWED = 1 / 8
+
+
+class Mask(NamedTuple):
+    """A row of `spans` is the start and stop of one target's sorted run of `atoms`.
+
+    If the mask `allows`, these are the only atoms that the target may use. Otherwise they are the
+    ones that it may not.
+    """
+
+    spans: Ints
+    atoms: Ints
+    allows: bool
+
+    @classmethod
+    def of(cls, listed: sparse.csr_matrix, allows: bool) -> "Mask":
+        ends = listed.indptr.astype(np.int64)
+        return cls(np.column_stack([ends[:-1], ends[1:]]), listed.indices.astype(np.int64), allows)
+
+
+class PerTarget(NamedTuple):
+    """A row of `feature_scale` multiplies one target's scaled coordinates. It is 0 on its gaps."""
+
+    feature_scale: Floats | None = None
+    mask: Mask | None = None
+
+    def take(self, rows: Array | slice) -> "PerTarget":
+        """Return the norms and masks of these rows, which may repeat."""
+        feature_scale, mask = self
+        return PerTarget(
+            None if feature_scale is None else feature_scale[rows],
+            None if mask is None else mask._replace(spans=mask.spans[rows]),
+        )
+
+    def apply(self, vectors: Floats) -> Floats:
+        """Multiply one vector for each target, a point or a direction, by that target's factors."""
+        return vectors if self.feature_scale is None else vectors * self.feature_scale
+
+    def view(self, atoms: StoredAtoms) -> Atoms:
+        """Return the atoms for a kernel, which takes one target's view of them with `seen_by`."""
+        if self.feature_scale is None:
+            return atoms
+        return WeightedAtoms(atoms, self.feature_scale, np.empty(self.feature_scale.shape[1]))
+
+    def forbid(self, table: Array, value: float, first: int = 0) -> None:
+        """In a table of targets by the atoms from `first` on, set the forbidden ones to `value`."""
+        if self.mask is not None:
+            _forbid(*self.mask, first, table, value)
+
+
+@kernel
+def _forbid(spans: Ints, atoms: Ints, allows: bool, first: int, table: Array, value: float) -> None:
+    for row in range(len(table)):
+        listed, values = atoms[spans[row, 0] : spans[row, 1]], table[row]
+        low, high = 0, len(listed) if first else 0
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if listed[middle] < first else (low, middle)
+        start = 0
+        for i in range(low, len(listed)):
+            at = listed[i] - first
+            if at >= len(values):
+                break
+            if allows:
+                for forbidden in span(start, at):
+                    values[forbidden] = value
+            else:
+                values[at] = value
+            start = at + 1
+        for forbidden in span(start, len(values) if allows else 0):
+            values[forbidden] = value

@@ -1,0 +1,76 @@
+"""Link-time optimisation: LLVM optimises a kernel and its routines once, as one module.
+
+Numba optimises every function alone and emits machine code for it, and then does both again inside
+each caller. Here a routine stays unoptimised IR until a kernel links it. No result changes. This
+uses Numba's private parts, so on any failure the function is compiled in Numba's own way.
+"""
+
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba.core.codegen import JITCodeLibrary
+
+
+class _RoutineLibrary(JITCodeLibrary):
+    """IR for kernels to link. It has no machine code, so there is no environment to set in it."""
+
+    codegen = SimpleNamespace(set_env=lambda *_: None)
+    inlined = True
+
+    def add_llvm_module(self, module: Any) -> None:
+        self._final_module.link_in(module)
+
+    def finalize(self) -> None:
+        for function in self._final_module.functions:
+            if not (self.inlined or function.is_declaration):
+                function.add_function_attribute("noinline")
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _KernelLibrary(JITCodeLibrary):
+    add_llvm_module = _RoutineLibrary.add_llvm_module
+
+    def finalize(self) -> None:
+        module = self._final_module
+        own = {each.name for each in module.functions if not each.is_declaration}
+        for library in _libraries_reached(self, set()):
+            is_routine = isinstance(library, _RoutineLibrary)
+            code = library._final_module if is_routine else library._get_module_for_linking()
+            module.link_in(code, preserve=True)
+        # With internal linkage, LLVM drops the arguments that a routine does not use.
+        for function in module.functions:
+            if not (function.is_declaration or function.name in own):
+                function.linkage = "internal"
+        self._optimize_final_module()
+        self._finalize_final_module()
+
+    def _optimize_final_module(self) -> None:
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_vectorization, options.slp_vectorization = True, False
+        # Most loops are short. Unrolling them would take long to compile, and gain nothing.
+        options.loop_unrolling, options.loop_interleaving = False, True
+        builder = llvm.create_pass_builder(self._codegen._tm, options)
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+def _libraries_reached(library: Any, seen: set[Any]) -> Iterator[Any]:
+    for other in library._linking_libraries:
+        if other not in seen:
+            seen.add(other)
+            yield other
+            if isinstance(other, _RoutineLibrary):  # Any other has linked what it calls.
+                yield from _libraries_reached(other, seen)
+
+
+def library_for(state: Any, name: str) -> JITCodeLibrary:
+    """Return the library into which Numba's compiler, in this state, is to put its code."""
+    kind = _RoutineLibrary if state.flags.no_cpython_wrapper else _KernelLibrary
+    library = kind(state.targetctx.codegen(), name)
+    library.inlined = state.flags.forceinline
+    library.enable_object_caching()
+    return library

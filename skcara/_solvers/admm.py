@@ -1,0 +1,157 @@
+"""The ADMM fallback for large supports at p = 1 and p = ∞, on which the simplex method is slow.
+
+The simplex method's duals jump between the corners of a ball, and a domain answers each with a new,
+far vertex. Euclidean steps choose better atoms, and they alone reach a target that is inside. For
+one outside, the alternating direction method of multipliers (Boyd et al., 2011) moves the point
+that they project, each time that its projection is nearly found, until that projection is also the
+nearest point in ℓp.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._hulls import Dictionary
+from skcara._numba.atoms import Atoms, atom_dot, seen_by, set_residual
+from skcara._numba.jit import kernel
+from skcara._numba.vectors import add_scaled, dot, set_scaled
+from skcara._objectives import Envelope, conjugate, gradient, norm, normalise
+from skcara._solvers.answers import Answers
+from skcara._solvers.block import Block
+from skcara._solvers.loop import Loop
+from skcara._solvers.newton import Newton
+from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates, Rule
+from skcara._solvers.simplex import SimplexMethod
+from skcara._solvers.stopping import CONVERGED, EXACT, MAX_STEPS, ROUNDING, RUNNING, Goal
+from skcara._typing import Floats, Ints
+
+# The simplex method goes first, since it often needs fewer atoms. It may read this many entries of
+# atoms, which takes about a tenth of a second, on a domain in this many steps more than features.
+_MOST_EFFORT, _SPARE_STEPS = 2**28, 200
+# If ADMM has not finished in this many steps for each feature, the simplex method takes over again.
+_STEPS_PER_FEATURE = 3
+# A projection is nearly found once its bound is within this share of its error.
+_NEARLY = 0.02
+# The envelope's beta, as a share of the ℓq norm of the first such residual. Set by trial.
+_BETA_SHARE = 0.2
+
+
+class SimplexLoop(Loop):
+    """The loop for the simplex method. It hands slow targets to `ADMM`, and then finishes them."""
+
+    rule: SimplexMethod
+
+    def resume(self, goal: Goal, answers: Answers) -> Answers:
+        answers, owners = super().resume(goal, answers), self.iterates.owner
+        if len(owners := owners[answers.status[owners] == MAX_STEPS]):
+            self._hand_over(
+                owners, ADMM, _SPARE_STEPS + _STEPS_PER_FEATURE * self.rule.hull.n_features
+            )
+            # Outside the hull many points are as near, and pivots find one that has fewer atoms.
+            reached = (answers.status[owners] == CONVERGED) & (answers.lower_bound[owners] == 0)
+            answers.error[owners[~reached]] *= 1 + ROUNDING  # So that theirs wins a tie.
+            self._hand_over(owners[~reached], SimplexMethod, goal.max_steps)
+        return self.answers
+
+    def _step(self, rows: Ints, atoms: Ints) -> None:
+        super()._step(rows, atoms)
+        hull, goal, answers = self.block.hull, self.goal, self.answers
+        owners, slow = self.iterates.owner[rows], self.rule.state.effort[rows] > _MOST_EFFORT
+        if not isinstance(hull, Dictionary):
+            slow |= answers.n_steps[owners] > _SPARE_STEPS + hull.n_features
+        elif slow.any():  # On listed atoms, pivots are too slow only for exact answers inside.
+            slow &= (answers.lower_bound == 0)[owners] & (goal.eps < EXACT * goal.radius)[owners]
+        answers.status[owners[slow & (answers.status[owners] == RUNNING)]] = MAX_STEPS
+
+    def _hand_over(self, owners: Ints, rule: type[Rule], more: int) -> None:
+        """Give these targets `more` steps of another rule, as far as they have any left."""
+        answers, most = self.answers, self.goal.max_steps
+        if len(owners := owners[answers.n_steps[owners] < most]):
+            goal = self.goal._replace(
+                max_steps=min(int(answers.n_steps[owners].max()) + more, most)
+            )
+            self.answers = Loop(self.block, answers, owners, goal, rule, self.events).run()
+
+
+class _ADMMState(NamedTuple):
+    aims: Floats  # The points that are being projected.
+    aim_residuals: Floats  # The residuals to those.
+    multipliers: Floats
+    beta: Floats  # Zero until the target is known to be outside.
+    scratch: Floats
+
+
+class ADMM(CorrectiveRule):
+    """Euclidean steps towards a moving point, the aim, judged in the true norm."""
+
+    corrective = False  # Its corrections are optimal for the aim, not for the target.
+
+    def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
+        super().__init__(block, goal, iterates, p)
+        self.euclidean = Newton(block, goal, iterates, 2.0)
+        aim_residuals, multipliers = np.zeros((2, *iterates.targets.shape))
+        beta, scratch = np.zeros(self.n_rows), np.empty(self.hull.n_features)
+        self.state = _ADMMState(iterates.targets.copy(), aim_residuals, multipliers, beta, scratch)
+
+    def make_room(self, capacity: int) -> None:
+        self.euclidean.make_room(capacity)
+
+    def start(self, iterates: Iterates, n_steps: Ints) -> None:
+        """Start again from one atom. The simplex method's would only lengthen the answer."""
+        iterates.size[:] = iterates.weights[:, 0] = 1
+        super().start(iterates, n_steps)
+
+    def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
+        p, state = self.p, self.state
+        _move_aims(p, state, iterates, self.atoms, rows, atoms)
+        aiming = iterates._replace(targets=state.aims, residual=state.aim_residuals)
+        self.euclidean.update(aiming, rows, atoms)
+        _measure(p, iterates, self.atoms, rows)
+
+
+@kernel
+def _move_aims(
+    p: float, state: _ADMMState, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
+) -> None:
+    """Take a step of the method of multipliers for each row that has nearly found its projection.
+
+    The multiplier becomes the envelope's gradient at residual + beta · multiplier. The aim moves
+    off the target by the proximal point there, less beta times the new multiplier.
+    """
+    for at in range(len(rows)):
+        row, count = rows[at], len(state.scratch)
+        aim, aim_residual, multiplier = (
+            state.aims[row],
+            state.aim_residuals[row],
+            state.multipliers[row],
+        )
+        if new[at] == NO_ATOM:
+            continue
+        least = atom_dot(seen_by(all_atoms, row), new[at], aim_residual)
+        if least - dot(aim, aim_residual, count) <= (1 - _NEARLY) * dot(
+            aim_residual, aim_residual, count
+        ):
+            continue
+        residual, shifted = iterates.residual[row], state.scratch
+        beta = state.beta[row] = state.beta[row] or _BETA_SHARE * norm(residual, conjugate(p))
+        if not 0 < beta < math.inf:
+            continue
+        set_scaled(1.0, residual, shifted, count)
+        add_scaled(beta, multiplier, shifted, count)
+        length = gradient(Envelope(p, beta, False), shifted, multiplier)
+        set_scaled(length, multiplier, multiplier, count)
+        for i in range(count):
+            shift = shifted[i] - 2 * beta * multiplier[i]
+            aim[i], aim_residual[i] = iterates.targets[row, i] + shift, residual[i] - shift
+
+
+@kernel
+def _measure(p: float, iterates: Iterates, all_atoms: Atoms, rows: Ints) -> None:
+    """Put the error and the dual in the true norm. Neither improves at every step."""
+    for row in rows:
+        atoms, residual = seen_by(all_atoms, row), iterates.residual[row]
+        support, size, weights = iterates.support[row], iterates.size[row], iterates.weights[row]
+        set_residual(atoms, support, size, weights, iterates.targets[row], residual)
+        iterates.error[row] = norm(residual, p)
+        normalise(iterates.dual[row], conjugate(p))

@@ -1,0 +1,79 @@
+"""Continuation in p, for nearly polyhedral norms, in whose corners Newton's method can stall.
+
+A target that has stalled carries on with a mild exponent, and moves it towards p by stages, each
+when the last has little more to gain. Its error and its bound are always measured in the true norm.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._numba.jit import inline, routine
+from skcara._numba.vectors import dot
+from skcara._objectives import conjugate, norm, normalise
+from skcara._solvers.stopping import ROUNDING
+from skcara._typing import Floats, Ints
+
+# Phases only advance, so that a target cannot cycle.
+DIRECT, STALLED, CONTINUING = range(3)
+
+# Between these exponents Newton's method needs no help.
+_LOW, _HIGH = 1.5, 16.0
+# Each stage changes p − 1 by this factor: little enough for the last answer to be a good start.
+_SHARPENING = 4.0
+
+
+class Continuation(NamedTuple):
+    """One entry for each target. `error` is the last one in the norm of its `exponent`."""
+
+    phase: Ints
+    exponent: Floats
+    error: Floats
+
+    @classmethod
+    def unused(cls, n_rows: int, p: float) -> "Continuation":
+        return cls(np.full(n_rows, DIRECT, np.int64), np.full(n_rows, p), np.empty(n_rows))
+
+
+@inline
+def may_stall(p: float) -> bool:
+    return p < _LOW or p > _HIGH
+
+
+@routine
+def begin_step(
+    continuation: Continuation, row: int, p: float, residual: Floats, dual: Floats, bound: float
+) -> bool:
+    """Choose the exponent, and scale `dual` to suit it. Return whether it changed.
+
+    `bound` is the lower bound that `dual` proves. So level − bound is what this stage may still
+    gain, and error − level is what its exponent hides.
+    """
+    last = exponent = continuation.exponent[row]
+    error, level = norm(residual, p), dot(dual, residual, len(dual))
+    if continuation.phase[row] == STALLED:
+        exponent = min(max(p, _LOW), _HIGH)
+    elif 2 * (level - bound) < error - level:
+        steeper, flatter = 1 + (last - 1) * _SHARPENING, 1 + (last - 1) / _SHARPENING
+        exponent = min(steeper, p) if p > 2 else max(flatter, p)
+    if exponent != last:
+        continuation.phase[row], continuation.exponent[row], continuation.error[row] = (
+            CONTINUING,
+            exponent,
+            math.inf,
+        )
+    normalise(dual, conjugate(exponent))
+    return exponent != last
+
+
+@routine
+def end_step(
+    continuation: Continuation, row: int, p: float, residual: Floats, dual: Floats
+) -> bool:
+    """Scale `dual` for the true norm. Return whether the step gained in its own."""
+    normalise(dual, conjugate(p))
+    error = norm(residual, continuation.exponent[row])
+    gained = error < continuation.error[row] - ROUNDING * error
+    continuation.error[row] = min(error, continuation.error[row])
+    return gained

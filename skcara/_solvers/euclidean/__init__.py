@@ -1,1 +1,0 @@
-"""Wolfe's method on the Gram matrix, for p = 2."""

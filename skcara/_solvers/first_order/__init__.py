@@ -1,1 +1,0 @@
-"""The rules that keep no factor."""

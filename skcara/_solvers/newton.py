@@ -1,0 +1,399 @@
+"""Fully-corrective Frank-Wolfe for 1 < p < ∞: Newton's method on the support's face.
+
+With g the unit gradient and h a diagonal curvature, a Newton step changes the scaled residual by
+Δ, and z = g + hΔ has the same product with every atom of the support, whatever h was. So z is the
+dual vector. It bounds what is left to gain on the face, it stays accurate where g is all rounding
+(for p near 1), and it lets an old factor serve for as long as it makes good progress.
+
+The residual is carried from step to step. Made afresh, it would have new rounding errors each time,
+as if the target moved, and close to the hull those would decide which atom enters and which leaves.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._numba.atoms import (
+    Atoms,
+    add_combination,
+    atom_dot,
+    seen_by,
+    set_residual,
+    support_dots,
+)
+from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.powers import power
+from skcara._numba.vectors import (
+    add_scaled,
+    dot,
+    fill,
+    largest_magnitude,
+    position,
+    set_scaled,
+    total,
+)
+from skcara._objectives import SquaredNorm, conjugate, gradient, norm, normalise
+from skcara._runtime.memory import require_factors
+from skcara._solvers.answers import widened
+from skcara._solvers.block import Block
+from skcara._solvers.cholesky import (
+    LASTING_PIVOT,
+    NO_WEIGHT,
+    PASSING_PIVOT,
+    Face,
+    FactorScratch,
+    affine_minimizer,
+    drop_atom,
+    factor_in,
+    factor_independent,
+    ratio_test,
+    solve_lower,
+)
+from skcara._solvers.continuation import (
+    DIRECT,
+    STALLED,
+    Continuation,
+    begin_step,
+    end_step,
+    may_stall,
+)
+from skcara._solvers.line_search import Line, line_search
+from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
+from skcara._solvers.stopping import EXACT, ROUNDING, SHARP, Goal
+from skcara._typing import Floats, Ints
+
+_MAX_NEWTON_STEPS = 100
+# The share of its first slope that a line search may leave.
+_ROUGH_SEARCH = 0.1
+# A correction may stop once what is left on the face is this share of what it has gained.
+_LEFTOVER = 1e-3
+# A factor is kept while each round cuts the gap on the face to this share or less.
+_GOOD_PROGRESS = 0.2
+# Under this many atoms, a new factor costs less than an extra round.
+_CHEAP_FACTOR = 24
+# After this many idle steps a factor is made again, in case an atom that has left spoilt it.
+_SUSPECT = 3
+# For p < 2, the share of the error under which an entry of the residual gains no more curvature.
+_KNEE = 1e-9
+# The knees of all features together may hide no more than this share of the gap.
+_HIDDEN = 0.01
+_LEAST_CURVATURE = 1e-9
+# A dual vector this much shorter than the gradient is what cancellation left, and bounds nothing.
+_CANCELLED = 1e-6
+# One this much longer comes from a factor that a steep metric has made singular.
+_OVERFLOWED = 1e30
+# Times p, the furthest that a search may stretch a step, which at large p is short by about p.
+_LONGEST_STEP = 1e6
+# A correction that gives up with this share of the error unaccounted for has failed.
+_UNSETTLED = 0.01
+# It gives up after more rounds than this that lower neither the error nor the gap.
+_MAX_SETBACKS = 2
+
+# The rows of the scratch space.
+_GRADIENT, _CHANGE, _FIRST_SPARE, _SECOND_SPARE = range(4)
+
+
+class _NewtonState(NamedTuple):
+    """Row i holds the factor of its support's face in `metric[i]`."""
+
+    weights: Floats  # With the negligible ones, which the iterates leave out.
+    factor: Floats
+    ones: Floats
+    metric: Floats
+    continuation: Continuation
+    rhs: Floats
+    move: Floats
+    scratch: Floats  # Four vectors of features.
+    least_knee: Floats  # The rounding of a combination of atoms. A single point has none.
+    least_gap: Floats  # The share of 1 + error above which a stall starts the continuation.
+
+
+class _Row(NamedTuple):
+    """One row of the iterates and of the state."""
+
+    face: Face
+    target: Floats
+    residual: Floats
+    dual: Floats
+    metric: Floats
+    move: Floats
+    scratch: Floats
+
+
+class Newton(CorrectiveRule):
+    def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
+        super().__init__(block, goal, iterates, p)
+        n_features, radius = self.hull.n_features, goal.radius[iterates.owner]
+        self.state = _NewtonState(
+            weights=np.empty((self.n_rows, 0)),
+            factor=np.empty((self.n_rows, 0, 0)),
+            ones=np.empty((self.n_rows, 0)),
+            metric=np.ones(iterates.targets.shape),
+            continuation=Continuation.unused(self.n_rows, p),
+            rhs=np.empty(0),
+            move=np.empty(0),
+            scratch=np.empty((4, n_features)),
+            least_knee=ROUNDING * np.minimum(radius, 1.0) / n_features,
+            least_gap=np.where(goal.eps[iterates.owner] > 0, 10 * ROUNDING, EXACT / 10),
+        )
+
+    def make_room(self, capacity: int) -> None:
+        require_factors(self.n_rows, capacity)
+        self.state = self.state._replace(
+            weights=widened(self.state.weights, capacity),
+            factor=widened(self.state.factor, capacity),
+            ones=widened(self.state.ones, capacity),
+            rhs=np.zeros(capacity),
+            move=np.empty(capacity),
+        )
+
+    def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
+        _update(self.p, self.state, iterates, self.atoms, rows, atoms)
+
+
+@kernel
+def _update(
+    p: float, state: _NewtonState, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
+) -> None:
+    continuation, move, scratch = state.continuation, state.move, state.scratch
+    for at in range(len(rows)):
+        row, atom = rows[at], new[at]
+        atoms, size, support = seen_by(all_atoms, row), iterates.size[row], iterates.support[row]
+        face = Face(support, state.weights[row], state.factor[row], state.ones[row], state.rhs)
+        target, residual, dual = iterates.targets[row], iterates.residual[row], iterates.dual[row]
+        own = _Row(face, target, residual, dual, state.metric[row], move, scratch)
+        is_new_norm, bound = atom == NO_ATOM, math.inf
+        if is_new_norm:
+            set_scaled(1.0, iterates.weights[row], face.weights, size)
+            size = _start_afresh(atoms, own, size)
+            iterates.error[row] = norm(residual, p)
+        elif may_stall(p):
+            bound = atom_dot(atoms, atom, dual) - dot(dual, target, len(dual))
+        if continuation.phase[row] != DIRECT:
+            is_new_norm = begin_step(continuation, row, p, residual, dual, bound)
+        joins = atom != NO_ATOM and position(atom, support, size) == size
+        if joins:
+            support[size], face.weights[size] = atom, 0.0
+            _factor_in(atoms, own, range(size, size + 1), p)
+            size += 1
+        error = iterates.error[row]
+        knee = _knee(p, error, iterates.gap[row], len(dual), state.least_knee[row])
+        objective = SquaredNorm(continuation.exponent[row], knee)
+        if is_new_norm:
+            gradient(objective, residual, dual)
+        refactor = (is_new_norm and p != 2) or iterates.idle[row] == _SUSPECT
+        size, is_solved = _correct(objective, atoms, own, size, refactor)
+        iterates.size[row] = size
+        iterates.error[row] = _publish(p, atoms, own, size, iterates.weights[row])
+
+        # But for rounding, an atom that is worth adding is new, and is still there afterwards.
+        is_sound = is_solved and joins and support[size - 1] == atom
+        if continuation.phase[row] == DIRECT:
+            acceptable = max((error - bound) / 2, state.least_gap[row] * (1 + error))
+            if not is_sound and iterates.error[row] - bound > acceptable:
+                continuation.phase[row] = STALLED
+        elif end_step(continuation, row, p, residual, dual):
+            iterates.idle[row] = -1
+
+
+@inline
+def _correct(
+    objective: SquaredNorm, atoms: Atoms, own: _Row, size: int, refactor: bool
+) -> tuple[int, bool]:
+    """Minimise over the support's hull. Return the atoms left, and whether it succeeded.
+
+    A round takes one Newton step, as far as a line search and the weights' bounds allow. If no atom
+    left, the round's dual vector then bounds the `gap` that remains on the face.
+    """
+    p, residual, dual, unit_gradient = objective.p, own.residual, own.dual, own.scratch[_GRADIENT]
+    error = first_error = gradient(objective, residual, unit_gradient)
+    gap, dual_noise, n_setbacks = math.inf, math.inf, 0
+    for _ in range(_MAX_NEWTON_STEPS + size):
+        if refactor:
+            _refactor(objective, atoms, own, size, error)
+        if size == 1 or error == 0:
+            _set_dual(unit_gradient, p, dual)
+            return size, True
+        dual_length = _newton_step(atoms, own, size, p, error)
+        if not dual_length < _OVERFLOWED:
+            size, refactor, n_setbacks = _start_afresh(atoms, own, size), False, n_setbacks + 1
+            error = gradient(objective, residual, unit_gradient)
+            _set_dual(unit_gradient, p, dual)
+            continue
+
+        last_size, last_error, last_gap, last_noise = size, error, gap, dual_noise
+        dual_noise = _rounding_of(own.move[:size], own.metric) / (error * dual_length)
+        size = _take_step(objective, own, size, error)
+        error = gradient(objective, residual, unit_gradient)
+        refactor = p != 2 and size < _CHEAP_FACTOR
+        if size < last_size:
+            dual_noise = math.inf
+            continue
+
+        has_dual = dual_length >= _CANCELLED
+        gap = error - dot(dual, residual, len(dual)) if has_dual else error
+        n_setbacks += error >= last_error and gap >= last_gap
+        if n_setbacks > _MAX_SETBACKS:
+            return size, gap < _UNSETTLED * error
+        if _is_solved(gap, error, first_error - error, dual_noise, last_noise):
+            return size, True
+        refactor |= p != 2 and gap > _GOOD_PROGRESS * last_gap
+        if has_dual and abs(error - gap) < _CANCELLED * error:
+            # The target is in the face's span. Tangents then converge, where secants would zigzag.
+            set_scaled(1.0, unit_gradient, dual, len(dual))
+    return size, False
+
+
+@inline
+def _is_solved(gap: float, error: float, gain: float, noise: float, last_noise: float) -> bool:
+    """Whether a correction may stop, with this gap left on the face after this gain.
+
+    A gap small enough to pass for the final one is closed down to rounding, to make the weights
+    exact, and then for as long as the noise in the dual vector keeps halving.
+    """
+    if 10 * SHARP * (1 + error) < gap <= _LEFTOVER * gain:
+        return True
+    is_improving = min(noise, error) > ROUNDING and noise < last_noise / 2
+    return gap <= ROUNDING * (1 + error) / 10 and not is_improving
+
+
+@inline
+def _rounding_of(move: Floats, metric: Floats) -> float:
+    """Return the rounding that a move leaves in the dual. It is large across a thin face."""
+    return ROUNDING / 100 * largest_magnitude(move) * largest_magnitude(metric)
+
+
+@inline
+def _newton_step(atoms: Atoms, own: _Row, size: int, p: float, error: float) -> float:
+    """Write the step in the weights, its change to the residual, and the dual vector.
+
+    Return the length that the dual had before it was scaled to 1.
+    """
+    face, move, dual = own.face, own.move, own.dual
+    unit_gradient, change, rhs = own.scratch[_GRADIENT], own.scratch[_CHANGE], face.rhs
+    support_dots(atoms, face.support, size, unit_gradient, rhs)
+    level = rhs[0]  # Any constant may be taken off. This one leaves small numbers.
+    for i in range(size):
+        rhs[i] = error * (level - rhs[i])
+    solve_lower(face.factor, size, rhs)
+    affine_minimizer(face, size, 0.0, move)
+    add_scaled(-total(move, size), face.weights, move, size)  # Rounding must not leave the hull.
+    fill(0.0, change, len(change))
+    add_combination(atoms, face.support, size, move, change)
+    for i in range(len(dual)):
+        dual[i] = unit_gradient[i] + own.metric[i] * change[i] * (1 / error)
+    return normalise(dual, conjugate(p))
+
+
+@inline
+def _take_step(objective: SquaredNorm, own: _Row, size: int, error: float) -> int:
+    """Move along the Newton step, and drop the atoms whose weights reach zero. Return the size."""
+    p, face, move, scratch = objective.p, own.face, own.move, own.scratch
+    weights, change = face.weights, scratch[_CHANGE]
+    length, blocker = ratio_test(weights, move, size, 1.0 if p == 2 else _LONGEST_STEP * p)
+    if p != 2 and length > 0:
+        slope, limit, length = error * dot(scratch[_GRADIENT], change, len(change)), length, 0.0
+        if slope < 0:
+            line = Line(own.residual, change, scratch[_FIRST_SPARE], scratch[_SECOND_SPARE])
+            length = line_search(objective, line, slope, 1.0, limit, _ROUGH_SEARCH, error)
+        blocker = blocker if length == limit else -1
+    add_scaled(length, change, own.residual, len(change))
+    add_scaled(length, move, weights, size)
+    for i in range(size - 1, -1, -1):
+        if size > 1 and (i == blocker or (weights[i] <= 0 and move[i] <= 0)):
+            drop_atom(face, size, i)
+            size -= 1
+    set_scaled(1 / total(weights, size), weights, weights, size)
+    return size
+
+
+@inline
+def _set_dual(unit_gradient: Floats, p: float, dual: Floats) -> None:
+    set_scaled(1.0, unit_gradient, dual, len(dual))
+    normalise(dual, conjugate(p))
+
+
+@inline
+def _knee(p: float, error: float, gap: float, n_features: int, least: float) -> float:
+    if p >= 2:
+        return 0.0
+    return min(_KNEE * error, _HIDDEN * max(gap, ROUNDING * error) / n_features) + least
+
+
+@routine
+def _start_afresh(atoms: Atoms, own: _Row, size: int) -> int:
+    """Factor the support in the plain metric, less its dependent atoms. Return its size."""
+    face, scratch = own.face, _factor_scratch(own.move, own.scratch)
+    fill(1.0, own.metric, len(own.metric))
+    size = factor_independent(atoms, face, own.metric, size, scratch)
+    set_scaled(1 / total(face.weights, size), face.weights, face.weights, size)
+    set_residual(atoms, face.support, size, face.weights, own.target, own.residual)
+    return size
+
+
+@inline
+def _refactor(objective: SquaredNorm, atoms: Atoms, own: _Row, size: int, error: float) -> None:
+    if objective.p != 2 and error > 0:
+        _set_metric(objective, own.residual, own.scratch[_GRADIENT], own.dual, error, own.metric)
+    _factor_in(atoms, own, range(size), objective.p)
+
+
+@inline
+def _factor_in(atoms: Atoms, own: _Row, which: range, p: float) -> None:
+    small = LASTING_PIVOT if p == 2 else PASSING_PIVOT  # Only at p = 2 is the metric constant.
+    factor_in(atoms, own.face, own.metric, which, small, _factor_scratch(own.move, own.scratch))
+
+
+@inline
+def _factor_scratch(move: Floats, scratch: Floats) -> FactorScratch:
+    return FactorScratch(move, scratch[_FIRST_SPARE], scratch[_SECOND_SPARE])
+
+
+@inline
+def _publish(p: float, atoms: Atoms, own: _Row, size: int, out: Floats) -> float:
+    """Write the weights, with 0 for the negligible ones, and return the error that these have.
+
+    Their atoms stay in the face, since the dual can depend on one whose best weight is 1e-50.
+    """
+    face, true, drift = own.face, own.scratch[_FIRST_SPARE], own.scratch[_SECOND_SPARE]
+    set_residual(atoms, face.support, size, face.weights, own.target, true)
+    for i in range(len(true)):
+        drift[i] = true[i] - own.residual[i]
+    if largest_magnitude(drift) > ROUNDING / 10 * (1 + largest_magnitude(true)):
+        set_scaled(1.0, true, own.residual, len(true))
+    any_zeroed = False
+    for i in range(size):
+        out[i] = face.weights[i] if face.weights[i] > NO_WEIGHT else 0.0
+        any_zeroed |= out[i] != face.weights[i]
+    if any_zeroed:
+        set_scaled(1 / total(out, size), out, out, size)
+        set_residual(atoms, face.support, size, out, own.target, true)
+    return norm(true, p)
+
+
+@routine
+def _set_metric(
+    objective: SquaredNorm,
+    residual: Floats,
+    unit_gradient: Floats,
+    duals: Floats,
+    error: float,
+    metric: Floats,
+) -> None:
+    """Take for curvature the secant from each entry's gradient to its dual.
+
+    The tangent overshoots an entry that is heading for zero when p < 2, and is blind to one that
+    is about to become the largest when p is large. The secant aims at where the dual says the
+    entry belongs, and becomes the tangent as the two agree.
+    """
+    p, knee = objective.p, objective.knee / error
+    steepest = power(knee, p - 2) if p < 2 else math.inf
+    exponent = conjugate(p) - 1
+    for i in range(len(metric)):
+        entry, slope, dual = residual[i] / error, unit_gradient[i], duals[i]
+        implied = math.copysign(max(power(abs(dual), exponent), abs(dual) / steepest), dual)
+        tangent = (p - 1) * slope / entry if abs(entry) > knee else (steepest if p < 2 else 0.0)
+        secant = (slope - dual) / (entry - implied)
+        apart = abs(entry - implied) > 1e-8 * abs(entry) + 1e-100
+        metric[i] = min(max(secant if apart else tangent, _LEAST_CURVATURE), steepest)

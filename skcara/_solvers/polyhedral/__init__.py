@@ -1,1 +1,0 @@
-"""The simplex method, for p = 1 and p = ∞."""

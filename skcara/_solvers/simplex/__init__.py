@@ -1,0 +1,195 @@
+"""Fully-corrective Frank-Wolfe for p = 1 and p = ∞: the simplex method on the support.
+
+Each correction starts from the last basis, and its multipliers are the dual vector that prices
+the atoms. It runs on a target perturbed by a tiny random amount, so that no ties arise and it
+cannot cycle. The weights reported are those of the same basis for the true target.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._numba.atoms import Atoms, seen_by, set_residual
+from skcara._numba.jit import inline, kernel
+from skcara._numba.vectors import add_scaled, position, set_scaled, total
+from skcara._objectives import conjugate, norm, normalise
+from skcara._runtime.memory import require_factors
+from skcara._solvers.answers import widened
+from skcara._solvers.block import Block
+from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates, room_in_kernel
+from skcara._solvers.simplex.pivots import (
+    UNIT_SUM,
+    Basis,
+    PivotScratch,
+    correct,
+    hold_atom,
+    polish_dual,
+    rebuild,
+)
+from skcara._solvers.simplex.pricing import Prices, lowest_priced, open_prices
+from skcara._solvers.stopping import ROUNDING, Goal
+from skcara._typing import Floats, Ints
+
+# The length of the random move, as a share of the radius: far above rounding, far below EXACT.
+# It shrinks to stay under a smaller eps, but stays well above rounding.
+_PERTURBATION, _LEAST_PERTURBATION = 1e-9, 1e-12
+# What a weight may be off by after a solve with the basis. Smaller ones are zeros.
+_WEIGHT_NOISE = 1e-12
+# In scaled units, a gap above this is not decided by the rounding of edges, so none is corrected.
+_WIDE_GAP = 1e-3
+# A target on partial pricing returns to the loop, which judges it, after this many steps.
+_MOST_AT_ONCE = 100
+
+
+class _SimplexState(NamedTuple):
+    perturbed: Floats
+    reached: Floats  # An error for the perturbed target that may be none for the true one.
+    values: Floats
+    constraints: Ints
+    edges: Floats
+    sides: Floats
+    effort: Ints  # The entries of atoms that each target's pivots have read.
+    work: PivotScratch
+
+
+@functools.lru_cache(maxsize=4)
+def _fixed_noise(n_features: int) -> Floats:
+    return np.random.RandomState(0).uniform(0.5, 1.0, n_features)
+
+
+def _perturbation_lengths(goal: Goal, owners: Ints) -> Floats:
+    eps, radius = goal.eps[owners], goal.radius[owners]
+    lengths = np.where(eps > 0, eps / 10, np.inf)
+    return np.clip(lengths, _LEAST_PERTURBATION * radius, _PERTURBATION * radius)
+
+
+class SimplexMethod(CorrectiveRule):
+    def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
+        super().__init__(block, goal, iterates, p)
+        targets, n_features, self.owners = iterates.targets, self.hull.n_features, iterates.owner
+        size = _perturbation_lengths(goal, self.owners)[:, None] / n_features ** (1 / p)
+        # Outwards, so that a feature at the edge of its range, like a blank pixel, never kinks.
+        shift = (size + ROUNDING * np.abs(targets)) * np.where(targets > 0, 1.0, -1.0)
+        self.state = _SimplexState(
+            perturbed=targets + shift * _fixed_noise(n_features),
+            reached=2 * _PERTURBATION * goal.radius[self.owners],
+            values=np.empty((self.n_rows, 0)),
+            constraints=np.empty((self.n_rows, 0), np.int64),
+            edges=np.empty((self.n_rows, 0, 0)),
+            sides=np.empty(targets.shape),
+            effort=np.zeros(self.n_rows, np.int64),
+            work=PivotScratch.empty(n_features, 0),
+        )
+        self.prices = Prices.of(self.hull, self.per_target, goal.path_independent)
+
+    def serves(self, goal: Goal) -> bool:
+        wanted, made = (_perturbation_lengths(each, self.owners) for each in (goal, self.goal))
+        return bool((wanted >= made).all())
+
+    def make_room(self, capacity: int) -> None:
+        require_factors(self.n_rows, capacity)
+        self.state = self.state._replace(
+            values=widened(self.state.values, capacity + 1),
+            constraints=widened(self.state.constraints, capacity + 1),
+            edges=widened(self.state.edges, capacity + 1),
+            work=PivotScratch.empty(self.hull.n_features, capacity + 1),
+        )
+
+    def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
+        _update(self.p, self.state, self.prices, iterates, self.atoms, rows, atoms)
+
+
+@kernel
+def _update(
+    p: float,
+    state: _SimplexState,
+    prices: Prices,
+    iterates: Iterates,
+    all_atoms: Atoms,
+    rows: Ints,
+    new: Ints,
+) -> None:
+    """Correct with the new atom. With partial pricing, go on to the atoms that it proposes."""
+    is_l1, work = p < 2, state.work
+    for at in range(len(rows)):
+        row, atom = rows[at], new[at]
+        atoms, size, support = seen_by(all_atoms, row), iterates.size[row], iterates.support[row]
+        residual, dual, values = iterates.residual[row], iterates.dual[row], state.values[row]
+        basis = Basis(support, values, state.constraints[row], state.edges[row], state.sides[row])
+        if atom == NO_ATOM:
+            set_scaled(1.0, iterates.weights[row], values[1:], size)
+        set_residual(atoms, support, size, values[1:], state.perturbed[row], residual)
+        # An atom of the support can look worth adding only if rounding has spoilt the basis.
+        if atom == NO_ATOM or position(atom, support, size) < size:
+            rebuild(is_l1, atoms, basis, size, residual, work.small[0])
+            atom = NO_ATOM
+        is_idle, is_new, room = iterates.idle[row] > 0, atom != NO_ATOM, room_in_kernel(size)
+        goes_on = len(prices.scores) > 0 and iterates.idle[row] == 0
+        careful = goes_on or is_idle or not _WIDE_GAP < iterates.gap[row] < math.inf
+        if goes_on:
+            open_prices(prices, row)
+
+        gain, n_more = 0.0, 0
+        while True:
+            if atom != NO_ATOM:
+                support[size], values[size + 1] = atom, 0.0
+                hold_atom(atoms, basis, size)
+                size += 1
+            size, gained, n_pivots = correct(
+                is_l1, atoms, basis, size, residual, dual, work, careful
+            )
+            state.effort[row] += n_pivots * size * len(dual)
+            gain += gained
+            is_stalled = atom != NO_ATOM and gained == 0
+            if not goes_on or is_stalled or size == room or n_more == _MOST_AT_ONCE:
+                break
+            if norm(residual, p) < state.reached[row]:  # What is left may be the perturbation.
+                break
+            atom = lowest_priced(prices, row, support, size, dual)
+            if atom == NO_ATOM:
+                break
+            n_more += 1
+
+        if careful:
+            polish_dual(atoms, basis, size, dual, work)
+        normalise(dual, conjugate(p))
+        _true_weights(atoms, basis, size, iterates.targets[row], iterates.weights[row], residual)
+        iterates.size[row], iterates.error[row] = size, norm(residual, p)
+        iterates.more_steps[row] = n_more
+        if is_new and gain > ROUNDING / 100:  # Progress on the perturbed target counts.
+            iterates.idle[row] = -1
+
+
+@inline
+def _true_weights(
+    atoms: Atoms,
+    basis: Basis,
+    size: int,
+    target: Floats,
+    weights: Floats,
+    residual: Floats,
+) -> None:
+    """Write the weights that meet the basis's constraints for the true target, and their residual.
+
+    If those are not convex, the perturbed target's are kept, which are nearly as good.
+    """
+    perturbed = basis.values[1:]
+    set_residual(atoms, basis.support, size, perturbed, target, residual)
+    set_scaled(1.0, perturbed, weights, size)
+    for c in range(size + 1):
+        feature = basis.constraints[c]
+        if feature >= 0:
+            excess = residual[feature] - basis.sides[feature] * basis.values[0]
+            add_scaled(-excess, basis.edges[c, 1:], weights, size)
+        elif feature == UNIT_SUM:
+            add_scaled(1 - total(perturbed, size), basis.edges[c, 1:], weights, size)
+    convex = True
+    for i in range(size):
+        convex &= weights[i] > -_WEIGHT_NOISE
+    for i in range(size):
+        weight = weights[i] if convex else perturbed[i]
+        weights[i] = weight if weight > _WEIGHT_NOISE else 0.0
+    set_scaled(1 / total(weights, size), weights, weights, size)
+    set_residual(atoms, basis.support, size, weights, target, residual)

@@ -1,1 +1,0 @@
-"""Newton's method, for 1 < p < ∞."""

@@ -1,0 +1,144 @@
+"""The solve stage: which method runs on a block, and in which order.
+
+At p = 2, Wolfe's kernel goes first if there is a Gram matrix. The Frank-Wolfe loop then takes every
+target that is still running, with the rule that `solver` and `p` name.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from skcara._hulls import Dictionary, Hull
+from skcara._hulls.dictionary import TILE
+from skcara._runtime.memory import block_budget
+from skcara._solvers import frank_wolfe, wolfe
+from skcara._solvers.admm import SimplexLoop
+from skcara._solvers.answers import Answers
+from skcara._solvers.block import Block
+from skcara._solvers.loop import Loop
+from skcara._solvers.newton import Newton
+from skcara._solvers.rule import Rule
+from skcara._solvers.simplex import SimplexMethod
+from skcara._solvers.stopping import RUNNING, Goal
+from skcara._typing import Array, Floats, Ints
+from skcara._validation.options import Options
+
+_FIRST_ORDER: dict[str, type[Rule]] = {
+    "fw": frank_wolfe.FrankWolfe,
+    "afw": frank_wolfe.AwayStep,
+    "pfw": frank_wolfe.Pairwise,
+    "nep": frank_wolfe.NearestExtremePoint,
+    "hcgs": frank_wolfe.HybridSmoothing,
+}
+
+# Within this of 1 or, for 1/p, of 0, an ℓp norm is the polyhedral one but for rounding.
+_POLYHEDRAL = 1e-15
+# Enough rows for a matrix product to run at full speed, and for Python's share to be small.
+_LOOP_ROWS = 256
+# A domain's vertices are kept for as long as its block lasts, so its blocks are small.
+_DOMAIN_ROWS = 32
+
+
+class Solver:
+    """Brings a block's `answers` to one goal after another, each time from where they are."""
+
+    def __init__(self, block: Block, answers: Answers | None = None) -> None:
+        self.block, options = block, block.options
+        self.on_gram = uses_gram(block.hull, options, block.memory)
+        if answers is None:
+            needs_dual = options.certificate or options.ties == "nearest" or bool(options.refine)
+            room = wolfe.capacity(block.dictionary) if self.on_gram else 1
+            answers = Answers.empty(block.n_targets, block.hull.n_features * needs_dual, room)
+            answers = answers if block.start is None else answers.starting_from(block.start)
+        self.answers = answers
+        self.events: list[Floats] = []
+        self._loops: list[Loop] = []
+
+    def solve(self, goal: Goal, finished: Ints | None = None) -> Answers:
+        """Give every target a status, but for those that are `finished` already."""
+        status = self.answers.status
+        status[:] = RUNNING if finished is None else _running_but_for(finished, status)
+        if self.on_gram:
+            self.answers = wolfe.solve(self.block, goal, self.answers, self.events)
+        elif self._starts_from_l2(goal):
+            self._start_from_l2(goal)
+        for loop in self._loops:
+            if loop.rule.serves(goal):
+                self.answers = loop.resume(goal, self.answers)
+        if len(running := (status == RUNNING).nonzero()[0]):
+            self._run_loops(running.astype(np.int64, copy=False), goal, finished is None)
+        return self.answers
+
+    def exact_projection(self) -> Answers:
+        """Carry a copy of the answers on to eps = 0, with no limits."""
+        block = copy.copy(self.block)  # Its lazy attributes stay true.
+        unlimited = replace(block.options, max_atoms=None, max_steps=None, history=False)
+        block.options = replace(unlimited, solver="fcfw", step="auto")
+        answers = self.answers.copy()
+        answers.n_steps[:] = 0
+        return Solver(block, answers).solve(block.goal(0.0))
+
+    def _run_loops(self, running: Ints, goal: Goal, resumable: bool) -> None:
+        block, self._loops = self.block, []
+        # A hull that is one point has no size to smooth by, and every solver gives the same answer.
+        is_point = np.broadcast_to(np.equal(block.radii, 0), block.n_targets)[running]
+        size = loop_rows(block.hull, block.options, block.memory)
+        for rows, rule in (
+            (running[~is_point], rule_for(block.options)),
+            (running[is_point], corrective_rule(block.options.p)),
+        ):
+            kind = SimplexLoop if rule is SimplexMethod else Loop
+            for first in range(0, len(rows), size):
+                loop = kind(
+                    block, self.answers, rows[first : first + size], goal, rule, self.events
+                )
+                self.answers = loop.run()
+                if resumable and not self.on_gram:  # A Gram block's loops would not fit in memory.
+                    self._loops.append(loop)
+
+    def _starts_from_l2(self, goal: Goal) -> bool:
+        block = self.block
+        is_newton = rule_for(block.options) is Newton and block.options.p != 2
+        if not (goal.path_independent and is_newton) or self._loops:
+            return False
+        return isinstance(block.hull, Dictionary) and wolfe.suits(block.hull, block.memory)
+
+    def _start_from_l2(self, goal: Goal) -> None:
+        """Start Newton's method from the ℓ2 projection, which mostly has the right support."""
+        answers = self.answers.with_room(wolfe.capacity(self.block.dictionary))
+        answers.status[answers.size > 0] = 0  # A given start stands.
+        self.answers = wolfe.solve(self.block, goal._replace(must_reach=False), answers, [])
+        answers.error[:], answers.status[:] = np.inf, RUNNING  # These were about ℓ2.
+        answers.lower_bound[:] = answers.dual[:] = 0
+
+
+def corrective_rule(p: float) -> type[Rule]:
+    return SimplexMethod if min(p - 1, 1 / p) < _POLYHEDRAL else Newton
+
+
+def rule_for(options: Options) -> type[Rule]:
+    return _FIRST_ORDER.get(options.solver) or corrective_rule(options.p)
+
+
+def uses_gram(hull: Hull, options: Options, memory: int) -> bool:
+    """Whether Wolfe's kernel goes first."""
+    is_wolfe = options.p == 2 and options.solver == "fcfw"
+    return is_wolfe and isinstance(hull, Dictionary) and wolfe.suits(hull, memory)
+
+
+def loop_rows(hull: Hull, options: Options, memory: int) -> int:
+    """Return how many targets one loop can hold, should each need the largest support."""
+    largest = min(hull.largest_face, options.max_atoms or hull.largest_face) + 1
+    row_bytes = 8 * (10 * hull.n_features + rule_for(options).corrective * int(largest) ** 2)
+    most = _DOMAIN_ROWS
+    if isinstance(hull, Dictionary):
+        most = _LOOP_ROWS if hull.n_atoms * hull.n_features > 2**12 else 4 * _LOOP_ROWS
+        row_bytes += 8 * (hull.n_atoms if hull.is_sparse else min(hull.n_atoms, TILE))
+    return max(1, min(most, block_budget(memory) // row_bytes))
+
+
+def _running_but_for(finished: Ints, status: Array) -> Array:
+    restarted = np.full_like(status, RUNNING)
+    restarted[finished] = status[finished]
+    return restarted

@@ -1,0 +1,202 @@
+"""Branch and bound over supports, for p = 2: it finds a better one, or proves that there is none.
+
+It walks the tree of partial supports, depth first. A node is done when its children are, or when
+the hull of the atoms that are still open is too far from the target.
+
+Rounding. The products are those of some matrix near M, and a Cholesky factor is exact for another.
+A ridge keeps every such matrix definite, so dependent atoms need no care, and for convex weights
+all of this moves the squared error by less than a margin, which E² is given on top. A support
+within that margin that measurement does not confirm leaves an `unverified_bound`, and no proof.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.vectors import add_scaled, fill, position
+from skcara._solvers.answers import Answers, keep
+from skcara._solvers.cholesky import affine_minimizer, solve_lower
+from skcara._solvers.stopping import EXACT
+from skcara._sparsify.batch import Batch
+from skcara._sparsify.pairs import next_of_pair
+from skcara._sparsify.quadratic import (
+    WORK_PER_PAUSE,
+    Quadratic,
+    Quadratics,
+    measure,
+    prepare,
+    score_support,
+    write_row,
+)
+from skcara._sparsify.relaxation import Relaxation, is_out_of_reach
+from skcara._sparsify.sweep import clear
+from skcara._sparsify.tabu import LEAST_GAIN
+from skcara._sparsify.tree import Tree, branch, descend, extend, next_child, reset_tree, tilt_cut
+from skcara._typing import Array, Floats, Ints
+
+# The rounding of an entry of M as a share of the lift, before that of a long sum of features.
+_ENTRY_NOISE = 1e-15
+# The margin, in ridges: one for the ridge, and the rest for the rounding that it outweighs.
+_RIDGES = 4
+
+
+class Query(NamedTuple):
+    """What to look for: supports of at most `size` atoms, for each of the answers' `rows`.
+
+    With `fewest`, each find has an error of at most `limit` and fewer atoms than the last, and
+    the proof covers errors up to `ceiling`. Otherwise each has a lower error, down to `limit`.
+    """
+
+    fewest: bool
+    has_origin: bool
+    work: int  # The operations that each target may take.
+    rows: Ints
+    size: Ints
+    limit: Floats
+    ceiling: Floats
+
+
+class Cuts(NamedTuple):
+    """For each target x and its direction u: the heights of all atoms along u, ‖x‖, and a bound on
+    the length of u − x / ‖x‖.
+    """
+
+    scores: Floats
+    lengths: Floats
+    spans: Floats
+
+
+def search_exactly(batch: Batch, query: Query) -> Array:
+    """Improve the answers as far as the work allows, and return which are proved the best."""
+    models, proved = batch.quadratics(batch.scores < np.inf), np.zeros(len(batch.rows), bool)
+    model, room = Quadratic.empty(models), query.size.max() + 1
+    work = model, Tree.empty(room, len(model.shift)), Relaxation.empty(room, len(model.shift))
+    batch.run(_search_rows, *work, models, _cuts(batch), batch.answers, query, proved)
+    return proved
+
+
+def _cuts(batch: Batch) -> Cuts:
+    targets = batch.per_target.apply(batch.targets)
+    lengths = np.sqrt(np.einsum("ij,ij->i", targets, targets)) + 1e-150
+    spans = np.linalg.norm(batch.directions - targets / lengths[:, None], axis=1)
+    return Cuts(batch.scores, lengths, np.maximum(spans, 0.5))
+
+
+@kernel
+def _search_rows(
+    model: Quadratic,
+    tree: Tree,
+    relaxation: Relaxation,
+    models: Quadratics,
+    cuts: Cuts,
+    answers: Answers,
+    query: Query,
+    proved: Array,
+    first: int,
+    paused: bool,
+) -> int:
+    header, cursor = model.header[0], tree.cursor[0]
+    cursor.deadline -= header.spent
+    header.spent = 0
+    for at in range(first, len(proved)):
+        if at > first or not paused:
+            prepare(model, models, at)
+            noise = _ENTRY_NOISE * header.lift * (1 + math.sqrt(models.targets.shape[1]) / 8)
+            reset_tree(tree, model, cuts.scores[at], (query.size[at] + 2) * noise)
+            if not query.has_origin:
+                tilt_cut(
+                    tree, model, cuts.lengths[at], cuts.spans[at], _wanted(query, at, answers)[1]
+                )
+            clear(relaxation.tableau, header.width, model.diagonal)
+            cursor.deadline = header.spent + query.work
+        if not _search(model, tree, relaxation, answers, query, at):
+            return at
+        goal, error = _wanted(query, at, answers)
+        floor = error if query.fewest else error * (1 - EXACT)
+        proved[at] = goal <= query.has_origin or (
+            cursor.depth < 0 and cursor.unverified_bound > floor * floor
+        )
+    return len(proved)
+
+
+@inline
+def _search(
+    model: Quadratic, tree: Tree, relaxation: Relaxation, answers: Answers, query: Query, at: int
+) -> bool:
+    """Walk the tree until it ends or the work runs out. Return False if it is time for a pause."""
+    header, cursor = model.header[0], tree.cursor[0]
+    n, margin = header.width, _RIDGES * cursor.ridge
+    goal, error = _wanted(query, at, answers)
+    while cursor.depth >= 0 and header.spent < cursor.deadline and goal > query.has_origin:
+        depth, squared = cursor.depth, error * error + margin
+        if depth < goal and tree.n_children[depth] < 0:
+            branch(tree, n, depth, goal - depth, squared, header.lift)
+            if depth == 0 and query.has_origin:
+                tree.children[0, 0], tree.n_children[0] = n - 1, 1
+        # Near the leaves, trying the children costs less than bounding them.
+        deep = goal - depth > 2 and tree.n_children[depth] > 0
+        done = depth >= goal or tree.n_children[depth] == 0
+        if done or (deep and is_out_of_reach(relaxation, model, tree, squared + margin)):
+            cursor.depth -= 1
+            continue
+        if header.spent >= WORK_PER_PAUSE:
+            return False
+        header.spent += 2 * (depth + 8) ** 2 + 4 * deep * tree.n_children[depth]
+        if goal - depth == 2 and depth >= query.has_origin:
+            place = next_of_pair(tree, model, squared)
+        else:
+            place = next_child(tree, relaxation.tableau, deep)
+        if place < 0 or tree.slopes[depth, place] == -math.inf:
+            continue
+        slope = extend(tree, model.pool, place)
+        found = 1 / tree.values[depth + 1] - header.lift
+        if found <= squared:
+            _offer(model, tree, answers, query, at, found - margin)
+            if (goal, error) != _wanted(query, at, answers):  # Fewer children will do.
+                goal, error = _wanted(query, at, answers)
+                for level in range(depth + 1):
+                    tree.n_children[level] = -1
+        if depth + 1 < goal:
+            write_row(model, place, tree.cholesky_rows[depth])
+            descend(tree, n, slope)
+            header.spent += (depth + 5) * n
+    return True
+
+
+@inline
+def _wanted(query: Query, at: int, answers: Answers) -> tuple[int, float]:
+    """Return the most atoms and the greatest error of a support that would beat the answer."""
+    if query.fewest:
+        return answers.size[query.rows[at]] - 1, query.ceiling[at]
+    error = answers.error[query.rows[at]]
+    return query.size[at] if error > query.limit[at] else 0, error
+
+
+@routine
+def _offer(
+    model: Quadratic, tree: Tree, answers: Answers, query: Query, at: int, least: float
+) -> None:
+    """Measure the path, if its weights are convex. Its squared error is at least `least`."""
+    face, cursor, row = tree.face, tree.cursor[0], query.rows[at]
+    weights, move, size = face.weights, tree.spare, cursor.depth + 1
+    affine_minimizer(face, size, 1.0, weights)
+    known = size == answers.size[row]
+    for i in range(size):
+        if not weights[i] > 0:
+            return
+        known &= position(face.support[i], answers.support[row], answers.size[row]) < size
+    aim = query.limit[at] if query.fewest else answers.error[row] * (1 - LEAST_GAIN)
+    for _ in range(3):
+        error = measure(model, face.support, weights, size, 2.0)
+        if error <= aim:
+            keep(answers, row, face.support, weights, size, error)
+            return
+        score_support(model, face.support, size, face.rhs)
+        solve_lower(face.factor, size, face.rhs)
+        affine_minimizer(face, size, 0.0, move)
+        add_scaled(-1.0, move, weights, size)
+        fill(0.0, face.rhs, size)
+    if not known:
+        cursor.unverified_bound = min(cursor.unverified_bound, least)

@@ -1,0 +1,301 @@
+"""Tabu search (Glover, 1989) for supports of a given size with a high value.
+
+At p = 2 the quadratic is the true error, so `shrink` is the whole local search.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.vectors import dot, fill, position
+from skcara._solvers.answers import Answers, keep
+from skcara._sparsify.batch import Batch
+from skcara._sparsify.quadratic import (
+    WORK_PER_PAUSE,
+    Quadratic,
+    Quadratics,
+    measure,
+    prepare,
+    record,
+    score_support,
+    write_row,
+)
+from skcara._sparsify.sweep import (
+    LEAST_SCHUR,
+    Tableau,
+    add,
+    best_entrant,
+    clear,
+    drop,
+    loss_of,
+    most_negative,
+    value_of,
+)
+from skcara._typing import Array, Floats, Ints
+
+# Values that differ by less than this share differ by rounding.
+_SAME_VALUE = 1e-13
+# An atom stays tabu for a number of moves that varies, up to about half of this.
+_TENURE = 24
+# The share of the lift by which a tableau may overstate a squared error.
+_TABLEAU_DRIFT = 1e-13
+# An error that falls by less than this share has fallen by rounding.
+LEAST_GAIN = 1e-12
+# The most pools that one target is given, if none can hold all its useful atoms.
+_MOST_POOLS = 4
+
+
+class TabuList(NamedTuple):
+    """An atom that has entered or left is tabu for some moves, so the search cannot turn back."""
+
+    clock: Array  # The next `move`, the last that set a `record`, and the atoms `waiting`.
+    start: Ints  # The places of the atoms that wait to be swept in.
+    expiries: Ints  # The move from which each place is free again.
+    floors: Floats  # Infinite for a place that is tabu.
+
+    @classmethod
+    def empty(cls, room: int, width: int) -> "TabuList":
+        clock = record(move=np.int64, record=np.int64, waiting=np.int64)
+        return cls(clock, np.empty(room, np.int64), np.empty(width, np.int64), np.empty(width))
+
+
+class Proposals(NamedTuple):
+    """The best supports that a search has visited. A row is in use if its value is not 0."""
+
+    support: Ints
+    weights: Floats
+    size: Ints
+    value: Floats
+
+    @classmethod
+    def empty(cls, count: int, room: int) -> "Proposals":
+        support, weights = np.zeros((count, room), np.int64), np.zeros((count, room))
+        return cls(support, weights, np.zeros(count, np.int64), np.zeros(count))
+
+
+class TabuSearch(NamedTuple):
+    """All the state of one target's search, so that it can pause after any move."""
+
+    model: Quadratic
+    tableau: Tableau
+    tabu: TabuList
+    proposals: Proposals
+
+    @classmethod
+    def empty(cls, models: Quadratics, room: int, n_proposals: int) -> "TabuSearch":
+        model, room = Quadratic.empty(models), room + 1
+        width = len(model.shift)
+        tableau, tabu = Tableau.empty(room, width), TabuList.empty(room, width)
+        return cls(model, tableau, tabu, Proposals.empty(n_proposals, room))
+
+
+def shrink(batch: Batch, max_atoms: int) -> None:
+    """Improve the answers: to fewer atoms within the limit or, beyond it, to a lower error."""
+    heights = None
+    for _ in range(_MOST_POOLS):
+        (pools, cut), size, error = batch.pools(heights), batch.size, batch.error
+        models = batch.quadratics(pools)
+        search = TabuSearch.empty(models, np.where(error <= batch.limit, size, max_atoms).max(), 1)
+        state = search, models, batch.answers, batch.rows, batch.limit, batch.least, max_atoms
+        batch.run(_shrink_rows, *state)
+        again = cut & ((batch.size < size) | (batch.error < error) | (heights is None))
+        if not again.any():
+            return
+        batch = batch.take(again)
+        heights = batch.heights(batch.residuals())
+
+
+@kernel
+def _shrink_rows(
+    search: TabuSearch,
+    models: Quadratics,
+    answers: Answers,
+    rows: Ints,
+    limits: Floats,
+    least: int,
+    max_atoms: int,
+    first: int,
+    paused: bool,
+) -> int:
+    header, proposals = search.model.header[0], search.proposals
+    header.spent = 0
+    for at in range(first, len(rows)):
+        row, limit = rows[at], limits[at]
+        if at > first or not paused:
+            begin(search, models, at, answers.support[row, : answers.size[row]])
+        enough = 1 / (header.lift * (1 + _TABLEAU_DRIFT) + limit * limit)
+        while answers.size[row] > least or answers.error[row] > limit:
+            met = answers.error[row] <= limit
+            goal = answers.size[row] - 1 if met else max_atoms
+            if not search_size(search, goal, enough, _patience(goal - least + 1, met)):
+                return at
+            promising = proposals.value[0] >= enough
+            if proposals.value[0] == 0 or (met and not promising):
+                break
+            error = _true_error(search, limit if promising else np.inf)
+            if error <= max(limit, 0.0 if met else answers.error[row] * (1 - LEAST_GAIN)):
+                support, weights = proposals.support[0], proposals.weights[0]
+                keep(answers, row, support, weights, proposals.size[0], error)
+            if error > limit:
+                break
+            clear_proposals(proposals, search.tabu)
+    return len(rows)
+
+
+@inline
+def _patience(size: int, met: bool) -> int:
+    """Return the moves without a record that end a search for a support of this size.
+
+    One move finds the best single atom. For a large support, `size` moves cost about as much as
+    the solve did. Beyond the limit there is only one size to search, and every record counts.
+    """
+    return min(6 * size - 4, 40 + size) * (1 if met else 2)
+
+
+@inline
+def _true_error(search: TabuSearch, aim: float) -> float:
+    """Measure the proposal. If it misses `aim`, correct its weights: the tableau must be on it."""
+    model, tableau, _, proposals = search
+    support, weights, size = proposals.support[0], proposals.weights[0], proposals.size[0]
+    scores, corrections = tableau.spare, 0
+    while True:
+        error = measure(model, support, weights, size, 2.0)
+        if error <= aim or corrections == 2:
+            return error
+        score_support(model, support, size, scores)
+        level = proposals.value[0] * dot(weights, scores, size)
+        for i in range(size):
+            weights[i] += level * weights[i]
+            for j in range(size):
+                weights[i] += tableau.table[i, tableau.places[j]] * scores[j]
+        corrections += 1
+
+
+@routine
+def begin(search: TabuSearch, models: Quadratics, at: int, start: Ints) -> None:
+    """Turn to a target, whose search will first take in the atoms of `start`."""
+    model, tableau, tabu, _ = search
+    prepare(model, models, at)
+    n, clock = model.header[0].width, tabu.clock[0]
+    clear(tableau, n, model.diagonal)
+    for j in range(n):
+        tabu.expiries[j] = 0
+    for i in range(len(start)):
+        tabu.start[i] = position(start[i], model.pool, n)
+    clock.move, clock.waiting = 0, len(start)
+    clear_proposals(search.proposals, tabu)
+
+
+@inline
+def clear_proposals(proposals: Proposals, tabu: TabuList) -> None:
+    """Drop the proposals, for a search at another size."""
+    fill(0.0, proposals.value, len(proposals.value))
+    tabu.clock[0].record = tabu.clock[0].move
+
+
+@routine
+def search_size(search: TabuSearch, goal: int, enough: float, patience: int) -> bool:
+    """Look for supports of at most `goal` atoms. Return False if it is time for a pause.
+
+    The search ends at a value of `enough`, or after `patience` moves without a record.
+    """
+    model, tableau, tabu, proposals = search
+    header, clock = model.header[0], tabu.clock[0]
+    n, least_pivot = header.width, LEAST_SCHUR * header.lift
+    while header.spent < WORK_PER_PAUSE:
+        size, leaving, entering = tableau.size[0], -1, -1
+        if clock.waiting:
+            clock.waiting -= 1
+            entering = tabu.start[clock.waiting]
+        else:
+            leaving = most_negative(tableau)
+            if leaving < 0 and size > goal:
+                leaving = _cheapest(tableau)
+            if leaving < 0:
+                if size and _propose(tableau, model.pool, proposals):
+                    clock.record = clock.move
+                if proposals.value[0] >= enough or clock.move - clock.record >= patience:
+                    return True
+                leaving, entering = _choose(tableau, tabu, n, goal, proposals.value[0], least_pivot)
+                clock.move += 1
+            _make_tabu(tableau, tabu, n, leaving, entering)
+        if leaving >= 0:
+            drop(tableau, n, leaving)
+        if entering >= 0 and tableau.pivots[entering] > least_pivot:
+            write_row(model, entering, tableau.table[tableau.size[0]])
+            add(tableau, n, entering)
+        header.spent += 4 * (size + 2) * (n + 16)
+    return False
+
+
+@inline
+def _cheapest(tableau: Tableau) -> int:
+    cheapest, least = 0, math.inf
+    for i in range(tableau.size[0]):
+        if loss_of(tableau, i) < least:
+            cheapest, least = i, loss_of(tableau, i)
+    return cheapest
+
+
+@inline
+def _choose(
+    tableau: Tableau, tabu: TabuList, n: int, goal: int, best: float, least_pivot: float
+) -> tuple[int, int]:
+    """Return an addition if there is room, or else the swap that gains most or loses least.
+
+    A tabu atom may leave if that sets a record. With no swap possible, some atom just leaves.
+    """
+    size, move, floors = tableau.size[0], tabu.clock[0].move, tabu.floors
+    for j in range(n):
+        floors[j] = least_pivot if tabu.expiries[j] <= move else math.inf
+    leaving, entering, greatest = move % size if size else -1, -1, -math.inf
+    for_record = best * (1 + _SAME_VALUE) - value_of(tableau)
+    for i in range(-1 if size < goal else 0, size):
+        place, gain = best_entrant(tableau, n, i, floors)
+        if i < 0 <= place:
+            return i, place
+        if place >= 0:
+            gain -= loss_of(tableau, i)
+            if gain > greatest and (gain > for_record or tabu.expiries[tableau.places[i]] <= move):
+                leaving, entering, greatest = i, place, gain
+    return leaving, entering
+
+
+@inline
+def _make_tabu(tableau: Tableau, tabu: TabuList, n: int, leaving: int, entering: int) -> None:
+    # Tenures vary, so that the search cannot fall into a cycle of fixed length.
+    size, move = tableau.size[0], tabu.clock[0].move
+    jitter = (move * 2654435761 >> 7) % 16
+    if entering >= 0 and leaving >= 0:
+        tabu.expiries[entering] = move + jitter * min(size, _TENURE) // 32
+    if leaving >= 0:
+        tabu.expiries[tableau.places[leaving]] = (
+            move + 1 + (4 + jitter) * min(n - size, _TENURE) // 32
+        )
+
+
+@inline
+def _propose(tableau: Tableau, pool: Ints, out: Proposals) -> bool:
+    """Put a support that is new and good enough among the proposals. The first is the best.
+
+    Return whether it set a record.
+    """
+    value, size, worst = value_of(tableau), tableau.size[0], 0
+    for row in range(len(out.value)):
+        if abs(out.value[row] - value) <= _SAME_VALUE * value:
+            return False
+        worst = row if out.value[row] <= out.value[worst] else worst
+    if not value > out.value[worst]:
+        return False
+    is_best = value > out.value[0]
+    if is_best:
+        for i in range(out.size[0]):
+            out.support[worst, i], out.weights[worst, i] = out.support[0, i], out.weights[0, i]
+        out.value[worst], out.size[worst], worst = out.value[0], out.size[0], 0
+    out.value[worst], out.size[worst] = value, size
+    for i in range(size):
+        out.support[worst, i] = pool[tableau.places[i]]
+        out.weights[worst, i] = tableau.slopes[tableau.places[i]] / value
+    return is_best
