@@ -236,11 +236,13 @@ def _correct(
         n_setbacks += error >= last_error and gap >= last_gap
         if n_setbacks > _MAX_SETBACKS:
             return size, gap < _UNSETTLED * error
-        if _is_solved(gap, error, first_error - error, dual_noise, last_noise):
+        # If the face's span holds the target, the dual is rounding, and would choose the next atom.
+        spans_target = abs(error - gap) < _CANCELLED * error
+        gain = 0.0 if spans_target else first_error - error
+        if _is_solved(gap, error, gain, dual_noise, last_noise):
             return size, True
         refactor |= p != 2 and gap > _GOOD_PROGRESS * last_gap
-        if has_dual and abs(error - gap) < _CANCELLED * error:
-            # The target is in the face's span. Tangents then converge, where secants would zigzag.
+        if has_dual and spans_target:  # Tangents then converge, where secants would zigzag.
             set_scaled(1.0, unit_gradient, dual, len(dual))
     return size, False
 
