@@ -1,7 +1,13 @@
-"""How many atoms each solver needs, how many `refine` saves, and at what cost. One thread."""
+"""How many atoms each solver needs, how many `refine` saves, and at what cost. One thread.
+
+Each time is that of a whole call, set-up included, and a percentage for `eps` is a share of the
+radius. The dictionaries are 1,000 digits, the 498 spectra of the USGS library and the 529 of Jasper
+Ridge's. `paper` gives medians over five seeds. In `best_few`, "best" is the share of targets that
+get the least error possible, as refine="exact" proves it. The peer in `enumeration` tries every
+pair or triple in closed form, and `pyrecombine` solves the same problem as `reduce_support`.
+"""
 
 import warnings
-from collections import defaultdict
 from functools import partial
 from itertools import product
 
@@ -9,7 +15,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import workloads
-from benchmarks.lotteries import birkhoff
 from benchmarks.measure import best_time, duration, header, norm_name, row, run_tables, timed
 from skcara import approximate, project, reduce_support, sparsity_path
 
@@ -54,7 +59,7 @@ def compare_with_release(table, means):
 
 def euclidean():
     means = []
-    columns = "atoms", "refined", "proved minimal", "a target", "÷ the `eps=0` solve"
+    columns = "atoms", "refined", "proved minimal", "time ÷ `eps=0`"
     header("500 targets, p = 2", "eps", *columns)
     for (name, X, V), eps in product(real_workloads(500), (0.1, 0.03, 0.01)):
         solve = partial(project, X, V, relative=True)
@@ -62,8 +67,7 @@ def euclidean():
             partial(solve, eps=0), partial(solve, eps=eps, refine=True)
         )
         counts = (f"{each.cardinality.mean():.2f}" for each in (solve(eps=eps), refined))
-        times = duration(seconds / len(X)), f"{seconds / exact:.1f}"
-        row(name, f"{eps:.0%}", *counts, f"{refined.minimal.mean():.0%}", *times)
+        row(name, f"{eps:.0%}", *counts, f"{refined.minimal.mean():.0%}", f"{seconds / exact:.1f}")
         means.append(refined.cardinality.mean())
     compare_with_release("euclidean", means)
 
@@ -201,18 +205,16 @@ def path():
 
 def solvers():
     norms, (X, V) = (1, 1.5, 2, 3, np.inf), workloads.digits()
-    atoms, times = defaultdict(list), defaultdict(list)
-    for solver, p in product(("fcfw", "afw", "pfw", "fw", "nep", "hcgs"), norms):
-        run = partial(project, X[:128], V, p=p, solver=solver, eps=0.05, relative=True)
-        seconds, result = best_time(run, seconds=0.3, least=2)
-        atoms[solver].append(f"{result.cardinality.mean():.1f}")
-        times[solver].append(duration(seconds / 128))
-    for title, table in (("mean atoms", atoms), ("time a target", times)):
-        header(title, *map(norm_name, norms))
-        for solver, cells in table.items():
-            row(f"`{solver}`", *cells)
+    header("time a target (atoms)", *map(norm_name, norms))
+    for solver in ("fcfw", "afw", "pfw", "fw", "nep", "hcgs"):
+        cells = []
+        for p in norms:
+            run = partial(project, X[:128], V, p=p, solver=solver, eps=0.05, relative=True)
+            seconds, result = best_time(run, seconds=0.3, least=2)
+            cells.append(f"{duration(seconds / 128)} ({result.cardinality.mean():.1f})")
+        row(f"`{solver}`", *cells)
 
 
 if __name__ == "__main__":
-    refined = euclidean, other_norms, paper, best_few, enumeration, fewest, birkhoff
+    refined = euclidean, other_norms, paper, best_few, enumeration, fewest
     run_tables(__doc__, path, *refined, reduction, solvers)

@@ -1,4 +1,14 @@
-"""skcara beside its peers: `fit` plus `transform` at eps=0, warm, at the same thread count."""
+"""skcara beside its peers: `fit` plus `transform` at eps=0, warm, at the same thread count.
+
+A table fails if our error on any target exceeds the peer's by 1e-9 radii. The manual shows the
+first five tables. The others are:
+
+rows    solvers that take one target at a time, as our speed-up over them. SciPy's NNLS gets a
+        penalty row for the sum, and DAQP solves the dual. The `archetypes` package stops after
+        300 projected-gradient steps, up to 0.02 radii short of the least error.
+hashed  what the empty columns of `HashingVectorizer` cost, at the default eps.
+steps   the time for one step of each solver, at an eps of 5% of the radius.
+"""
 
 import argparse
 from contextlib import suppress
@@ -33,21 +43,21 @@ EUCLIDEAN = {
 
 # A peer that solves one target at a time is timed on this many, and compared per target.
 SAMPLE = 40
+NORMS = (1, 1.5, 2, 3, np.inf)
 
 
 def ours(X, V, **parameters):
     SparseProjector(**parameters).fit(V).transform(X[:1])
-    return best_time(lambda: SparseProjector(**parameters).fit(V).transform(X))
+    return best_time(lambda: SparseProjector(**parameters).fit(V).transform(X), seconds=1)
 
 
-def excess(W, peer_W, X, V, p):
-    """Return the most by which our error exceeds the peer's on a target, in radii."""
+def check_errors(W, peer_W, X, V, p):
+    """Raise if our error on a target exceeds the peer's."""
     count = peer_W.shape[0]
     radius = np.linalg.norm(V - V.mean(axis=0), p, axis=1).max()
     worst = (errors(W[:count], X[:count], V, p) - errors(peer_W, X[:count], V, p)).max() / radius
     if worst > 1e-9:
         raise AssertionError(f"Our error exceeds the peer's by {worst:.1e} radii.")
-    return f"{worst:+.0e}"
 
 
 def euclidean_workloads():
@@ -59,7 +69,7 @@ def euclidean_workloads():
 
 
 def against_spams(speedups):
-    header("p = 2, 2 threads", "skcara", "SPAMS", "speed-up", "excess", "default eps", "X @ Vᵀ")
+    header("p = 2, 2 threads", "skcara", "SPAMS", "speed-up", "default eps", "X @ Vᵀ")
     for name, X, V in euclidean_workloads():
         seconds, W = ours(X, V, eps=0, n_jobs=2)
         default, _ = ours(X, V, n_jobs=2)
@@ -68,11 +78,12 @@ def against_spams(speedups):
             product, _ = best_time(lambda X=X, V=V: X @ V.T, seconds=0.3)
         speedups[f"{name} (SPAMS)"] = ratio = peer_seconds / seconds
         cells = duration(seconds), duration(peer_seconds), times(ratio)
-        row(name, *cells, excess(W, peer_W, X, V, 2), duration(default), duration(product))
+        check_errors(W, peer_W, X, V, 2)
+        row(name, *cells, duration(default), duration(product))
 
 
 def against_general_solvers(speedups):
-    header("digits, 1 thread", "skcara, a target", "peer", "peer, a target", "speed-up", "excess")
+    header("digits, 1 thread", "skcara, a target", "peer", "peer, a target", "speed-up")
     X, V = workloads.digits()
     for p in (1, np.inf, 1.5, 3):
         name, peer = ("HiGHS", peers.highs) if p in (1, np.inf) else ("Clarabel", peers.clarabel)
@@ -80,25 +91,44 @@ def against_general_solvers(speedups):
         peer_seconds, peer_W = peer(X[:SAMPLE], V, p)
         each, peer_each = seconds / len(X), peer_seconds / SAMPLE
         speedups[f"digits, {norm_name(p)} ({name})"] = ratio = peer_each / each
-        cells = duration(each), name, duration(peer_each), times(ratio)
-        row(norm_name(p), *cells, excess(W, peer_W, X, V, p))
+        check_errors(W, peer_W, X, V, p)
+        row(norm_name(p), duration(each), name, duration(peer_each), times(ratio))
+
+
+def norms_on_archetypes(_):
+    header("digits, a target", *map(norm_name, NORMS))
+    for count in (8, 24, 64):
+        X, V = workloads.digits_on_archetypes(count)
+        with threadpool_limits(1):
+            seconds = [ours(X, V, p=p, eps=0)[0] for p in NORMS]
+        row(f"{count} archetypes", *(duration(each / len(X)) for each in seconds))
+
+
+def sparse_targets(_):
+    header("p = 2, 1 thread", "`transform`", "X @ Vᵀ", "ratio")
+    X, V = workloads.documents_on_centres()
+    fitted, columns = SparseProjector(eps=0).fit(V), V.T.copy()
+    with threadpool_limits(1):
+        seconds, _ = best_time(partial(fitted.transform, X), seconds=1)
+        product, _ = best_time(lambda: X @ columns, seconds=1)
+    row("tf-idf, 10 atoms", duration(seconds), duration(product), times(seconds / product))
 
 
 def against_row_solvers(_):
     solvers = {"NNLS": peers.nnls, "DAQP": peers.daqp, "archetypes": peers.archetypes_package}
-    columns = (cell for name in solvers for cell in (name, "excess"))
-    header("p = 2, 1 thread", "skcara, a target", *columns)
+    header("p = 2, 1 thread", "skcara, a target", *solvers)
     for name, X, V in euclidean_workloads():
         seconds, W = ours(X, V, eps=0)
         cells, sample = [duration(seconds / len(X))], X[: min(400, max(4, 20_000 // len(V)))]
         for peer in solvers.values():
             if peer is peers.archetypes_package and len(V) > peers.MAX_GRAM_ATOMS:
-                cells += [f"needs {8 * len(V) ** 2 / 1e9:.0f} GB", ""]
+                cells.append(f"needs {8 * len(V) ** 2 / 1e9:.0f} GB")
                 continue
             with threadpool_limits(1), silenced():
                 peer_seconds, peer_W = peer(sample, V)
             ratio = peer_seconds / len(sample) / (seconds / len(X))
-            cells += [times(ratio), excess(W, peer_W, X, V, 2)]
+            check_errors(W, peer_W, X, V, 2)
+            cells.append(times(ratio))
         row(name, *cells)
 
 
@@ -134,12 +164,11 @@ def hashed_text(_):
 
 
 def time_per_step(_):
-    norms = (1, 1.5, 2, 3, np.inf)
-    header("digits, 1 thread, a step", *map(norm_name, norms))
+    header("digits, 1 thread, a step", *map(norm_name, NORMS))
     X, V = workloads.digits()
     for solver in ("fcfw", "fw", "afw", "pfw", "nep", "hcgs"):
         cells = []
-        for p in norms:
+        for p in NORMS:
             run = partial(project, X[:128], V, p=p, solver=solver, eps=0.05, relative=True)
             seconds, result = best_time(run, seconds=0.3, least=2)
             cells.append(duration(seconds / result.n_steps.sum()))
@@ -153,6 +182,7 @@ def draw(speedups, path):
     bars = ax.barh(list(speedups), np.array(list(speedups.values())) - 1, left=1, color="#2a7ab0")
     ax.bar_label(bars, [f"about {times(ratio, 1)}" for ratio in speedups.values()], padding=3)
     ax.set(xscale="log", xlabel="times as fast as the peer, at no larger error")
+    ax.set_ylabel("workload (peer)")
     ax.set_xlim(1, 3 * max(speedups.values()))
     ax.invert_yaxis()
     ax.spines[["top", "right"]].set_visible(False)
@@ -162,14 +192,18 @@ def draw(speedups, path):
 TABLES = {
     "spams": against_spams,
     "general": against_general_solvers,
-    "rows": against_row_solvers,
+    "norms": norms_on_archetypes,
+    "sparse": sparse_targets,
     "single": single_calls,
+    "rows": against_row_solvers,
     "hashed": hashed_text,
     "steps": time_per_step,
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES)
     parser.add_argument("--chart", help="save a chart of the speed-ups to this file")
     arguments = parser.parse_args()

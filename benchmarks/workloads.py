@@ -1,12 +1,18 @@
-"""The problems that the benchmarks solve. Each gives (targets, atoms)."""
+"""The problems that the benchmarks solve. Each gives (targets, atoms).
+
+docs/performance.md says where the public data come from, and what their files hold.
+"""
 
 import os
 from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
 from sklearn.feature_extraction.text import TfidfTransformer
+
+from skcara import ArchetypalAnalysis
 
 
 class MissingData(Exception):
@@ -21,6 +27,7 @@ def load(name):
 
 
 def jasper_endmembers(copies=1):
+    """10,000 pixels of 198 bands, repeated `copies` times, and the four endmembers."""
     scene = load("jasper")
     return np.tile(scene["X"], (copies, 1)), scene["endmembers"]
 
@@ -45,6 +52,7 @@ def samson():
 
 
 def prop99():
+    """California and 38 other states, in the 19 years before 1989."""
     panel = load("prop99")
     before = slice(int(panel["n_pre"]))
     return panel["target"][:, before].copy(), panel["donors"][:, before].copy()
@@ -53,6 +61,13 @@ def prop99():
 def digits():
     images = load_digits().data
     return images[1000:].copy(), images[:1000].copy()
+
+
+def digits_on_archetypes(n_archetypes):
+    """The 797 digits, and archetypes learned from the 1,000 others."""
+    X, V = digits()
+    model = ArchetypalAnalysis(n_archetypes, max_no_improvement=0, random_state=0)
+    return X, model.fit(V).archetypes_
 
 
 def clustered(n_atoms=50_000, n_features=96, n_targets=256):
@@ -73,6 +88,12 @@ def documents(n_atoms=20_000, n_features=50_000, n_targets=256, length=100):
     entries = np.ones(words.size), (np.repeat(np.arange(count), length), words.ravel())
     rows = TfidfTransformer().fit_transform(sparse.csr_matrix(entries, (count, n_features)))
     return rows[n_atoms:], rows[:n_atoms]
+
+
+def documents_on_centres(n_atoms=10):
+    """4,000 sparse documents of 20,000 features, and dense k-means centres of 4,000 others."""
+    X, others = documents(4000, 20_000, 4000)
+    return X, KMeans(n_atoms, n_init=1, random_state=0).fit(others).cluster_centers_
 
 
 def hashed_documents(n_atoms=5000, n_targets=64):
