@@ -3,8 +3,8 @@ Frank-Wolfe against sampling and mirror descent
 ===============================================
 
 Two earlier methods prove the approximate Carathéodory theorem: Maurey's sampling, and mirror
-descent on the dual problem. Here they run beside Frank-Wolfe on the plot of accuracy against
-cardinality from Combettes and Pokutta (arXiv:1911.04415, section 8.1).
+descent on the dual problem. Here they run beside Frank-Wolfe on the plot of error against
+cardinality, the number of atoms used, from Combettes and Pokutta (arXiv:1911.04415, section 8.1).
 """
 
 # %%
@@ -31,7 +31,7 @@ def random_weights(cardinality):
 # The baselines
 # -------------
 # Both return a list of atoms, to be averaged. Maurey's method draws them from exact weights, so
-# it needs the exact problem solved first, and here it is handed the answer.
+# it needs the exact problem solved first, and here it is given those weights.
 def maurey_sampling(exact_weights):
     return rng.choice(len(V), size=n_steps, p=exact_weights)
 
@@ -62,8 +62,8 @@ def running_average(chosen, target):
 # %%
 # The comparison
 # --------------
-# Mirror descent picks the atoms that Frank-Wolfe would with equal weights in place of its line
-# search, and neither wins everywhere. The fully corrective method, which is the default, reaches
+# Mirror descent picks the same atoms as Frank-Wolfe would if it gave them equal weights, with no
+# line search. Neither wins everywhere. The fully corrective method, the default, reaches
 # each accuracy with the fewest atoms.
 fig, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained", sharey=True)
 for ax, cardinality in zip(axes, [501, 25], strict=True):
@@ -74,7 +74,7 @@ for ax, cardinality in zip(axes, [501, 25], strict=True):
     for solver, label in [("fw", "Frank-Wolfe"), ("fcfw", "fully corrective Frank-Wolfe")]:
         history = approximate(target, V, p=p, eps=eps, solver=solver, history=True).history[0]
         ax.plot(history["cardinality"], history["error"], label=label)
-    ax.set(title=f"A target made of {cardinality} atoms", xlabel="cardinality", yscale="log")
+    ax.set(title=f"A target made of {cardinality} atoms", xlabel="atoms used", yscale="log")
 
 axes[0].set(ylabel=f"ℓ{p} error", ylim=(eps, None))
 axes[0].legend()

@@ -5,7 +5,7 @@ A doubly stochastic matrix as a few permutations
 A doubly stochastic matrix is a lottery over permutations: a schedule for a network switch, say,
 or a fair random assignment. At 100 × 100 an exact lottery can need 9,802 permutations, out of
 100! that nobody could list. :class:`~skcara.domains.BirkhoffPolytope` finds each next one by
-solving an assignment problem, and far fewer come close.
+solving an assignment problem, and about fifty come within 5% of the matrix below.
 """
 
 # %%
@@ -32,7 +32,7 @@ for _ in range(500):
 # %%
 # The lottery
 # -----------
-# Matrices travel as flattened rows. Ask for 5% of the target's Frobenius norm.
+# A matrix is passed as one flattened row. Ask for an error of 5% of its Frobenius norm.
 norm = np.linalg.norm(traffic)
 result = approximate(traffic.ravel(), BirkhoffPolytope(n), eps=0.05 * norm, history=True)
 print(f"{result.cardinality[0]} permutations leave an error of {result.error[0] / norm:.1%}")
@@ -44,9 +44,9 @@ print(f"The likeliest has weight {weights.max():.3f} and starts {likeliest.argma
 # %%
 # The baseline
 # ------------
-# Birkhoff's method takes the heaviest permutation out of what is left, as far as its least entry
-# allows. Stopped early, its weights are scaled to sum to 1. It trails at first, and draws level at
-# this accuracy.
+# Birkhoff's method finds the permutation whose remaining entries have the largest sum, and
+# subtracts the least of them from each. Stopped early, its weights are scaled to sum to 1. Its
+# error is larger at first, and about the same at this accuracy.
 rest, greedy = traffic.copy(), []
 for _ in range(result.cardinality[0]):
     entries = linear_sum_assignment(rest, maximize=True)
@@ -58,17 +58,18 @@ print(f"Baseline: as many by Birkhoff's method leave {greedy[-1]:.1%}")
 # %%
 # The picture
 # -----------
-fig, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
+fig, (left, middle, right) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 for ax, matrix, title in [
     (left, traffic, "Target"),
     (middle, result.reconstruct().reshape(n, n), f"{result.cardinality[0]} permutations"),
 ]:
-    ax.imshow(matrix, cmap="Greys", vmin=0, vmax=traffic.max())
+    image = ax.imshow(matrix, cmap="Greys", vmin=0, vmax=traffic.max())
     ax.set(title=title, xlabel="receiver", ylabel="sender")
+fig.colorbar(image, ax=[left, middle], shrink=0.8, label="share of the traffic")
 
 history = result.history[0]
 right.semilogy(history["cardinality"], history["error"] / norm, label="skcara")
 right.semilogy(1 + np.arange(len(greedy)), greedy, ":", color="0.4", label="Birkhoff's method")
 right.legend()
-right.set(title="Error against cardinality", xlabel="permutations", ylabel="relative error")
+right.set(title="Error against permutations", xlabel="permutations", ylabel="relative error")
 plt.show()

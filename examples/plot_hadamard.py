@@ -2,10 +2,11 @@
 A target that no method can make sparse
 =======================================
 
-Take the n rows of a Hadamard matrix, scaled to unit ℓp norm, and aim at their mean. For p ≥ 2, any
-s of them leave an error of at least √(1/s − 1/n), so accuracy ε takes 1/(ε² + 1/n) atoms whatever
-the method. The fully-corrective solver stays close to that limit. This repeats Figure 2 of
-Combettes and Pokutta (arXiv:1911.04415).
+The atoms are the n rows of a Hadamard matrix, scaled to unit ℓp norm, and the target is their mean.
+For p ≥ 2, any s of them leave an error of at least √(1/s − 1/n), so accuracy ε takes 1/(ε² + 1/n)
+atoms whatever the method. The fully-corrective solver, ``fcfw``, stays close to that limit. ``fw``
+is plain Frank-Wolfe, and ``afw`` adds away steps. This repeats Figure 2 of Combettes and Pokutta
+(arXiv:1911.04415).
 """
 
 # %%
@@ -50,8 +51,8 @@ for ax, p in zip(axes, norms, strict=True):
         history = histories[p, solver]
         ax.plot(history["cardinality"], history["error"], style, label=solver)
     ax.plot(s, least_error, "k:", label="lower bound")
-    ax.fill_between(s, least_error, color="0.9")
-    ax.set(title=f"n = {n}, p = {p}", xlabel="cardinality", ylim=(0, 1))
+    ax.fill_between(s, least_error, color="0.9", label="impossible")
+    ax.set(title=f"n = {n}, p = {p}", xlabel="atoms used", ylim=(0, 1))
 axes[0].set_ylabel("ℓp error")
 axes[0].legend()
 plt.show()

@@ -31,14 +31,14 @@ print(f"{len(pixels):,} pixels, with {W.nnz / len(pixels):.1f} colours each on a
 # %%
 # The layers
 # ----------
-# Each shows one colour on a grey ground, with its weight as opacity.
+# Each shows one colour on a grey background, with its weight as opacity.
 fig, axes = plt.subplots(2, 3, figsize=(9, 4.6), layout="constrained")
 axes[0, 0].imshow(photo)
 axes[0, 0].set(title="photo", xticks=[], yticks=[])
 for number, ax in enumerate(axes.flat[1:]):
     opacity = W[:, [number]].toarray().reshape(*photo.shape[:2], 1)
     ax.imshow(opacity * palette[number] + (1 - opacity) * 0.6)
-    ax.set(title=f"colour {number}", xticks=[], yticks=[])
+    ax.set(title=f"layer of colour {number}", xticks=[], yticks=[])
 
 # %%
 # A new palette
@@ -50,7 +50,7 @@ repainted = W @ np.where(is_warm, palette[:, ::-1], palette)
 fig, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 names = [f"colour {number}" for number in range(len(palette))]
 plot.simplex(model.transform(sample), names=names, c=sample, ax=left)
-left.set_title("pixels among the palette")
+left.set_title("pixels, in their own colours, placed by their weights")
 right.imshow(repainted.clip(0, 1).reshape(photo.shape))
 right.set(title="repainted", xticks=[], yticks=[])
 plt.show()

@@ -4,8 +4,8 @@ Four solvers on dense and sparse targets
 
 How many atoms does each solver need to come within 0.02 of a target in the hull of 501 random
 points in 500 dimensions? This repeats Table 3 and Figure 1 of Combettes and Pokutta
-(arXiv:1911.04415). Their draw is not ours, so medians over four seeded targets stand beside the
-published figures.
+(arXiv:1911.04415). Their random data are not ours, so the table shows medians over four seeded
+targets beside the published figures.
 """
 
 # %%
@@ -63,15 +63,15 @@ for (size, p), published in PUBLISHED.items():
     print(f"{size:6} {p:3}" + "".join(f"{cell:>13}" for cell in cells))
 
 # %%
-# The way there
-# -------------
+# Error against atoms
+# -------------------
 # A curve runs straight down where a solver has the atoms that it needs and only reweights them.
 fig, axes = plt.subplots(3, 2, figsize=(9, 8.5), layout="constrained")
 for ax, (size, p) in zip(axes.flat, PUBLISHED, strict=True):
     for solver, published in zip(SOLVERS, PUBLISHED[size, p], strict=True):
         (line,) = ax.semilogy(medians[size, p, solver], accuracies, label=solver)
         ax.plot(published, EPS, "o", color=line.get_color(), fillstyle="none")
-    ax.set(title=f"Target of {size} atoms, p = {p}", xlabel="median cardinality", ylabel="ε")
+    ax.set(title=f"Target of {size} atoms, p = {p}", xlabel="median atoms", ylabel="error ε")
 axes[0, 0].plot([], [], "ko", fillstyle="none", label="published")
 axes[0, 0].legend()
 plt.show()

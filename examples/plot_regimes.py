@@ -8,9 +8,9 @@ closed-loop steps run in all three panels, beside the bound from :mod:`skcara.bo
 """
 
 # %%
-# Measure the cardinality
-# -----------------------
-# One run holds the answer for every ε: the cardinality of the first iterate that is so accurate.
+# Count the atoms
+# ---------------
+# One run holds the answer for every ε: the atoms of the first iterate with an error within ε.
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -29,7 +29,7 @@ def measure(target, domain, accuracies):
 def draw(ax, title, accuracies, measured, bound):
     ax.plot(1 / accuracies, [bound(eps) for eps in accuracies], "k--", label="upper bound")
     ax.plot(1 / accuracies, measured, "o-", markersize=4, label="Frank-Wolfe")
-    ax.set(title=title, xlabel="1 / ε", xscale="log", yscale="log")
+    ax.set(title=title, xlabel="1 / ε", ylabel="atoms used", xscale="log", yscale="log")
     ax.minorticks_off()
 
 
@@ -37,8 +37,8 @@ def draw(ax, title, accuracies, measured, bound):
 # Three regimes
 # -------------
 # The centre of a large simplex is the hard case: k vertices leave an error of about 1/√k, whatever
-# the method. A target just under the surface of a ball has almost no margin, and gains from the
-# curvature. For a target well inside, each step cuts the error by a constant factor.
+# the method. A target just under the surface of a ball needs fewer, because the surface is
+# curved. For a target well inside, each step cuts the error by a constant factor.
 rng = np.random.default_rng(0)
 fig, axes = plt.subplots(1, 3, figsize=(11, 3.6), layout="constrained")
 
@@ -75,6 +75,5 @@ draw(
 )
 
 axes[0].set_xticks([2, 5, 10, 20], labels=["2", "5", "10", "20"])
-axes[0].set_ylabel("cardinality")
 axes[0].legend()
 plt.show()

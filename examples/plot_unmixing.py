@@ -11,7 +11,7 @@ spectra vary. With ``SKCARA_DATA`` set, Samson and Jasper Ridge follow.
 # %%
 # The scene
 # ---------
-# The library holds six spectra of each material, and every pixel draws on one of each.
+# The library holds six spectra of each material, and every pixel mixes one of each.
 import os
 from pathlib import Path
 
@@ -19,6 +19,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter
+from scipy.optimize import nnls
 from scipy.special import expit, softmax
 
 from skcara import SparseConvexClassifier, project
@@ -26,15 +27,12 @@ from skcara import SparseConvexClassifier, project
 rng = np.random.default_rng(0)
 height, width, microns = 48, 64, np.linspace(0.4, 2.4, 80)
 materials = ["grass", "sand", "soil"]
+fields = 40 * gaussian_filter(rng.normal(size=(height, width, 4)), (5, 5, 0))
+truth, light = softmax(fields[..., :3], axis=2), 0.4 + 0.6 * expit(fields[..., 3:])
 
 
 def bump(centre, spread):
     return np.exp(-(((microns - centre) / spread) ** 2))
-
-
-def field(blur):
-    smooth = gaussian_filter(rng.normal(size=(height, width)), blur)
-    return (smooth - smooth.mean()) / smooth.std()
 
 
 grass = 0.05 + 0.06 * bump(0.55, 0.05) + 0.5 * expit((microns - 0.72) / 0.02) * bump(0.9, 1)
@@ -44,14 +42,12 @@ tints = 1 + 0.1 * rng.normal(size=(3, 6, 3)) @ [bump(centre, 0.4) for centre in 
 variants = np.array([grass, sand, soil])[:, None] * tints
 library = pd.DataFrame(variants.reshape(18, -1), index=np.repeat(materials, 6))
 
-truth = softmax(2 * np.dstack([field(5) for _ in materials]), axis=2)
 drawn = variants[np.arange(3), rng.integers(6, size=truth.shape)]
-light = 0.4 + 0.6 * expit(2 * field(8))
-reflectance = light[..., None] * np.einsum("hwm,hwmb->hwb", truth, drawn)
+reflectance = light * np.einsum("hwm,hwmb->hwb", truth, drawn)
 cube = np.round(10_000 * reflectance + rng.normal(0, 10, reflectance.shape)).astype(np.uint16)
 
 FILL = 65535
-cube[np.add.outer(np.arange(height), np.arange(width)) < 14] = FILL  # Off the swath.
+cube[:10, :10] = FILL  # A corner that the sensor did not see.
 cube[:, 40, :30] = FILL  # A detector that fails in one column.
 dead = (abs(microns - 1.4) < 0.06) | (abs(microns - 1.9) < 0.08)  # Water vapour leaves noise.
 cube[..., dead] = rng.integers(10_000, size=(height, width, dead.sum()))
@@ -68,7 +64,7 @@ has_data = ~np.isnan(X).all(axis=1)
 # One spectrum for each material
 # ------------------------------
 # The weights are the result, so ``eps=0``. ``fit_scale=True`` gives each pixel its own brightness,
-# which takes up both the shade and the sensor's units.
+# which absorbs both the shade and the sensor's units.
 spectra = library.groupby(level=0).mean()
 result = project(X, spectra, eps=0, nan_policy="omit", fit_scale=True)
 by_spectrum = np.where(has_data[:, None], result.weights.toarray(), np.nan)
@@ -85,9 +81,16 @@ by_library[has_data] = model.predict_proba(X[has_data])
 # %%
 # How good are they?
 # ------------------
+# The baseline is non-negative least squares (NNLS), divided by its sum. It solves the same problem
+# as ``fit_scale=True``, one pixel at a time.
+def normalised_nnls(pixels, atoms):
+    amounts = np.array([nnls(atoms.T[~np.isnan(x)], x[~np.isnan(x)])[0] for x in pixels])
+    return amounts / amounts.sum(axis=1, keepdims=True)
+
+
 def compare(reference, estimates):
     print("Abundance RMSE")
-    for name, shares in {"baseline: equal shares": 1 / reference.shape[1], **estimates}.items():
+    for name, shares in estimates.items():
         print(f"  {name:34}{np.sqrt(np.mean((shares - reference) ** 2)):.4f}")
 
 
@@ -95,9 +98,10 @@ unscaled = project(X[has_data] / 10_000, spectra, eps=0, nan_policy="omit")
 compare(
     truth.reshape(-1, 3)[has_data],
     {
+        "baseline: normalised NNLS": normalised_nnls(X[has_data], spectra.to_numpy()),
         "reflectance, without fit_scale": unscaled.weights.toarray(),
         "counts, with fit_scale": by_spectrum[has_data],
-        "and with the library": by_library[has_data],
+        "the library, with fit_scale": by_library[has_data],
     },
 )
 
@@ -105,22 +109,21 @@ compare(
 # %%
 # The maps
 # --------
-# Grey pixels have no data. The failed column leaves no trace, since its other bands suffice.
+# The failed column cannot be seen, since its other bands are enough.
 def draw(axes, maps, titles):
-    colors = plt.colormaps["viridis"].with_extremes(bad="0.8")
     for ax, layer, title in zip(axes, np.moveaxis(maps, 2, 0), titles, strict=True):
-        image = ax.imshow(layer, cmap=colors, vmin=0, vmax=1)
+        image = ax.imshow(layer, vmin=0, vmax=1)
         ax.set(title=title, xticks=[], yticks=[])
     return image
 
 
 brightness = np.where(has_data, result.scale / 10_000, np.nan)
 found = np.column_stack([by_library, brightness]).reshape(height, width, 4)
+titles = [*model.classes_, "brightness"]
 fig, axes = plt.subplots(2, 4, num="unmixing", figsize=(9.5, 3.7), layout="constrained")
-draw(axes[0], np.dstack([truth, light]), [*model.classes_, "brightness"])
-fig.colorbar(draw(axes[1], found, [""] * 4), ax=axes, shrink=0.8)
-axes[0, 0].set_ylabel("truth")
-axes[1, 0].set_ylabel("from the counts")
+draw(axes[0], np.dstack([truth, light]), [f"{title}, true" for title in titles])
+image = draw(axes[1], found, [f"{title}, found" for title in titles])
+fig.colorbar(image, ax=axes, label="abundance or brightness\n(white: no data)")
 
 # %%
 # Samson, from raw counts
@@ -134,22 +137,36 @@ if folder and (path := Path(folder, "samson.npz")).exists():
     plain = project(scene["counts"] / scene["scale"], scene["atoms"], eps=0).weights.toarray()
     compare(
         scene["abundances"],
-        {"reflectance, without fit_scale": plain, "counts, with fit_scale": samson},
+        {
+            "baseline: normalised NNLS": normalised_nnls(scene["counts"], scene["atoms"]),
+            "reflectance, without fit_scale": plain,
+            "counts, with fit_scale": samson,
+        },
     )
     fig, axes = plt.subplots(1, 3, figsize=(9, 3), layout="constrained")
     maps = samson.reshape(95, 95, 3, order="F")
-    fig.colorbar(draw(axes, maps, ["soil", "tree", "water"]), ax=axes, shrink=0.8)
+    fig.colorbar(
+        draw(axes, maps, ["soil", "tree", "water"]), ax=axes, shrink=0.8, label="abundance"
+    )
 
 # %%
 # Jasper Ridge, with a library
 # ----------------------------
+# Here the baseline, which gives each pixel its own brightness, is nearest to the reference.
 if folder and (path := Path(folder, "jasper.npz")).exists():
     scene = np.load(path)
     model = SparseConvexClassifier().fit(scene["library"], scene["library_labels"])
     jasper = model.predict_proba(scene["X"])
     plain = project(scene["X"], scene["endmembers"], eps=0).weights.toarray()
-    compare(scene["abundances"], {"one spectrum for each material": plain, "the library": jasper})
+    compare(
+        scene["abundances"],
+        {
+            "baseline: normalised NNLS": normalised_nnls(scene["X"], scene["endmembers"]),
+            "one spectrum for each material": plain,
+            "the library": jasper,
+        },
+    )
     fig, axes = plt.subplots(1, 4, figsize=(10, 2.6), layout="constrained")
     maps = jasper.reshape(*scene["image_shape"], 4, order="F")
-    fig.colorbar(draw(axes, maps, scene["names"]), ax=axes, shrink=0.8)
+    fig.colorbar(draw(axes, maps, scene["names"]), ax=axes, shrink=0.8, label="abundance")
 plt.show()
