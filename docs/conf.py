@@ -31,7 +31,6 @@ sphinx_gallery_conf = {
             "quickstart.py",
             "plot_unmixing.py",
             "plot_synthetic_control.py",
-            "plot_digits_pipeline.py",
             "plot_archetypes.py",
             "*",
         ]

@@ -1,6 +1,6 @@
 """
-A search without labels
-=======================
+A price on atoms, or a budget on the error
+==========================================
 
 Judged by its error alone, the smallest ``eps`` always wins. Put a price on each atom, or a budget
 on the error, and the search has something to find.
