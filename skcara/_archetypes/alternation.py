@@ -24,17 +24,17 @@ from skcara._typing import Array, Floats, Matrix
 from skcara._validation.arrays import as_floats
 from skcara._validation.options import Options
 
-# The share of its last move that an archetype repeats. Plain alternation crawls along valleys.
-_MOMENTUM = 0.7
-# The step that is best for constant codes is too short, since the codes follow it.
-_OVER_RELAXATION = 1.5
 # A free scale needs archetypes whose hull keeps this far from the origin, at unit length.
 _LEAST_COSINE = 1e-3
 # The share of the loss that a free scale's penalty may take, and the largest γ, which is as good as
 # a scale of ‖x‖.
 _PENALTY_SHARE, _LARGEST_GAMMA = 0.15, 10.0
-# Estimates within the loss follow the archetypes, and about settle in this many iterations.
-_CALIBRATION_STEPS = 8
+# Estimates within the loss follow the archetypes, and about settle in so many iterations, which
+# are over-relaxed by this factor.
+_CALIBRATION_STEPS, _CALIBRATION_STRIDE = 8, 1.5
+# Up to so many archetypes, dense codes are multiplied faster. They are taken if they are small, or
+# no larger than the data.
+_FEW_ARCHETYPES = 32
 # Eigenvalues of the archetypes' Gram matrix under this share of the largest are rounding.
 _RANK_TOLERANCE = 1e-14
 
@@ -101,7 +101,9 @@ class Alternation:
             pool = self.pool(estimated)
             if model.penalty:
                 estimated = estimated._replace(penalty=self._penalty(model, pool))
-            model = self.moved(estimated, self.steps(estimated, pool)[0], pool)
+            model = self.moved(
+                estimated, _CALIBRATION_STRIDE * self.steps(estimated, pool)[0], pool
+            )
         return model
 
     def model(self, weights: sparse.csr_matrix, free: Matrix, last: Model | None = None) -> Model:
@@ -131,37 +133,41 @@ class Alternation:
         weights = pool.nearest(points, weights) if len(points) else weights
         return self.model(weights, weights @ pool.rows, model)
 
-    def descend(self, model: Model) -> Iterator[Model]:
-        """Yield models whose loss falls, until no step lowers it."""
-        momentum = np.zeros(model.archetypes[self.n_fixed :].shape)
-        while len(momentum):
+    def descend(self, model: Model, momentum: float, over_relaxation: float) -> Iterator[Model]:
+        """Yield models whose loss falls, until no step lowers it.
+
+        An archetype repeats the share `momentum` of its last move, since plain alternation is slow
+        along valleys. The step that is best for constant codes is too short, since they follow it.
+        """
+        repeat = np.zeros(model.archetypes[self.n_fixed :].shape)
+        while len(repeat):
             pool = self.pool(model)
             long, safe = self.steps(model, pool)
-            for move in (long + momentum, safe):
+            for move in (over_relaxation * long + repeat, safe):
                 if (trial := self.moved(model, move, pool)).loss < model.loss:
                     break
             else:
                 return
-            momentum = _MOMENTUM * (trial.archetypes - model.archetypes)[self.n_fixed :]
+            repeat = momentum * (trial.archetypes - model.archetypes)[self.n_fixed :]
             yield (model := trial)
 
     def steps(self, model: Model, pool: Pool) -> tuple[Floats, Floats]:
-        """Return a long step for each free archetype, and one that cannot raise the loss."""
+        """Return each free archetype's best step if the others stay, and a safe one if all move."""
         descent, curvature, usage = (part[self.n_fixed :] for part in self.slopes(model))
         if (unused := curvature == 0).any():  # It can move at no cost: to a row that fits badly.
             worst = np.resize(np.argsort(-model.losses * pool.allowed), unused.sum())
             descent[unused] = as_floats(pool.rows[worst]) - model.archetypes[self.n_fixed :][unused]
             curvature[unused] = usage[unused] = 1.0
-        return descent * (_OVER_RELAXATION / curvature[:, None]), descent / usage[:, None]
+        return descent / curvature[:, None], descent / usage[:, None]
 
     def slopes(self, model: Model) -> Slopes:
-        A, rows = model.amounts, self.sample.rows
-        weighted = A.data * np.repeat(self.sample.mass, np.diff(A.indptr))
-        At_M = sparse.csc_matrix((weighted, A.indices, A.indptr), A.shape[::-1])
-        # A dense A is multiplied faster, and is taken where it is no larger than the data.
-        is_small = np.prod(A.shape) <= rows.size
-        overlap = as_floats(At_M @ (A.toarray() if is_small else A))
-        At_M = At_M.toarray() if is_small and sparse.issparse(rows) else At_M
+        A, rows, mass = model.amounts, self.sample.rows, self.sample.mass
+        if A.shape[1] <= _FEW_ARCHETYPES and A.shape[0] * A.shape[1] <= max(rows.size, 2**20):
+            A = A.toarray()
+            At_M = A.T * mass
+        else:
+            At_M = (sparse.diags(mass) @ A).T
+        overlap = as_floats(At_M @ A)
         descent = as_floats(At_M @ rows) - overlap @ model.archetypes
         return Slopes(descent, overlap.diagonal().copy(), overlap.sum(axis=1))
 

@@ -1,51 +1,76 @@
-"""One run from one start: descend, relocate archetypes while that pays, and settle."""
+"""One run from one start, by iterated local search: descend, relocate archetypes, descend again."""
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from skcara._archetypes.alternation import Alternation, Model
-from skcara._archetypes.seeding import relocated
+from skcara._archetypes.seeding import relocated, resampled
 
 # The loss falls unevenly, so a tolerance is held against its mean fall over this many iterations.
 _WINDOW = 3
-# A descent that has settled this far shows how deep its valley is.
-_ROUGH = 1e-3
-# A trial is given up when this many more iterations at its present pace would not catch up.
-_CATCH_UP = 4
+# A move counts as a gain if it lowers the loss by this share.
+_LEAST_GAIN = 1e-3
+# A trial has returned once each archetype is within this share of its distance to the next one.
+_SAME_MINIMUM = 0.25
+# A near miss is another minimum whose loss is within this share of the best.
+_NEAR_MISS = 0.08
 # Relocation takes so many of the least useful archetypes in turn.
 _LEAST_USEFUL = 8
 # A coreset has so many rows for each archetype, and for no fewer archetypes than this.
 _CORESET_ROWS, _LEAST_CORESET = 512, 16
-# The valley that a search has chosen gets up to so many more iterations, towards this share of the
-# tolerance. They cost little beside the search, and starts that share a valley then agree.
+# The best minimum gets up to so many more iterations, towards this share of the tolerance. They
+# cost little beside the search, and starts that share a minimum then agree.
 _POLISH_ITERATIONS, _POLISH_SHARE = 12, 0.01
-# Repairs and thresholds are estimated again after a search, and it is repeated, up to so many times
-# in all, if the loss has fallen under this share.
+# Estimates within the loss are renewed after a search. It is repeated, up to so many times in all,
+# if the loss has fallen under this share.
 _CALIBRATIONS, _OUTDATED = 3, 0.5
 # In scaled units, where the data's radius is about 1, a loss under this is rounding.
 _NO_LOSS = 1e-20
+
+
+class Effort(NamedTuple):
+    """How hard to look for a lower minimum."""
+
+    momentum: float  # See `Alternation.descend`.
+    over_relaxation: float
+    rough_tol: float  # A descent that has settled this far shows how low its minimum is.
+    catch_up: int  # A trial ends if so many more iterations at its pace would not reach the best.
+    period: int  # One move in so many relocates one archetype, and the others move several.
+    near_misses: int  # So many, for each of `max_no_improvement`, are not counted as failures.
+
+
+_USUAL = Effort(0.7, 1.5, 1e-3, 4, 1, 0)
+# A few archetypes that are at least as many as the features must choose among the data's corners.
+# The minima then differ in several archetypes, and descents to them cross long plateaus. With more
+# than about 12 archetypes, one bad choice matters little.
+_THOROUGH, _FEW_ARCHETYPES = Effort(0.9, 2.0, 5e-4, 10, 3, 3), 12
 
 
 class Limits(NamedTuple):
     max_iter: int
     tol: float
     max_no_improvement: int
+    effort: Effort = _USUAL
 
     @property
-    def rough(self) -> float:
-        return max(self.tol, _ROUGH)
+    def rough_tol(self) -> float:
+        return max(self.tol, self.effort.rough_tol)
 
 
 class Descent:
     """Alternation from one model, which can be paused without losing its momentum."""
 
-    def __init__(self, problem: Alternation, start: Model, advance: Callable[[int], Any]) -> None:
+    def __init__(
+        self, problem: Alternation, start: Model, effort: Effort, advance: Callable[[int], Any]
+    ) -> None:
         self.model, self.losses = start, [start.loss]
         self.history: list[float] = []  # The losses that were reached before this descent.
-        self.problem, self.advance, self._steps = problem, advance, problem.descend(start)
+        self.problem, self.advance = problem, advance
+        self._steps = problem.descend(start, effort.momentum, effort.over_relaxation)
 
     @property
     def curve(self) -> list[float]:
@@ -57,9 +82,11 @@ class Descent:
     def n_iter(self) -> int:
         return max(len(self.curve), len(self.losses)) - 1
 
-    def settle(self, tol: float, max_iter: int) -> bool:
-        """Iterate until the loss settles or cannot catch up. Return False if iterations run out."""
-        while not (self._has_settled(tol) or self._is_beaten()):
+    def settle(
+        self, tol: float, max_iter: int, is_hopeless: Callable[[], bool] = lambda: False
+    ) -> bool:
+        """Iterate until the loss settles or is hopeless. Return False if iterations run out."""
+        while not (self._has_settled(tol) or is_hopeless()):
             if self.n_iter >= max_iter:
                 return False
             if (model := next(self._steps, None)) is None:
@@ -69,24 +96,25 @@ class Descent:
             self.advance(1)
         return True
 
-    def or_from(self, start: Model, limits: Limits) -> "Descent":
-        """Descend roughly from another start, and return whichever of the two is then lower."""
-        trial = Descent(self.problem, start, self.advance)
-        trial.history = self.curve
-        trial.settle(limits.rough, limits.max_iter)
-        return trial if trial.model.loss < self.model.loss else self
+    def challenger(self, start: Model, limits: Limits) -> "Descent":
+        """Descend roughly from another start, for as long as that may end lower than this one."""
+        trial = Descent(self.problem, start, limits.effort, self.advance)
+        trial.history, losses = self.curve, trial.losses
+
+        def is_hopeless() -> bool:
+            if len(losses) < 3 or losses[-1] < self.model.loss:
+                return False
+            reach = losses[-1] - limits.effort.catch_up * (losses[-3] - losses[-1]) / 2
+            return reach > self.model.loss or _is_same_minimum(self.model, trial.model)
+
+        trial.settle(limits.rough_tol, limits.max_iter, is_hopeless)
+        return trial
 
     def _has_settled(self, tol: float) -> bool:
         losses = self.losses
         if len(losses) <= _WINDOW:
             return False
         return losses[-1 - _WINDOW] - losses[-1] <= _WINDOW * tol * losses[-1]
-
-    def _is_beaten(self) -> bool:
-        if not self.history or len(self.losses) < 3:
-            return False
-        pace = (self.losses[-3] - self.losses[-1]) / 2
-        return self.losses[-1] - _CATCH_UP * pace > self.history[-1]
 
 
 def search(
@@ -97,45 +125,61 @@ def search(
     advance: Callable[[int], Any],
 ) -> tuple[Descent, bool]:
     """Return the descent that came lowest, and whether it settled."""
-    best, count = Descent(problem, problem.recalibrated(start), advance), len(start.archetypes)
+    count, n_features = start.archetypes.shape
+    if n_features <= count <= _FEW_ARCHETYPES:
+        limits = limits._replace(effort=_THOROUGH)
+    best = Descent(problem, problem.recalibrated(start), limits.effort, advance)
     size = _CORESET_ROWS * max(count, _LEAST_CORESET)
     for _ in range(_CALIBRATIONS):
-        first = best.model.loss
-        if count == 1 or count == problem.n_fixed or not limits.max_no_improvement:
-            best.settle(limits.rough, limits.max_iter)
+        first_loss = best.model.loss
+        if count in (1, problem.n_fixed) or not limits.max_no_improvement:
+            best.settle(limits.rough_tol, limits.max_iter)  # One archetype has one minimum.
         elif len(start.losses) > 2 * size:
             best = _explore_on_coreset(best, size, limits, rng)
         else:
             best = _explore(best, limits, rng)
         if (model := problem.recalibrated(best.model)) is best.model:
             break
-        best = Descent(problem, model, advance)  # Its losses do not compare with the earlier ones.
-        if model.loss >= _OUTDATED * first:
+        # A new descent, since its losses do not compare with the earlier ones.
+        best = Descent(problem, model, limits.effort, advance)
+        if model.loss >= _OUTDATED * first_loss:
             break
     settled = best.settle(limits.tol, limits.max_iter)
     if settled and limits.max_no_improvement:
         last = min(best.n_iter + _POLISH_ITERATIONS, limits.max_iter)
         best.settle(_POLISH_SHARE * limits.tol, last)
-    if (last_model := problem.without_penalty(best.model)).loss < best.model.loss:
-        best.model = last_model
-        best.losses.append(last_model.loss)
+    if (model := problem.without_penalty(best.model)).loss < best.model.loss:
+        best.model = model
+        best.losses.append(model.loss)
     return best, settled
 
 
 def _explore(best: Descent, limits: Limits, rng: np.random.RandomState) -> Descent:
-    """Relocate archetypes until too many moves in a row have been fruitless."""
-    turns, failures = min(best.model.weights.shape[0], _LEAST_USEFUL), 0
+    """Relocate archetypes until too many moves in a row have failed."""
+    problem, period = best.problem, limits.effort.period
+    ranks = min(best.model.weights.shape[0], _LEAST_USEFUL)
+    moves, failures, near_misses = 0, 0, limits.effort.near_misses * limits.max_no_improvement
     while failures < limits.max_no_improvement and _is_worth_leaving(best, limits):
-        loss = best.model.loss
-        best = best.or_from(relocated(best.problem, best.model, failures % turns, rng), limits)
-        failures = 0 if best.model.loss < (1 - limits.rough) * loss else failures + 1
+        model, (turn, phase) = best.model, divmod(moves, period)
+        if phase:
+            trial = best.challenger(resampled(problem, model, rng), limits)
+        else:
+            trial = best.challenger(relocated(problem, model, turn % ranks, rng), limits)
+        moves, ratio = moves + 1, trial.model.loss / model.loss
+        best = trial if trial.model.loss < model.loss else best
+        if ratio < 1 - max(limits.tol, _LEAST_GAIN):
+            moves = failures = 0
+        elif near_misses and ratio < 1 + _NEAR_MISS and not _is_same_minimum(model, trial.model):
+            near_misses -= 1
+        else:
+            failures += 1
     return best
 
 
 def _explore_on_coreset(
     best: Descent, size: int, limits: Limits, rng: np.random.RandomState
 ) -> Descent:
-    """Most moves are fruitless, so try them on a few rows, and only their outcome on all."""
+    """Most moves fail, so try them on a few rows, and only their outcome on all."""
     if not _is_worth_leaving(best, limits):
         return best
     problem, model = best.problem, best.model
@@ -143,15 +187,22 @@ def _explore_on_coreset(
     coreset = problem.sample.coreset(rng, size, odds, model.weights.indices)
     few, free = problem.on(coreset), slice(problem.n_fixed, None)
     start = few.model(model.weights[:, coreset.positions], model.archetypes[free])
-    first = Descent(few, few.recalibrated(start), best.advance)
+    first = Descent(few, few.recalibrated(start), limits.effort, best.advance)
     found = _explore(first, limits, rng).model
-    if found.loss >= (1 - limits.rough) * first.model.loss:
+    if found.loss >= (1 - max(limits.tol, _LEAST_GAIN)) * first.model.loss:
         return best
     weights, last = coreset.spread(found.weights, len(odds)), model._replace(codes=None)
-    return best.or_from(problem.model(weights, found.archetypes[free], last), limits)
+    trial = best.challenger(problem.model(weights, found.archetypes[free], last), limits)
+    return trial if trial.model.loss < model.loss else best
 
 
 def _is_worth_leaving(descent: Descent, limits: Limits) -> bool:
     """Settle roughly, and return whether there is a loss to lower and an iteration to do it in."""
-    settled = descent.settle(limits.rough, limits.max_iter)
+    settled = descent.settle(limits.rough_tol, limits.max_iter)
     return settled and descent.model.loss >= _NO_LOSS and descent.n_iter < limits.max_iter
+
+
+def _is_same_minimum(known: Model, other: Model) -> bool:
+    Z = known.archetypes
+    spacing = np.partition(cdist(Z, Z), 1, axis=1)[:, 1]
+    return bool((cdist(Z, other.archetypes).min(axis=1) < _SAME_MINIMUM * spacing).all())

@@ -70,13 +70,26 @@ def from_matrix(problem: Alternation, archetypes: Floats) -> Model:
 def relocated(problem: Alternation, model: Model, rank: int, rng: np.random.RandomState) -> Model:
     """Move the archetype of this rank, from the least useful up, to the row that promises most."""
     leaving = np.argsort(_removal_costs(problem, model)[problem.n_fixed :], kind="stable")[rank]
-    staying = np.arange(model.weights.shape[0]) != leaving
     pool = problem.pool(model, exploring=True)
-    arriving = pool.pick([_most_promising_row(problem, pool, model, rng)])
-    weights = sparse.vstack([model.weights[staying], arriving], format="csr")
-    free = np.vstack(
-        [model.archetypes[problem.n_fixed :][staying], as_floats(arriving @ pool.rows)]
+    return _replaced(
+        problem, model, [leaving], pool, [_most_promising_row(problem, pool, model, rng)]
     )
+
+
+def resampled(problem: Alternation, model: Model, rng: np.random.RandomState) -> Model:
+    """Move about half of the archetypes, picked at random, to rows drawn by their loss."""
+    count, pool = model.weights.shape[0], problem.pool(model, exploring=True)
+    leaving = rng.permutation(count)[: (count + rng.randint(2)) // 2 or 1]
+    rows = problem.sample.draw(rng, len(leaving), (model.losses + _LEAST_ODDS) * pool.allowed)
+    return _replaced(problem, model, leaving.tolist(), pool, rows.tolist())
+
+
+def _replaced(
+    problem: Alternation, model: Model, leaving: list[int], pool: Pool, rows: list[int]
+) -> Model:
+    staying = np.delete(np.arange(model.weights.shape[0]), leaving)
+    weights = sparse.vstack([model.weights[staying], pool.pick(rows)], format="csr")
+    free = np.vstack([model.archetypes[problem.n_fixed + staying], as_floats(pool.rows[rows])])
     return problem.model(weights, free, model._replace(codes=None))
 
 

@@ -77,7 +77,9 @@ class ArchetypalAnalysis(ConvexCoder):
     max_no_improvement : int, default=8
         Once the loss has roughly settled, an archetype that does little is moved to rows that are
         served badly, and the move is kept if it leads lower. Stop trying after this many moves in
-        a row that gain under 0.1%. With 0, a fit is about three times faster, and often worse.
+        a row that gain under 0.1%. With 0, a fit is about three times faster, and often worse. With
+        n_features ≤ n_archetypes ≤ 12, where minima are many, moves also take several archetypes,
+        and up to three times this many near misses are not counted.
     max_iter : int, default=500
         The most iterations that lower the loss, from each start, and the most after each move.
     tol : float, default=1e-4
