@@ -1,4 +1,4 @@
-"""ArchetypalAnalysis beside its peers on one thread, and rules for the number of archetypes."""
+"""ArchetypalAnalysis beside its peers and simple baselines, on one thread."""
 
 import time
 from functools import partial
@@ -6,12 +6,21 @@ from importlib.util import find_spec
 from itertools import product
 
 import numpy as np
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans
 from sklearn.datasets import load_digits
+from sklearn.decomposition import NMF
+from sklearn.impute import KNNImputer
+from sklearn.neighbors import kneighbors_graph
+from sklearn.preprocessing import normalize
 from threadpoolctl import threadpool_limits
 
 from benchmarks import workloads
-from benchmarks.measure import duration, header, row, run_tables, silenced
+from benchmarks.measure import duration, header, row, run_tables, silenced, times
 from skcara import ArchetypalAnalysis, project
+from skcara.metrics import ImputationScorer
 
 
 def ours(X, count, seed, **options):
@@ -72,6 +81,92 @@ def jasper():
     compare("Jasper, 8 archetypes", workloads.load("jasper")["X"], 8, 1)
 
 
+def survey():
+    """Six answers from 0 to 4, drawn independently with random shares, from 3,000 people."""
+    header("7 archetypes, 10 seeds", "median CPU time", "median over the best", "worst")
+    for number in range(3):
+        rng = np.random.default_rng(number)
+        X = np.column_stack([rng.choice(5, 3000, p=rng.dirichlet([1] * 5)) for _ in range(6)])
+        ours(X[:100], 7, 0)
+        runs = [cpu_timed(ArchetypalAnalysis(7, random_state=s).fit, X) for s in range(10)]
+        best = ArchetypalAnalysis(7, n_init=5, random_state=10).fit(X).loss_
+        losses = np.array([model.loss_ for _, model in runs])
+        excess = np.quantile(losses / min(best, *losses) - 1, [0.5, 1])
+        seconds = duration(np.median([seconds for seconds, _ in runs]))
+        row(f"survey {number}", seconds, *(f"{share:.1%}" for share in excess))
+
+
+def neighbour_graph(n_cells=3000):
+    """A Gaussian kernel on the 15 nearest neighbours of cells that mix 12 types."""
+    rng = np.random.default_rng(0)
+    types = 3 * rng.normal(size=(12, 20))
+    cells = rng.normal(rng.dirichlet([0.1] * 12, n_cells) @ types, 0.5)
+    distances = kneighbors_graph(cells, 15, mode="distance")
+    widths = np.median(distances.data.reshape(n_cells, 15), axis=1)
+    graph = distances.maximum(distances.T).tocoo()
+    graph.data = np.exp(-(graph.data**2) / (widths[graph.row] * widths[graph.col]))
+    return graph.tocsr() + sparse.eye(n_cells)
+
+
+def sparse_rows():
+    header("sparse rows", "CPU time", "loss", "over that of `NMF`")
+    for name, X, count in (
+        ("4,000 × 20,000 tf-idf, 10 archetypes", workloads.documents(4000, 20_000, 1)[1], 10),
+        ("a graph of 3,000 cells, 40 archetypes", neighbour_graph(), 40),
+    ):
+        with threadpool_limits(1):
+            ours(X[:100], count, 0, max_no_improvement=1)  # Compile.
+            seconds, model = cpu_timed(ArchetypalAnalysis(count, random_state=0).fit, X)
+            peer = cpu_timed(NMF(count, random_state=0).fit, X)[0]
+        row(name, duration(seconds), f"{model.loss_:,.1f}", times(seconds / peer))
+
+
+def spoilt():
+    """The worst-matched archetype's distance from its source, over the sources' diameter."""
+    header("median of 5", "option", "filled by neighbours first", "neither")
+    for name in "clean", "half missing", "3% of entries wild", "2% of rows wild":
+        misses = []
+        for seed in range(5):
+            rng = np.random.default_rng(seed)
+            sources = rng.uniform(0, 5, (4, 20))
+            X = rng.normal(rng.dirichlet([0.3] * 4, 300) @ sources, 0.05)
+            chance, wild = rng.random(X.shape), rng.uniform(0, 50, X.shape)
+            if "missing" in name:
+                X[chance < 0.5] = np.nan
+            elif "wild" in name:
+                X = np.where(chance < 0.03 if "entries" in name else chance[:, :1] < 0.02, wild, X)
+            deviations = np.abs(X - np.nanmedian(X, axis=0))
+            masked = np.where(deviations > 4 * np.nanquantile(deviations, 0.75, axis=0), np.nan, X)
+            found = (
+                ours(X, 4, 0, nan_policy="omit", robust="missing" not in name),
+                ours(KNNImputer().fit_transform(masked), 4, 0),
+                ours(np.where(np.isnan(X), np.nanmean(X, axis=0), X), 4, 0),
+            )
+            distances = [cdist(sources, Z) / cdist(sources, sources).max() for Z in found]
+            misses.append([each[linear_sum_assignment(each)].max() for each in distances])
+        row(name, *(f"{miss:.2f}" for miss in np.median(misses, axis=0)))
+
+
+def unmixing():
+    """Each method's spectra at unit length, with abundances from a fit with a free scale."""
+    header("abundance RMSE", "`fit_scale=True`", "rows at unit length", "k-means on those")
+    for name, file, pixels, spectra in (
+        ("Samson", "samson", "counts", "atoms"),
+        ("Jasper Ridge", "jasper", "X", "endmembers"),
+    ):
+        scene, errors = workloads.load(file), []
+        X, count = scene[pixels].astype(float), len(scene[spectra])
+        for Z in (
+            ours(X, count, 0, fit_scale=True),
+            ours(normalize(X), count, 0),
+            KMeans(count, random_state=0).fit(normalize(X)).cluster_centers_,
+        ):
+            Z = normalize(Z[linear_sum_assignment(cdist(scene[spectra], Z, "cosine"))[1]])
+            found = project(X, Z, eps=0, fit_scale=True).weights.toarray()
+            errors.append(np.sqrt(np.mean((found - scene["abundances"]) ** 2)))
+        row(name, *(f"{error:.3f}" for error in errors))
+
+
 def mixtures(count, concentration, seed, noise, smallest=1):
     """Return 400 mixtures of random atoms, whose sizes fall from 1 to `smallest`.
 
@@ -87,15 +182,12 @@ def choices(training, held_out):
     """Return the number of archetypes, from 1 to 11, that each rule picks."""
     models = [ArchetypalAnalysis(count, random_state=0).fit(training) for count in range(1, 12)]
     shares = np.array([model.variance_explained(training) for model in models])
-    gains = np.maximum(np.diff(shares), 1e-3)
     falls = np.maximum(-np.diff(np.log(1 - shares)), 0.01)
-    above_chord = shares - np.linspace(0, shares[-1], 11)
+    hidden = np.array([ImputationScorer()(model, held_out) for model in models])
     return {
-        "the rule above": 2 + np.argmax(falls[:-1] / falls[1:]),
-        "the same, without the logarithm": 2 + np.argmax(gains[:-1] / gains[1:]),
-        "the farthest above the curve's chord": 1 + np.argmax(above_chord),
-        "the first to explain 90%": 1 + np.argmax(shares >= 0.9),
-        "the best `score` on held-out rows": 1 + np.argmax([m.score(held_out) for m in models]),
+        "the best `ImputationScorer`": 1 + np.argmax(hidden),
+        "the elbow rule": 2 + np.argmax(falls[:-1] / falls[1:]),
+        "the best `score`": 1 + np.argmax([model.score(held_out) for model in models]),
     }
 
 
@@ -123,4 +215,4 @@ def scenes():
 
 
 if __name__ == "__main__":
-    run_tables(__doc__, digits, jasper, number, scenes)
+    run_tables(__doc__, digits, jasper, survey, sparse_rows, spoilt, unmixing, number, scenes)

@@ -26,6 +26,9 @@ _NARROW = 256
 _ENTERING = 32
 # More steps than this gain less than a new iteration does, which also moves the points.
 _GRADIENT_STEPS = 6
+# Supports up to this mean size are finished exactly. They come from rows that are nearly dependent,
+# on which gradient steps are slow.
+_SMALL_SUPPORT = 12
 
 
 def project(hull: Dictionary, targets: Targets, options: Options) -> Decomposition:
@@ -71,7 +74,9 @@ class Pool:
     def nearest(self, points: Floats, start: sparse.csr_matrix | None) -> sparse.csr_matrix:
         """Return the weights of the points' projections, or for wide rows of a step to them."""
         if start is not None and is_wide_and_sparse(self.rows):
-            return self._step_towards(points, start.toarray())
+            start = self._step_towards(points, start.toarray())
+            if start.nnz > _SMALL_SUPPORT * len(points):
+                return start
         if self._scaled_by:
             points = self._hull.scaling.origin + self._hull.scaling.unit * points
         allowed = None if self.allowed.all() else np.tile(self.allowed, (len(points), 1))

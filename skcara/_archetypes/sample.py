@@ -16,6 +16,9 @@ from skcara._validation.gaps import is_finite
 
 # Rows are compared in batches of about this many entries, so that the data are never copied whole.
 _BATCH_ENTRIES = 2**18
+# With at most so many features, a step's cost is mostly Python's, which the Gram kernel saves. The
+# solver forms that matrix only for up to about 2,000 rows.
+_GRAM_FEATURES = 16
 
 
 class Sample(NamedTuple):
@@ -54,7 +57,7 @@ class Sample(NamedTuple):
 
     def centred(self) -> "Sample":
         """Return complete rows in the solvers' scaling, in which their radius is about 1."""
-        hull = Dictionary(self.rows, allow_gram=False)
+        hull = Dictionary(self.rows, allow_gram=self.rows.shape[1] <= _GRAM_FEATURES)
         origin, unit = hull.scaling.origin, hull.scaling.unit
         return self._replace(rows=hull.rows, origin=origin, unit=unit, hull=hull)
 

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from skcara._archetypes.alternation import Alternation, Model
 from skcara._archetypes.seeding import relocated, resampled
+from skcara._typing import Floats
 
 # The loss falls unevenly, so a tolerance is held against its mean fall over this many iterations.
 _WINDOW = 3
@@ -47,7 +48,7 @@ _USUAL = Effort(0.7, 1.5, 1e-3, 4, 1, 0)
 # A few archetypes that are at least as many as the features must choose among the data's corners.
 # The minima then differ in several archetypes, and descents to them cross long plateaus. With more
 # than about 12 archetypes, one bad choice matters little.
-_THOROUGH, _FEW_ARCHETYPES = Effort(0.9, 2.0, 5e-4, 10, 3, 3), 12
+_THOROUGH, _FEW_ARCHETYPES = Effort(0.9, 2.0, 5e-4, 10, 3, 2), 12
 
 
 class Limits(NamedTuple):
@@ -86,7 +87,7 @@ class Descent:
         self, tol: float, max_iter: int, is_hopeless: Callable[[], bool] = lambda: False
     ) -> bool:
         """Iterate until the loss settles or is hopeless. Return False if iterations run out."""
-        while not (self._has_settled(tol) or is_hopeless()):
+        while not (self.has_settled(tol) or is_hopeless()):
             if self.n_iter >= max_iter:
                 return False
             if (model := next(self._steps, None)) is None:
@@ -96,8 +97,11 @@ class Descent:
             self.advance(1)
         return True
 
-    def challenger(self, start: Model, limits: Limits) -> "Descent":
-        """Descend roughly from another start, for as long as that may end lower than this one."""
+    def challenger(self, start: Model, limits: Limits, known: list[Floats]) -> "Descent":
+        """Descend roughly from another start, for as long as that may end lower than this one.
+
+        It cannot once it has reached one of the `known` minima, given by their archetypes.
+        """
         trial = Descent(self.problem, start, limits.effort, self.advance)
         trial.history, losses = self.curve, trial.losses
 
@@ -105,12 +109,12 @@ class Descent:
             if len(losses) < 3 or losses[-1] < self.model.loss:
                 return False
             reach = losses[-1] - limits.effort.catch_up * (losses[-3] - losses[-1]) / 2
-            return reach > self.model.loss or _is_same_minimum(self.model, trial.model)
+            return reach > self.model.loss or any(_has_reached(trial.model, Z) for Z in known)
 
         trial.settle(limits.rough_tol, limits.max_iter, is_hopeless)
         return trial
 
-    def _has_settled(self, tol: float) -> bool:
+    def has_settled(self, tol: float) -> bool:
         losses = self.losses
         if len(losses) <= _WINDOW:
             return False
@@ -159,18 +163,22 @@ def _explore(best: Descent, limits: Limits, rng: np.random.RandomState) -> Desce
     problem, period = best.problem, limits.effort.period
     ranks = min(best.model.weights.shape[0], _LEAST_USEFUL)
     moves, failures, near_misses = 0, 0, limits.effort.near_misses * limits.max_no_improvement
+    higher_minima: list[Floats] = []
     while failures < limits.max_no_improvement and _is_worth_leaving(best, limits):
         model, (turn, phase) = best.model, divmod(moves, period)
+        known = [model.archetypes, *higher_minima]
         if phase:
-            trial = best.challenger(resampled(problem, model, rng), limits)
+            trial = best.challenger(resampled(problem, model, rng), limits, known)
         else:
-            trial = best.challenger(relocated(problem, model, turn % ranks, rng), limits)
+            trial = best.challenger(relocated(problem, model, turn % ranks, rng), limits, known)
         moves, ratio = moves + 1, trial.model.loss / model.loss
         best = trial if trial.model.loss < model.loss else best
         if ratio < 1 - max(limits.tol, _LEAST_GAIN):
             moves = failures = 0
-        elif near_misses and ratio < 1 + _NEAR_MISS and not _is_same_minimum(model, trial.model):
+        elif near_misses and ratio < 1 + _NEAR_MISS and not _has_reached(trial.model, known[0]):
             near_misses -= 1
+            if trial.has_settled(limits.rough_tol):
+                higher_minima.append(trial.model.archetypes)
         else:
             failures += 1
     return best
@@ -192,7 +200,9 @@ def _explore_on_coreset(
     if found.loss >= (1 - max(limits.tol, _LEAST_GAIN)) * first.model.loss:
         return best
     weights, last = coreset.spread(found.weights, len(odds)), model._replace(codes=None)
-    trial = best.challenger(problem.model(weights, found.archetypes[free], last), limits)
+    trial = best.challenger(
+        problem.model(weights, found.archetypes[free], last), limits, [model.archetypes]
+    )
     return trial if trial.model.loss < model.loss else best
 
 
@@ -202,7 +212,7 @@ def _is_worth_leaving(descent: Descent, limits: Limits) -> bool:
     return settled and descent.model.loss >= _NO_LOSS and descent.n_iter < limits.max_iter
 
 
-def _is_same_minimum(known: Model, other: Model) -> bool:
-    Z = known.archetypes
+def _has_reached(model: Model, Z: Floats) -> bool:
+    """Whether the model has an archetype near each of these."""
     spacing = np.partition(cdist(Z, Z), 1, axis=1)[:, 1]
-    return bool((cdist(Z, other.archetypes).min(axis=1) < _SAME_MINIMUM * spacing).all())
+    return bool((cdist(Z, model.archetypes).min(axis=1) < _SAME_MINIMUM * spacing).all())

@@ -44,9 +44,9 @@ _START = Constraint(
     ),
     "one of 'aa++', 'furthest_sum', or a matrix with a row for each archetype that is not fixed",
 )
-# A table looks transposed with at most so many rows, or fewer than so many for each archetype, and
-# with at least so many times more columns.
-_FEW_ROWS, _ROWS_PER_ARCHETYPE, _WIDE = 10, 3, 20
+# A table looks transposed if it has so many times more columns than rows, and the rows are few:
+# at most so many for each archetype, a limit that is kept within this range.
+_WIDE, _ROWS_PER_ARCHETYPE, _FEW_ROWS = 20, 4, (10, 30)
 # About how many dense arrays of the data's shape a fit with gaps or a robust one holds at a time.
 _REPAIR_COPIES = 14
 
@@ -79,7 +79,7 @@ class ArchetypalAnalysis(ConvexCoder):
         served badly, and the move is kept if it leads lower. Stop trying after this many moves in
         a row that gain under 0.1%. With 0, a fit is about three times faster, and often worse. With
         n_features ≤ n_archetypes ≤ 12, where minima are many, moves also take several archetypes,
-        and up to three times this many near misses are not counted.
+        and up to twice this many near misses are not counted.
     max_iter : int, default=500
         The most iterations that lower the loss, from each start, and the most after each move.
     tol : float, default=1e-4
@@ -399,7 +399,7 @@ class ArchetypalAnalysis(ConvexCoder):
                 f"n_archetypes={self.n_archetypes} is more than the number of rows, "
                 f"n_samples={n_rows}. Ask for fewer archetypes."
             )
-        is_short = n_rows <= _FEW_ROWS or n_rows < _ROWS_PER_ARCHETYPE * n_free
+        is_short = n_rows <= np.clip(_ROWS_PER_ARCHETYPE * n_free, *_FEW_ROWS)
         if n_free and is_short and n_features >= _WIDE * n_rows:
             warn(
                 f"X has only {n_rows} rows for {self.n_archetypes} archetypes, and {n_features:,} "

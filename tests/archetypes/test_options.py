@@ -238,5 +238,5 @@ def test_only_a_table_that_looks_transposed_warns():
         fit(blends(13, 2000, 5, 4)[0].T, 4)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        fit(blends(13, 40, 2000)[0])
+        fit(blends(13, 40, 1000)[0], 12, max_no_improvement=0, tol=0.1)
         fit(blends(13, 5, 16)[0])
