@@ -40,6 +40,8 @@ from skcara._typing import Array, Floats, Ints
 _ENTRY_NOISE = 1e-15
 # The margin, in ridges: one for the ridge, and the rest for the rounding that it outweighs.
 _RIDGES = 4
+# The pair bound passes over all atoms, and may branch on any. It pays above this many children.
+_FEW_CHILDREN = 64
 
 
 class Query(NamedTuple):
@@ -144,7 +146,8 @@ def _search(
         if header.spent >= WORK_PER_PAUSE:
             return False
         header.spent += 2 * (depth + 8) ** 2 + 4 * deep * tree.n_children[depth]
-        if goal - depth == 2 and depth >= query.has_origin:
+        needs_pair = goal - depth == 2 and depth >= query.has_origin
+        if needs_pair and tree.n_children[depth] > _FEW_CHILDREN:
             place = next_of_pair(tree, model, squared)
         else:
             place = next_child(tree, relaxation.tableau, deep)
