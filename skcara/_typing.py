@@ -1,7 +1,6 @@
 """Names for the kinds of array that travel through the package, and typed lazy attributes."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -32,7 +31,7 @@ class lazy(Generic[T]):
         if owner is None:
             return self  # type: ignore[return-value]
         values, name = vars(owner), self.compute.__name__
-        with values.get("lock") or nullcontext():
-            if name not in values:
-                values[name] = self.compute(owner)
-        return values[name]
+        if "lock" not in values:
+            return values.setdefault(name, self.compute(owner))
+        with values["lock"]:
+            return values[name] if name in values else values.setdefault(name, self.compute(owner))

@@ -58,8 +58,8 @@ def solve_block(call: Call, targets: Targets, cancelled: threading.Event | None)
         if kind.applies(block):
             reductions.append(kind(block))
             block = reductions[-1].forward()
-        if block.n_targets == 0:
-            return [Solution.without_data(options, *targets.X.shape) for _ in call.tolerances]
+            if block.n_targets == 0:
+                return [Solution.without_data(options, *targets.X.shape) for _ in call.tolerances]
 
     solver, peeler, exact, solutions = Solver(block), Peeler.of(block), None, []
     for eps in call.tolerances:
@@ -106,9 +106,10 @@ def _finish(
 
 def _read(call: Call, targets: Targets, cancelled: threading.Event | None) -> Block:
     hull, options, X = call.hull.for_block(), call.options, targets.X
-    is_folded = isinstance(hull, Dictionary) and hull.folding is not None
-    rows = X if sparse.issparse(X) else X[:]  # A table or a CSC matrix is converted here.
-    rows = rows if is_folded or call.on_span else as_floats(rows)
+    if call.on_span or (isinstance(hull, Dictionary) and hull.folding):
+        rows = X if sparse.issparse(X) else X[:]  # A reduction reads them. Slabs are converted.
+    else:
+        rows = as_floats(X)
     block = Block(
         hull, options, rows, call.memory, cancelled, hull.radius(options.p), targets.start
     )

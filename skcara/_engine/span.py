@@ -17,7 +17,8 @@ from skcara._engine.reductions import Reduction
 from skcara._engine.result import Solution
 from skcara._hulls import Dictionary, Hull
 from skcara._numba.jit import kernel
-from skcara._numba.vectors import add_scaled, dot, euclidean_norm, fill, span
+from skcara._numba.simd import aligned_zeros, load, store, zeros
+from skcara._numba.vectors import dot, euclidean_norm, fill, span
 from skcara._objectives import row_norms
 from skcara._solvers.block import Block
 from skcara._typing import Array, Floats
@@ -33,10 +34,12 @@ _MOST_ENTRIES = 2**24
 _MOST_RADII = 8
 # A difference of squares that is under this share of them is measured again, in the features.
 _CANCELLED = 1e-2
+# Coordinates are summed this many at a time, in registers.
+_PACK = 8
 
 
 class Basis(NamedTuple):
-    """Orthonormal columns that span the weighted atoms, and the atoms' coordinates in them."""
+    """Orthonormal columns that span the weighted atoms, padded with zeros, and the atoms in them."""
 
     vectors: Floats
     hull: Dictionary
@@ -66,7 +69,8 @@ def _basis(hull: Dictionary) -> Basis | None:
         basis = None
         if few and near and hull.folding is None:
             atoms = np.nan_to_num(as_floats(hull.source)) * scaling.factors
-            vectors = np.ascontiguousarray(np.linalg.qr(atoms.T)[0])
+            vectors = aligned_zeros(n_features, n_atoms + -n_atoms % _PACK)
+            vectors[:, :n_atoms] = np.linalg.qr(atoms.T)[0]
             coordinates = np.column_stack([atoms @ vectors * scaling.unit, np.zeros(n_atoms)])
             basis = Basis(vectors, Dictionary(coordinates))
         _BASES[hull] = basis
@@ -77,7 +81,7 @@ class AtomSpan(Reduction):
     @staticmethod
     def applies(block: Block) -> bool:
         """`basis_for` has decided, since it also sets the size of the blocks."""
-        return sparse.issparse(block.targets) and block.dictionary.folding is None
+        return type(block.targets) is not np.ndarray and block.dictionary.folding is None
 
     def forward(self) -> Block:
         block, X = self.block, self.block.targets
@@ -121,13 +125,17 @@ def _project(
     k = basis.shape[1]
     for row in range(len(out)):
         coordinates, squared, entries = out[row], 0.0, span(indptr[row], indptr[row + 1])
-        fill(0.0, coordinates, k)
         for at in entries:
             feature = np.uint32(indices[at])
             value = data[at] * feature_scale[feature]
             squared += value * (value + 2 * dense[feature])
             dense[feature] += value
-            add_scaled(value, basis[feature], coordinates, k)
+        for start in range(0, k, _PACK):
+            sums = zeros(_PACK)
+            for at in entries:
+                feature = np.uint32(indices[at])
+                sums += data[at] * feature_scale[feature] * load(basis[feature], start, _PACK)
+            store(coordinates, start, sums)
         outside = squared - dot(coordinates, coordinates, k)
         if 1e-200 < outside < 1e200 and outside > _CANCELLED * squared:
             coordinates[k] = math.sqrt(outside)

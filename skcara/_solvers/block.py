@@ -60,14 +60,10 @@ class Block:
         """The hull, for an option that `pose` refuses on a domain."""
         return cast(Dictionary, self.hull)
 
-    @lazy
+    @property
     def radii(self) -> Floats | float:
         """The hull's radius in each target's own norm."""
-        radius = self.hull.radius(self.options.p)
-        if self.feature_scale is None:
-            return radius
-        own = self.hull.radii(self.feature_scale, self.options.p)
-        return np.where(self._has_plain_norm, radius, own)
+        return self.hull.radius(self.options.p) if self.feature_scale is None else self._own_radii
 
     @lazy
     def plain(self) -> Array | None:
@@ -103,17 +99,17 @@ class Block:
         """Return what a call's `eps` asks of each target. Tolerances are worked out only here."""
         options, hull, unit = self.options, self.hull, self.unit
         eps_scale, radius = self.tolerance or self.own_tolerance()
-        lengths = np.empty((2, self.n_targets))
-        lengths[0], lengths[1] = eps * eps_scale / unit, radius / unit
+        own_eps, own_radius = np.empty(count := len(self.targets)), np.empty(count)
+        own_eps[...], own_radius[...] = eps * eps_scale / unit, radius / unit
         corrective = options.solver == "fcfw"
         # An atom seldom enters a fully corrected support more than a few times.
         steps = 1000 + 100 * hull.largest_face if corrective else _FIRST_ORDER_STEPS
-        max_atoms = int(min(options.max_atoms or _NO_LIMIT, _NO_LIMIT))
-        max_steps = int(min(options.max_steps or steps, _NO_LIMIT))
+        max_atoms = int(min(options.max_atoms, _NO_LIMIT)) if options.max_atoms else _NO_LIMIT
+        max_steps = int(min(options.max_steps, _NO_LIMIT)) if options.max_steps else steps
         limited = max_atoms < hull.largest_face or max_steps < steps
         return Goal(
-            lengths[0],
-            lengths[1],
+            own_eps,
+            own_radius,
             bool(options.must_reach),
             options.smooth,
             SHARP if corrective and isinstance(hull, Dictionary) else EXACT,
@@ -124,8 +120,8 @@ class Block:
 
     def own_tolerance(self) -> Tolerance:
         """A relative eps is a share of the radius over the features that count for a target."""
-        is_relative = self.options.relative and self.full_radius > 0
-        return Tolerance(self.radii / self.full_radius if is_relative else 1.0, self.radii)
+        radii, is_relative = self.radii, self.options.relative and self.full_radius > 0
+        return Tolerance(radii / self.full_radius if is_relative else 1.0, radii)
 
     def scaled(self, rows: Array | slice) -> Floats:
         """Return these targets in the hull's scaled units."""
@@ -158,6 +154,11 @@ class Block:
     def _has_plain_norm(self) -> Array:
         counted = self.hull.scaling.factors > 0
         return np.all((self.feature_scale == 1) | ~counted, axis=1)
+
+    @lazy
+    def _own_radii(self) -> Floats:
+        own = self.hull.radii(cast(Floats, self.feature_scale), self.options.p)
+        return np.where(self._has_plain_norm, self.hull.radius(self.options.p), own)
 
     @lazy
     def _shares(self) -> Floats:

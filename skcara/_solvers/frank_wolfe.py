@@ -240,7 +240,7 @@ def _step_size(
     safe = min(-slope / curvature(objective, line.direction), limit)
     if kind == CLOSED_LOOP:
         return safe
-    return line_search(objective, line, slope, safe, limit, _EXACT_SEARCH, math.inf)
+    return line_search(objective, line, slope, safe, limit, _EXACT_SEARCH, math.inf)[0]
 
 
 @inline

@@ -37,12 +37,14 @@ def line_search(
     limit: float,
     tolerance: float,
     ceiling: float,
-) -> float:
+) -> tuple[float, float]:
     """Return a t in [0, limit] at which the slope has fallen to `tolerance` of `first_slope`.
 
     The slope rises with t. It is extrapolated until it turns positive, and its root is then found
     by the Illinois method. A t past the root is accepted only if the gradient's length there is
     at most `ceiling`, which for ½‖·‖p² says that the error has not risen.
+
+    Also return the gradient's length at t if `line.dual` has its direction, and otherwise -1.
     """
     low, low_slope, high, high_slope = 0.0, first_slope, math.inf, 0.0
     t, last_moved = min(guess, limit), 0
@@ -53,7 +55,7 @@ def line_search(
         slope = length * dot(line.dual, line.direction, len(line.dual))
         flat = abs(slope) <= -tolerance * first_slope and (slope <= 0 or length <= ceiling)
         if flat or (slope < 0 and t == limit):
-            return t
+            return t, length
         if slope < 0 and high == math.inf:
             growth = slope / (low_slope - slope) * (t - low) if slope > low_slope else math.inf
             low, low_slope, t = t, slope, min(t + min(max(growth, tolerance * t), 30 * t), limit)
@@ -67,4 +69,4 @@ def line_search(
         if high - low <= tolerance * high:
             break
         t = low + (high - low) * low_slope / (low_slope - high_slope)
-    return low
+    return low, -1.0

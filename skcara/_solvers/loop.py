@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._hulls import Dictionary
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, support_dots
 from skcara._numba.jit import inline, kernel
 from skcara._numba.vectors import dot, set_scaled
@@ -55,7 +56,7 @@ class Loop:
         self.block, self.answers, self.goal, self.events = block, answers, goal, events
         self.iterates = _first_iterates(block, answers, owners)
         self.rule = rule(block, goal, self.iterates, block.options.p)
-        self._make_room(room_for(self.iterates.capacity))
+        self._make_room(self.iterates.capacity)
 
     def run(self) -> Answers:
         """Work until every target has a status."""
@@ -109,10 +110,14 @@ class Loop:
         largest = _record(self.iterates, self.answers, self.goal, rows, n_steps, running)
         self._log(rows)
         if largest >= self.iterates.capacity:
-            self._make_room(room_for(largest))
+            self._make_room(largest)
         return rows[running]
 
-    def _make_room(self, capacity: int) -> None:
+    def _make_room(self, size: int) -> None:
+        """Make room for a support of this size to grow."""
+        hull, capacity = self.block.hull, room_for(size)
+        if isinstance(hull, Dictionary):
+            capacity = min(capacity, max(hull.n_atoms, size) + 1)
         self.rule.make_room(capacity)
         self.answers = self.answers.with_room(capacity)
         self.iterates = self.iterates.with_room(capacity)

@@ -180,10 +180,11 @@ def _update(
         error = iterates.error[row]
         knee = _knee(p, error, iterates.gap[row], len(dual), state.least_knee[row])
         objective = SquaredNorm(continuation.exponent[row], knee)
+        smoothed_error = gradient(objective, residual, scratch[_GRADIENT])
         if is_new_norm:
-            gradient(objective, residual, dual)
+            set_scaled(1.0, scratch[_GRADIENT], dual, len(dual))
         refactor = (is_new_norm and p != 2) or iterates.idle[row] == _SUSPECT
-        size, is_solved = _correct(objective, atoms, own, size, refactor)
+        size, is_solved = _correct(objective, atoms, own, size, smoothed_error, refactor)
         iterates.size[row] = size
         iterates.error[row] = _publish(p, atoms, own, size, iterates.weights[row])
 
@@ -199,16 +200,17 @@ def _update(
 
 @inline
 def _correct(
-    objective: SquaredNorm, atoms: Atoms, own: _Row, size: int, refactor: bool
+    objective: SquaredNorm, atoms: Atoms, own: _Row, size: int, error: float, refactor: bool
 ) -> tuple[int, bool]:
     """Minimise over the support's hull. Return the atoms left, and whether it succeeded.
+
+    The scratch space has the gradient, whose length is `error`.
 
     A round takes one Newton step, as far as a line search and the weights' bounds allow. If no atom
     left, the round's dual vector then bounds the `gap` that remains on the face.
     """
     p, residual, dual, unit_gradient = objective.p, own.residual, own.dual, own.scratch[_GRADIENT]
-    error = first_error = gradient(objective, residual, unit_gradient)
-    gap, dual_noise, n_setbacks = math.inf, math.inf, 0
+    first_error, gap, dual_noise, n_setbacks = error, math.inf, math.inf, 0
     for _ in range(_MAX_NEWTON_STEPS + size):
         if refactor:
             _refactor(objective, atoms, own, size, error)
@@ -224,8 +226,7 @@ def _correct(
 
         last_size, last_error, last_gap, last_noise = size, error, gap, dual_noise
         dual_noise = _rounding_of(own.move[:size], own.metric) / (error * dual_length)
-        size = _take_step(objective, own, size, error)
-        error = gradient(objective, residual, unit_gradient)
+        size, error = _take_step(objective, own, size, error)
         refactor = p != 2 and size < _CHEAP_FACTOR
         if size < last_size:
             dual_noise = math.inf
@@ -289,16 +290,22 @@ def _newton_step(atoms: Atoms, own: _Row, size: int, p: float, error: float) -> 
 
 
 @inline
-def _take_step(objective: SquaredNorm, own: _Row, size: int, error: float) -> int:
-    """Move along the Newton step, and drop the atoms whose weights reach zero. Return the size."""
+def _take_step(objective: SquaredNorm, own: _Row, size: int, error: float) -> tuple[int, float]:
+    """Move along the Newton step, drop atoms whose weights reach zero, and update the gradient.
+
+    Return the new size and error.
+    """
     p, face, move, scratch = objective.p, own.face, own.move, own.scratch
-    weights, change = face.weights, scratch[_CHANGE]
+    weights, change, unit_gradient = face.weights, scratch[_CHANGE], scratch[_GRADIENT]
+    new_error = -1.0
     length, blocker = ratio_test(weights, move, size, 1.0 if p == 2 else _LONGEST_STEP * p)
     if p != 2 and length > 0:
-        slope, limit, length = error * dot(scratch[_GRADIENT], change, len(change)), length, 0.0
+        slope, limit, length = error * dot(unit_gradient, change, len(change)), length, 0.0
         if slope < 0:
-            line = Line(own.residual, change, scratch[_FIRST_SPARE], scratch[_SECOND_SPARE])
-            length = line_search(objective, line, slope, 1.0, limit, _ROUGH_SEARCH, error)
+            line = Line(own.residual, change, scratch[_FIRST_SPARE], unit_gradient)
+            length, new_error = line_search(
+                objective, line, slope, 1.0, limit, _ROUGH_SEARCH, error
+            )
         blocker = blocker if length == limit else -1
     add_scaled(length, change, own.residual, len(change))
     add_scaled(length, move, weights, size)
@@ -307,7 +314,7 @@ def _take_step(objective: SquaredNorm, own: _Row, size: int, error: float) -> in
             drop_atom(face, size, i)
             size -= 1
     set_scaled(1 / total(weights, size), weights, weights, size)
-    return size
+    return size, new_error if new_error >= 0 else gradient(objective, own.residual, unit_gradient)
 
 
 @inline

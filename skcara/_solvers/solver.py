@@ -21,7 +21,7 @@ from skcara._solvers.newton import Newton
 from skcara._solvers.rule import Rule
 from skcara._solvers.simplex import SimplexMethod
 from skcara._solvers.stopping import RUNNING, Goal
-from skcara._typing import Array, Floats, Ints
+from skcara._typing import Floats, Ints
 from skcara._validation.options import Options
 
 _FIRST_ORDER: dict[str, type[Rule]] = {
@@ -58,7 +58,10 @@ class Solver:
     def solve(self, goal: Goal, finished: Ints | None = None) -> Answers:
         """Give every target a status, but for those that are `finished` already."""
         status = self.answers.status
-        status[:] = RUNNING if finished is None else _running_but_for(finished, status)
+        if finished is None:
+            status.fill(RUNNING)
+        else:
+            status[~np.isin(np.arange(len(status)), finished)] = RUNNING
         if self.on_gram:
             self.answers = wolfe.solve(self.block, goal, self.answers, self.events)
         elif self._starts_from_l2(goal):
@@ -136,9 +139,3 @@ def loop_rows(hull: Hull, options: Options, memory: int) -> int:
         most = _LOOP_ROWS if hull.n_atoms * hull.n_features > 2**12 else 4 * _LOOP_ROWS
         row_bytes += 8 * (hull.n_atoms if hull.is_sparse else min(hull.n_atoms, TILE))
     return max(1, min(most, block_budget(memory) // row_bytes))
-
-
-def _running_but_for(finished: Ints, status: Array) -> Array:
-    restarted = np.full_like(status, RUNNING)
-    restarted[finished] = status[finished]
-    return restarted

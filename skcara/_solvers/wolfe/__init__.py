@@ -18,6 +18,7 @@ from skcara._hulls import Dictionary
 from skcara._hulls.scaling import scale_row
 from skcara._numba.atoms import Atoms, seen_by, support_dots
 from skcara._numba.jit import kernel
+from skcara._numba.vectors import set_scaled, total
 from skcara._solvers.answers import EVENT_WIDTH, Answers, recall
 from skcara._solvers.block import Block
 from skcara._solvers.stopping import RUNNING, Goal, verdict
@@ -187,6 +188,7 @@ def _solve_rows(
         if (size == 0) & (len(maps) > 0) & (n_unlike == 0) & goal.path_independent:
             size = guess(maps, products, work.column, support, weights)
             is_corrected = size > 0
+            set_scaled(1 / total(weights, size), weights, weights, size)
             answers.n_steps[row] += size - is_corrected
         if size == 0:
             norms, size = all_norms[row if len(all_norms) > 1 else 0], 1
