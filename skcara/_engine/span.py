@@ -39,7 +39,7 @@ _PACK = 8
 
 
 class Basis(NamedTuple):
-    """Orthonormal columns that span the weighted atoms, padded with zeros, and the atoms in them."""
+    """Orthonormal columns that span the weighted atoms, padded with zeros, and the atoms there."""
 
     vectors: Floats
     hull: Dictionary

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import numba
 from numba.core.compiler import Compiler
 from numba.core.errors import TypingError
+from numba.core.typed_passes import NativeLowering
 from numba.core.untyped_passes import DeadBranchPrune, IRProcessing
 from numba.extending import overload
 
@@ -54,6 +55,8 @@ def _compiling() -> Iterator[None]:
 class _Compiler(Compiler):
     """Numba's passes, less those for features that kernels do not use."""
 
+    lowering = NativeLowering
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._again = functools.partial(_Compiler, *args, **kwargs)
@@ -61,19 +64,21 @@ class _Compiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [
-            each for each in pipeline.passes if not each[0].__name__.startswith(_UNUSED_PASSES)
+            (self.lowering if kind is NativeLowering else kind, description)
+            for kind, description in pipeline.passes
+            if not kind.__name__.startswith(_UNUSED_PASSES)
         ]
-        pipeline.add_pass_after(DeadBranchPrune, IRProcessing)
+        pipeline.add_pass_after(DeadBranchPrune, IRProcessing)  # For arguments that are None.
         pipeline.finalize()
         return [pipeline]
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         with _compiling():
             try:
-                from skcara._numba.pipeline import library_for
+                from skcara._numba.pipeline import savings
 
-                self.state.library = library_for(self.state, function.__qualname__)
-                return super().compile_extra(function)
+                with savings(self, function.__qualname__):
+                    return super().compile_extra(function)
             except TypingError:  # Part of how Numba infers types, and no fault of the pipeline.
                 raise
             except Exception:
