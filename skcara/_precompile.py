@@ -17,7 +17,7 @@ from skcara._hulls import Dictionary
 from skcara._hulls.per_target import PerTarget
 from skcara._numba.atoms import Atoms, StoredAtoms
 from skcara._runtime.tasks import progress_bar
-from skcara._solvers.wolfe.own_gram import OwnGram
+from skcara._solvers.wolfe.pricing import OwnGram
 from skcara.domains import Box
 
 

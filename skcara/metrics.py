@@ -20,7 +20,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._engine.errors import errors
+from skcara._engine.result import errors
 from skcara._estimators.base import AtomModel
 from skcara._estimators.sources import is_frozen
 from skcara._estimators.transformer import mean_over_targets

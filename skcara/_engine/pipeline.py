@@ -18,7 +18,6 @@ from skcara._hulls.scaling import feature_scale_of
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.solver import Solver
-from skcara._solvers.stopping import Goal
 from skcara._sparsify.delaunay import nearest_ties
 from skcara._sparsify.peel import Peeler
 from skcara._sparsify.refine import needs_exact_projection, refine
@@ -67,41 +66,34 @@ def solve_block(call: Call, targets: Targets, cancelled: threading.Event | None)
         goal = block.goal(eps)
         answers = solver.solve(goal, finished=peeler.peel(goal, solver) if peeler else None)
         has_ties = options.ties == "nearest" and eps == 0 and options.max_atoms is None
-        if not options.refine:
-            solution = _finish(block, goal, solver, answers, None, has_ties, reductions)
-        else:
-            # 4. Refine, with the exact projection if that is needed.
+        candidates: list[tuple[Answers, Array | None]] = [(answers, None)]
+
+        # 4. Refine, with the exact projection if that is needed.
+        if options.refine:
             if exact is None and needs_exact_projection(block, goal, answers):
                 exact = solver.exact_projection()
-            refined, minimal = refine(block, goal, answers, exact)
-            refined = peeler.keep_shorter(refined, minimal) if peeler else refined
-            solution = _finish(block, goal, solver, refined, minimal, has_ties, reductions)
-            if has_ties:  # Ties can shorten the plain answer more than they do the refined one.
-                solution.take_shorter(_finish(block, goal, solver, answers, None, True, reductions))
+            refined = refine(block, goal, answers, exact)
+            refined = peeler.keep_shorter(*refined) if peeler else refined
+            # Ties can shorten the plain answer more than the refined one, so both go on.
+            candidates = [refined, *candidates] if has_ties else [refined]
+
+        lifted = []
+        for answers, minimal in candidates:
+            # 5. Settle ties. A refined support may not grow.
+            tied = None
+            if has_ties:
+                answers, tied = nearest_ties(block, answers, may_grow=minimal is None)
+            # 6. Lift the answers to the problem that was given.
+            lifted.append(Solution.of(block, goal, answers, solver.events, minimal, tied))
+            for reduction in reversed(reductions):
+                reduction.backward(lifted[-1])
+
         # 7. The result. `run` joins the solutions of all blocks.
-        solution.prefer_first_duplicates(given)
-        solutions.append(solution)
+        for plain in lifted[1:]:
+            lifted[0].take_shorter(plain)
+        lifted[0].prefer_first_duplicates(given)
+        solutions.append(lifted[0])
     return solutions
-
-
-def _finish(
-    block: Block,
-    goal: Goal,
-    solver: Solver,
-    answers: Answers,
-    minimal: Array | None,
-    has_ties: bool,
-    reductions: list[Reduction],
-) -> Solution:
-    # 5. Settle ties. A refined support, which has `minimal`, may not grow.
-    tied = None
-    if has_ties:
-        answers, tied = nearest_ties(block, answers, may_grow=minimal is None)
-    # 6. Lift the answers to the problem that was given.
-    solution = Solution.of(block, goal, answers, solver.events, minimal, tied)
-    for reduction in reversed(reductions):
-        reduction.backward(solution)
-    return solution
 
 
 def _read(call: Call, targets: Targets, cancelled: threading.Event | None) -> Block:

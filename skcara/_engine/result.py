@@ -1,4 +1,4 @@
-"""A block's solution in the data's units, and the solutions of all blocks as one result."""
+"""A block's solution in the data's units, all blocks as one result, and its errors in any norm."""
 
 import functools
 from dataclasses import dataclass
@@ -9,14 +9,18 @@ from scipy import sparse
 from sklearn import get_config
 
 from skcara._hulls import Dictionary, Hull
+from skcara._hulls.scaling import feature_scale_of
 from skcara._numba.jit import kernel
 from skcara._numba.vectors import total
+from skcara._objectives import row_norms
 from skcara._result import Decomposition, Status
+from skcara._runtime.memory import block_budget, working_memory
 from skcara._solvers.answers import HISTORY_ENTRY, Answers, histories
 from skcara._solvers.block import Block
 from skcara._solvers.stopping import MAX_ATOMS, OUTSIDE, Goal
 from skcara._solvers.wolfe.minimum_norm import LEAST_SHORTLISTED
 from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation.arrays import as_floats
 from skcara._validation.options import Options
 
 # What a target with no data has in the fields that are not 0 for it.
@@ -257,3 +261,29 @@ def _pack(support: Ints, weights: Floats, sizes: Ints, data: Floats, indices: Ar
                 at -= 1
             indices[at], data[at] = atom, weights[row, i] / mass
         start += sizes[row]
+
+
+def errors(
+    result: Decomposition, X: Matrix, p: float, feature_weights: Floats | None = None
+) -> Floats:
+    """Return the ℓp errors of a decomposition of X, for any p, a block of rows at a time.
+
+    Gaps are left out, and a target with no data has NaN.
+    """
+    out = np.empty(X.shape[0])
+    feature_scale = (
+        np.ones(X.shape[1]) if feature_weights is None else feature_scale_of(feature_weights, p)
+    )
+    all_sparse = sparse.issparse(X) and sparse.issparse(result.atoms)
+    size = max(1, block_budget(working_memory()) // (32 * X.shape[1]))
+    for start in range(0, len(out), size):
+        rows = slice(start, start + size)
+        weights = result.weights[rows]
+        if result.scale is not None:
+            weights = sparse.diags(result.scale[rows]) @ weights
+        points, targets = weights @ result.atoms, X[rows]
+        if not all_sparse:
+            points, targets = as_floats(points), as_floats(targets)
+        out[rows] = row_norms(points - targets, p, feature_scale)
+    out[result.status == Status.NO_DATA] = np.nan
+    return out

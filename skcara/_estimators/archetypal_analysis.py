@@ -17,7 +17,7 @@ from skcara._archetypes.repair import Repairing
 from skcara._archetypes.sample import Sample
 from skcara._archetypes.search import Descent, Limits, search
 from skcara._archetypes.seeding import STARTS, from_matrix
-from skcara._engine.errors import errors
+from skcara._engine.result import errors
 from skcara._estimators.transformer import ConvexCoder
 from skcara._result import table_of
 from skcara._runtime.blas import single_threaded_blas

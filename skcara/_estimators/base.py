@@ -16,7 +16,7 @@ from skcara._engine.problem import Problem, Targets, check_init
 from skcara._engine.run import decompose
 from skcara._estimators.changes import Snapshot, are_identical, describe_changes, summarize
 from skcara._hulls import Dictionary
-from skcara._hulls.storage import require_room
+from skcara._hulls.scaling import require_room
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation.arrays import check_matrix, check_targets

@@ -9,9 +9,9 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
+from skcara._engine.diagnostics import check_response
 from skcara._engine.problem import pose
 from skcara._engine.run import decompose
-from skcara._engine.units import check_response
 from skcara._estimators.base import Estimator, check_features
 from skcara._estimators.bounded_simplex import Bounds, check_bounds, fit_within, weighted_norms
 from skcara._runtime.memory import require_memory

@@ -11,7 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import _safe_indexing, get_tags
 from sklearn.utils.validation import check_memory
 
-from skcara._engine.units import are_directions, missed_a_scaler
+from skcara._engine.diagnostics import are_directions, missed_a_scaler
 from skcara._typing import Ints, Matrix
 from skcara._validation import gaps
 from skcara._validation.arrays import as_floats, shape_of

@@ -7,8 +7,8 @@ from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._engine.errors import errors
 from skcara._engine.problem import Problem
+from skcara._engine.result import errors
 from skcara._estimators.base import AtomModel
 from skcara._runtime.memory import require_memory
 from skcara._typing import Floats, Matrix

@@ -13,8 +13,8 @@ from skcara._hulls.folding import Folding
 from skcara._hulls.per_target import FEW_ALLOWED, PerTarget
 from skcara._hulls.pricing import SHORTLIST, Leaders, Pricing
 from skcara._hulls.radii import sparse_radius, weighted_radii
-from skcara._hulls.scaling import feature_scale_of
-from skcara._hulls.storage import (
+from skcara._hulls.scaling import (
+    feature_scale_of,
     require_room,
     scale_dense,
     scale_sparse,

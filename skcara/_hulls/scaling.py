@@ -1,16 +1,25 @@
-"""The coordinates in which the solvers work, so that no tolerance depends on the data's units."""
+"""Scaled units, in which no tolerance depends on the data's, and atoms copied into them."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from skcara._hulls.radii import full_columns, row_sums, runs, sparse_radius
 from skcara._numba.jit import inline, kernel
-from skcara._typing import Floats, Matrix
+from skcara._numba.vectors import euclidean_norm
+from skcara._runtime.memory import require_memory
+from skcara._typing import Array, Floats, Matrix
 from skcara._validation.arrays import as_floats, check_finite
 
 # The squared length of a target in scaled units must leave room for sums and products of its kind.
 _FARTHEST_SQUARED = 1e280
+# About how many dense vectors of features the scaling and one target in the loop need.
+_WORKING_VECTORS = 20
+# A sparse product is larger than the dense matrix that it fills, so it is made in this many strips,
+# of at least so many entries.
+_GRAM_STRIPS, _STRIP_ENTRIES = 64, 2**15
 
 
 class Scaling(NamedTuple):
@@ -83,3 +92,125 @@ def scale_rows(
         squared_norms[i] = scale_row(origin, factors, rows[i], 1.0, gaps, out[i])
         representable &= squared_norms[i] < _FARTHEST_SQUARED
     return representable
+
+
+class Prepared(NamedTuple):
+    """Atoms in units in which their ℓ2 radius is about 1, with their mean in those units."""
+
+    scaling: Scaling
+    rows: Matrix
+    mean: Floats
+    squared_norms: Floats
+
+
+def require_room(V: Matrix) -> None:
+    """Refuse atoms that cannot be worked on in this machine's memory, before any is copied."""
+    n_atoms, n_features = V.shape
+    require_memory(
+        16 * V.nnz if sparse.issparse(V) else 12 * V.size,
+        f"The working copies of {n_atoms:,} atoms",
+        "Use fewer atoms, such as a sample or cluster centres, or a sparse matrix.",
+    )
+    require_memory(
+        8 * _WORKING_VECTORS * n_features,
+        f"Dense working vectors of {n_features:,} features",
+        "Drop the features that are always zero, or hash them into fewer.",
+    )
+
+
+def scale_dense(V: Matrix, feature_scale: Floats | None) -> Prepared:
+    """Centre, weigh and scale the atoms."""
+    n_atoms, n_features = V.shape
+    feature_scale, rows = (
+        np.ones(n_features) if feature_scale is None else feature_scale,
+        np.empty(V.shape),
+    )
+    if not (V.dtype == rows.dtype and V.flags.c_contiguous and feature_scale.all()):
+        rows[:], V = V, rows  # The one copy is converted first, and then moved in place.
+        for feature in np.flatnonzero(feature_scale == 0):
+            _zero_skipped(rows[:, feature], True)
+    V = as_floats(V)
+    offset = np.zeros(n_features)
+    spread = _offset_from_first(V, feature_scale, offset, np.empty(n_features))
+    if not math.isfinite(spread):
+        check_finite(V, "V")
+    # Atoms that are all equal have no spread, so their largest entry sets the unit.
+    scale = 1 / unit_near(spread or np.abs(V[0] * feature_scale).max())
+    scaling = Scaling(V[0] + offset, scale * feature_scale, scale)
+    squared_norms = np.empty(n_atoms)
+    scale_rows(scaling.origin, scaling.factors, V, False, rows, squared_norms)
+    return Prepared(scaling, rows, np.zeros(n_features), squared_norms)
+
+
+def scale_sparse(V: Matrix, feature_scale: Floats | None) -> Prepared:
+    """Scale the atoms, and centre the features that are stored for every atom.
+
+    Centring any other feature would fill it in, and is not needed: it has a zero, so its mean is
+    no larger than its spread.
+    """
+    V, (n_atoms, n_features) = V.tocsr(), V.shape
+    indices = V.indices.astype(np.int32 if n_features < 2**31 else np.int64)
+    rows = sparse.csr_matrix((V.data.astype(np.float64), indices, V.indptr.copy()), V.shape)
+    rows.sum_duplicates()
+    feature_scale = np.ones(n_features) if feature_scale is None else feature_scale
+    if not feature_scale.all():
+        for values, columns, _ in runs(rows):
+            _zero_skipped(values, feature_scale[columns] == 0)
+    check_finite(rows, "V")
+    full, mean = full_columns(rows), np.zeros(n_features)
+    first = rows[0].toarray().ravel() * full
+    for values, columns, _ in runs(rows):
+        values -= first[columns]
+        mean += np.bincount(columns, values / n_atoms, n_features)
+    origin = first + mean * full
+    shift, mean = origin - first, mean * ~full * feature_scale
+    for values, columns, _ in runs(rows):
+        values -= shift[columns]
+        values *= feature_scale[columns]
+    unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first * feature_scale).max())
+    rows.data /= unit
+    squared_norms = np.concatenate([row_sums(values**2, sizes) for values, _, sizes in runs(rows)])
+    return Prepared(
+        Scaling(origin, feature_scale / unit, 1 / unit), rows, mean / unit, squared_norms
+    )
+
+
+def to_float32(rows: Matrix) -> Matrix:
+    """Return rounded atoms. Sparse ones share their indices with `rows`."""
+    if not sparse.issparse(rows):
+        return rows.astype(np.float32)
+    return sparse.csr_matrix((rows.data.astype(np.float32), rows.indices, rows.indptr), rows.shape)
+
+
+def sparse_gram(rows: Matrix) -> Floats:
+    n_atoms = rows.shape[0]
+    gram = np.empty((n_atoms, n_atoms))
+    height = max(n_atoms // _GRAM_STRIPS, _STRIP_ENTRIES // n_atoms, 1)
+    for start in range(0, n_atoms, height):
+        strip = slice(start, start + height)
+        gram[strip] = (rows @ rows[strip].T).toarray().T
+    return gram
+
+
+def _zero_skipped(values: Floats, skipped: Array | bool) -> None:
+    """Zero what the norm skips, NaN included, but leave any infinity there to be refused."""
+    values[skipped & ~np.isinf(values)] = 0.0
+
+
+@kernel
+def _offset_from_first(V: Floats, feature_scale: Floats, offset: Floats, scratch: Floats) -> float:
+    """Add the mean of V − V[0] to `offset`, and return the greatest ℓ2 distance from V[0].
+
+    Differences keep the digits that a large shift would cost, and are zero for equal atoms.
+    """
+    share, spread = 1 / len(V), 0.0
+    for atom in range(len(V)):
+        for i in range(len(offset)):
+            scratch[i] = V[atom, i] - V[0, i]
+            offset[i] += share * scratch[i]
+            scratch[i] *= feature_scale[i]
+        distance = euclidean_norm(scratch)
+        if not distance < math.inf:
+            return math.inf
+        spread = distance if distance > spread else spread
+    return spread

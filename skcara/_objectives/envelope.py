@@ -7,8 +7,7 @@ import math
 from typing import NamedTuple
 
 from skcara._numba.jit import routine
-from skcara._numba.powers import power
-from skcara._numba.vectors import dot, largest_magnitude, set_scaled
+from skcara._numba.vectors import dot, largest_magnitude, power, set_scaled
 from skcara._objectives.norms import (
     NEGLIGIBLE,
     at_step,

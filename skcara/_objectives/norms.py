@@ -10,8 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._numba.jit import dispatch, inline, inline_dispatch, routine
-from skcara._numba.powers import power
-from skcara._numba.vectors import euclidean_norm, fill, largest_magnitude, set_scaled
+from skcara._numba.vectors import euclidean_norm, fill, largest_magnitude, power, set_scaled
 from skcara._typing import Floats, Matrix
 
 # Below this a vector counts as zero: its reciprocal, or a sum of squares, would leave the floats.

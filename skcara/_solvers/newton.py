@@ -23,13 +23,13 @@ from skcara._numba.atoms import (
     support_dots,
 )
 from skcara._numba.jit import inline, kernel, routine
-from skcara._numba.powers import power
 from skcara._numba.vectors import (
     add_scaled,
     dot,
     fill,
     largest_magnitude,
     position,
+    power,
     set_scaled,
     total,
 )

@@ -1,7 +1,9 @@
 """Branch and bound over supports, for p = 2: it finds a better one, or proves that there is none.
 
 It walks the tree of partial supports, depth first. A node is done when its children are, or when
-the hull of the atoms that are still open is too far from the target.
+the hull of the atoms that are still open is too far from the target. That bound is the convex
+relaxation. One tableau follows it from node to node, so it takes only a few moves. The tableau may
+drift, since its weights only suggest a certificate, which is then made from the rows of M.
 
 Rounding. The products are those of some matrix near M, and a Cholesky factor is exact for another.
 A ridge keeps every such matrix definite, so dependent atoms need no care, and for convex weights
@@ -20,7 +22,6 @@ from skcara._solvers.answers import Answers, keep
 from skcara._solvers.cholesky import affine_minimizer, solve_lower
 from skcara._solvers.stopping import EXACT
 from skcara._sparsify.batch import Batch
-from skcara._sparsify.pairs import next_of_pair
 from skcara._sparsify.quadratic import (
     WORK_PER_PAUSE,
     Quadratic,
@@ -30,10 +31,27 @@ from skcara._sparsify.quadratic import (
     score_support,
     write_row,
 )
-from skcara._sparsify.relaxation import Relaxation, is_out_of_reach
-from skcara._sparsify.sweep import clear
+from skcara._sparsify.sweep import (
+    LEAST_SCHUR,
+    Tableau,
+    add,
+    best_entrant,
+    clear,
+    drop,
+    most_negative,
+    value_of,
+)
 from skcara._sparsify.tabu import LEAST_GAIN
-from skcara._sparsify.tree import Tree, branch, descend, extend, next_child, reset_tree, tilt_cut
+from skcara._sparsify.tree import (
+    Tree,
+    branch,
+    descend,
+    extend,
+    next_child,
+    next_of_pair,
+    reset_tree,
+    tilt_cut,
+)
 from skcara._typing import Array, Floats, Ints
 
 # The rounding of an entry of M as a share of the lift, before that of a long sum of features.
@@ -42,6 +60,70 @@ _ENTRY_NOISE = 1e-15
 _RIDGES = 4
 # The pair bound passes over all atoms, and may branch on any. It pays above this many children.
 _FEW_CHILDREN = 64
+
+
+class Relaxation(NamedTuple):
+    tableau: Tableau
+    floors: Floats  # Infinite for an atom that is closed.
+    scores: Floats
+
+    @classmethod
+    def empty(cls, room: int, width: int) -> "Relaxation":
+        """Make room for more atoms than the tree has. A bound that needs still more is given up."""
+        return cls(Tableau.empty(2 * room + 16, width), np.empty(width), np.empty(width))
+
+
+@routine
+def _is_out_of_reach(relaxation: Relaxation, model: Quadratic, tree: Tree, squared: float) -> bool:
+    """Whether all blends of the node's open atoms are proved to have a greater squared error."""
+    tableau, floors, header = relaxation.tableau, relaxation.floors, model.header[0]
+    n, depth, least_pivot = header.width, tree.cursor[0].depth, LEAST_SCHUR * header.lift
+    slopes, enough = tree.slopes[depth], 1 / (squared + header.lift)
+    for j in range(n):
+        floors[j] = least_pivot if slopes[j] > -math.inf else math.inf
+    for i in range(depth):
+        floors[tree.places[i]] = least_pivot
+    for _ in range(4 * len(tableau.places)):
+        size, leaving = tableau.size[0], most_negative(tableau)
+        header.spent += 2 * n
+        for i in range(size):
+            leaving = i if floors[tableau.places[i]] == math.inf else leaving
+        if leaving >= 0:
+            drop(tableau, n, leaving)
+        elif value_of(tableau) >= enough or size + 1 == len(tableau.places):
+            return False
+        else:
+            entering, gain = best_entrant(tableau, n, -1, floors)
+            if entering < 0 or gain < LEAST_SCHUR * (enough - value_of(tableau)):
+                if size and _least_squared_error(relaxation, model) > squared:
+                    return True
+                break
+            write_row(model, entering, tableau.table[size])
+            add(tableau, n, entering)
+        header.spent += 2 * (size + 2) * (n + 16)
+        if header.spent >= WORK_PER_PAUSE:
+            return False
+    clear(tableau, n, model.diagonal)  # It has cycled, or drifted.
+    return False
+
+
+@inline
+def _least_squared_error(relaxation: Relaxation, model: Quadratic) -> float:
+    """Return the bound 2 min ⟨r, atom − x⟩ − ‖r‖² from the tableau's residual r."""
+    tableau, floors, scores = relaxation
+    header, size, value = model.header[0], tableau.size[0], value_of(tableau)
+    fill(0.0, scores, header.width)
+    for i in range(size):
+        place, row = tableau.places[i], tableau.table[size]
+        write_row(model, place, row)
+        add_scaled(tableau.slopes[place] / value, row, scores, header.width)
+    level, lowest = 0.0, math.inf
+    for i in range(size):
+        level += tableau.slopes[tableau.places[i]] / value * scores[tableau.places[i]]
+    for j in range(header.width):
+        lowest = min(lowest, scores[j] if floors[j] < math.inf else math.inf)
+    header.spent += (2 * size + 4) * header.width
+    return 2 * lowest - level - header.lift
 
 
 class Query(NamedTuple):
@@ -140,7 +222,7 @@ def _search(
         # Near the leaves, trying the children costs less than bounding them.
         deep = goal - depth > 2 and tree.n_children[depth] > 0
         done = depth >= goal or tree.n_children[depth] == 0
-        if done or (deep and is_out_of_reach(relaxation, model, tree, squared + margin)):
+        if done or (deep and _is_out_of_reach(relaxation, model, tree, squared + margin)):
             cursor.depth -= 1
             continue
         if header.spent >= WORK_PER_PAUSE:

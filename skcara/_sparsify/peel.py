@@ -92,7 +92,7 @@ class Peeler:
             self._solve_while_shorter(solver, rows, goal)
         return rows
 
-    def keep_shorter(self, answers: Answers, minimal: Array) -> Answers:
+    def keep_shorter(self, answers: Answers, minimal: Array) -> tuple[Answers, Array]:
         """Return each target's better answer. A tie goes to the peeled one, with exact zeros."""
         answers = answers.copy()
         for row, mix in self.mixes.items():
@@ -104,7 +104,7 @@ class Peeler:
                 minimal[row] = len(mix.support) == 1 and self.block.options.max_atoms != 1
             elif not met and mix.error <= answers.error[row] * (1 + ROUNDING):
                 answers = _with_mix(answers, row, mix)
-        return answers
+        return answers, minimal
 
     def _draw(self, rows: Ints, max_atoms: int) -> Iterator[tuple[int, _Mix]]:
         for row in map(int, rows):

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcara._numba.jit import kernel
-from skcara._numba.powers import power
+from skcara._numba.vectors import power
 from skcara._objectives import Envelope, SquaredNorm, curvature, gradient, lipschitz_constant, norm
 from tests.judges import conjugate, lp
 from tests.solvers.textbook import onto_dual_ball

@@ -14,7 +14,7 @@ from benchmarks.workloads import digits
 from skcara import SparseProjector, Status, approximate, project, sparsity_path
 from skcara._solvers.block import Block
 from skcara._solvers.solver import Solver
-from skcara._sparsify import minimality, quadratic, tabu
+from skcara._sparsify import quadratic, refine, tabu
 from skcara.domains import Simplex
 from tests.engine.problems import measured
 from tests.judges import assert_proved, lp, radius
@@ -216,7 +216,7 @@ def test_each_point_of_a_path_is_minimal(rng):
 
 def test_closing_an_essential_atom_ends_the_search(monkeypatch):
     """The subsets of these supports, of 25 atoms and more, are far too many to visit."""
-    monkeypatch.setattr(minimality, "WORK_LIMIT", 2**24)
+    monkeypatch.setattr(refine, "WORK_LIMIT", 2**24)
     V = np.random.default_rng(0).normal(size=(80, 200))
     result = project(np.zeros(200), V, eps=0, refine="exact")
     assert result.cardinality[0] >= 25
@@ -261,7 +261,7 @@ def test_on_a_domain_only_a_single_vertex_is_minimal():
 
 
 def test_one_warning_counts_the_targets_at_the_work_limit(monkeypatch):
-    monkeypatch.setattr(minimality, "WORK_LIMIT", 2**15)
+    monkeypatch.setattr(refine, "WORK_LIMIT", 2**15)
     X, V = digits()
     X, options = np.vstack([X[:5], V[:2]]), {"eps": 0, "max_atoms": 5, "certificate": True}
     with pytest.warns(ConvergenceWarning, match="5 of 7 targets reached the work limit") as caught:

@@ -31,7 +31,7 @@ from skcara._solvers.wolfe.minimum_norm import (
     start_at_nearest,
     step_limit,
 )
-from skcara._solvers.wolfe.own_gram import OwnGram, affordable, turn_to_target
+from skcara._solvers.wolfe.pricing import OwnGram, affordable, turn_to_target
 from skcara._typing import Array, Floats, Ints
 
 # The most atoms, and the largest support, which bounds the time between two chances to interrupt.

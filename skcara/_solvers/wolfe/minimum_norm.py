@@ -23,8 +23,16 @@ from skcara._solvers.wolfe.inverse_cholesky import (
     append_atom,
     remove_atom,
 )
-from skcara._solvers.wolfe.own_gram import OwnGram, set_own_row
-from skcara._solvers.wolfe.pricing import LANES, Shortlist, combine, empty_scores, gather, steepest
+from skcara._solvers.wolfe.pricing import (
+    LANES,
+    OwnGram,
+    Shortlist,
+    combine,
+    empty_scores,
+    gather,
+    set_own_row,
+    steepest,
+)
 from skcara._typing import Floats, Ints
 
 # The rounding of a sum of Gram entries.
