@@ -26,7 +26,7 @@ _THRESHOLD, _CUTOFF = 3.0, 6.0
 _LEAST_THRESHOLD, _LEAST_CUTOFF = 0.3, 3.0
 # A row is wild, and no part of any archetype, if more than this share of its entries are.
 _WILD_SHARE = 1 / 3
-# A wild entry keeps this share of its Huber weight, so that a row with no other entry has a code.
+# In a wild row, which may have no other entry, a wild entry keeps this share of its Huber weight.
 _WILD_WEIGHT = 1e-6
 # Entries are clipped this many deviations away. They stay wild, and their squares stay finite.
 _FARTHEST = 1e6
@@ -43,7 +43,7 @@ class Huber(NamedTuple):
 
     thresholds: Floats
     cutoffs: Floats
-    entry_weights: Floats  # 0 for gaps, and almost 0 for wild entries.
+    entry_weights: Floats  # 0 for gaps, and 0 or almost 0 for wild entries.
     is_kept: Array  # The entries that are neither.
     is_wild: Array  # For each row.
 
@@ -200,7 +200,7 @@ class Repairing(Alternation):
         is_beyond = sizes >= cutoffs
         is_wild = is_beyond.sum(axis=1) > _WILD_SHARE * self.is_measured.sum(axis=1)
         weights = self.is_measured * thresholds / np.maximum(sizes, thresholds)
-        weights[is_beyond] *= _WILD_WEIGHT
+        weights *= np.where(is_beyond, _WILD_WEIGHT * is_wild[:, None], 1.0)
         return losses, Huber(thresholds, cutoffs, weights, self.is_measured & ~is_beyond, is_wild)
 
 

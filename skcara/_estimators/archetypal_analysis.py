@@ -118,10 +118,10 @@ class ArchetypalAnalysis(ConvexCoder):
         The convex weights of the training rows behind each archetype. Of equal rows, the
         first stands for all. A fixed archetype has none. With `fit_scale` they give its direction.
     thresholds_ : ndarray of shape (n_features,)
-        With `robust`: 3 robust deviations of each feature's residuals, and at least a tenth of one
+        With `robust`: 3 robust deviations of each feature's residuals, and at least 0.3 of those
         of its values. A robust deviation is the upper quartile of the absolute ones, over 1.15.
     cutoffs_ : ndarray of shape (n_features,)
-        With `robust`: 6 robust deviations of the residuals, and at least one of the values.
+        With `robust`: 6 robust deviations of the residuals, and at least 3 of the values.
     loss_ : float
         The sum over the training rows of the squared ℓ2 error or the robust loss, times
         `sample_weight`. If float64 cannot hold it, it is a ``np.longdouble``.
