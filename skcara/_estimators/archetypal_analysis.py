@@ -103,8 +103,8 @@ class ArchetypalAnalysis(ConvexCoder):
         Whether each row is c ≥ 0 times a combination, with its own c, as under unknown brightness.
         The loss stays in the data's units, learned archetypes have unit length, and `transform`
         fits the scale too. While they move, a small penalty keeps them from spreading out after
-        the noise. The last iteration drops it, so `loss_` has none.
-        Do not centre the data: only rows on one side of the origin can be used.
+        the noise. The last iteration drops it, so `loss_` has none. Do not centre the data: only
+        rows on one side of the origin can be used.
     fixed : array-like of shape (n_fixed, n_features), default=None
         Known archetypes. They count towards `n_archetypes`, come first, stay exactly as given, and
         may lie outside the data.
@@ -118,16 +118,16 @@ class ArchetypalAnalysis(ConvexCoder):
         The convex weights of the training rows behind each archetype. Of equal rows, the
         first stands for all. A fixed archetype has none. With `fit_scale` they give its direction.
     thresholds_ : ndarray of shape (n_features,)
-        With `robust`: 3 robust deviations of each feature's residuals, and at least 0.3 of those
-        of its values. A robust deviation is the upper quartile of the absolute ones, over 1.15.
+        With `robust`: 3 robust deviations of each feature's residuals, and at least 0.3 deviations
+        of its values. A robust deviation is the upper quartile of the absolute sizes, over 1.15.
     cutoffs_ : ndarray of shape (n_features,)
-        With `robust`: 6 robust deviations of the residuals, and at least 3 of the values.
+        With `robust`: 6 deviations of the residuals, and at least 3 deviations of the values.
     loss_ : float
         The sum over the training rows of the squared ℓ2 error or the robust loss, times
         `sample_weight`. If float64 cannot hold it, it is a ``np.longdouble``.
     loss_curve_ : ndarray
-        The loss at the start and after each iteration that lowered it. With gaps or `robust`, it
-        starts where the repairs and thresholds were last estimated anew.
+        The loss at the start and after each iteration that lowered it. With gaps, `robust` or
+        `fit_scale`, it starts where the repairs, thresholds and penalty were last estimated.
     n_iter_ : int
         The number of those iterations, from the start that was kept.
     {features_seen}
