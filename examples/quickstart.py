@@ -29,7 +29,7 @@ from skcara import ArchetypalAnalysis, SparseProjector, plot, sparsity_path
 clean, y = load_digits(return_X_y=True)
 X = np.where(np.random.default_rng(0).random(clean.shape) < 0.03, 255, clean)
 train, test = slice(1000), slice(1000, None)
-norms = [1, 1.5, 2, 4]
+norms = [1, 1.5, 2, np.inf]
 
 print("[1/3] Learning archetypes, and searching over p and eps", flush=True)
 with TemporaryDirectory() as folder:

@@ -19,6 +19,8 @@ from skcara._validation.warning import warn
 
 # Ordinary data lie within about one radius of the hull, and their outliers within a few.
 _FAR_RADII = 20
+# Other units put more than this share of the non-zero entries beyond the radius, or a whole column.
+_WILD_SHARE = 0.2
 # A dim target may be several times shorter than its distance to the hull, but not this many.
 _DIMMEST = 10
 # Atoms that are scaled like the rows seldom have a mean this many times longer than a row.
@@ -66,9 +68,11 @@ def report_unproved(results: Sequence[Decomposition]) -> None:
 def _report_outside(result: Solution, outside: Array, options: Options, eps: float) -> None:
     if not outside.any():
         return
+    distances = result.lower_bound[outside]
+    own = ", scaled for their measured features or their size" * bool(distances.min() < eps)
     message = (
         f"{outside.sum()} of {len(outside)} targets lie outside the convex hull by more than "
-        f"eps={eps:.3g} (by up to {result.lower_bound[outside].max():.3g}), so they can only be "
+        f"eps={eps:.3g}{own} (by up to {distances.max():.3g}), so they can only be "
         "projected. If that is expected, use SparseProjector or project, or set "
         "on_outside='ignore'."
     )
@@ -113,6 +117,8 @@ def check_units(problem: Problem, distance: Floats, options: Options) -> None:
     length = row_norms(X * feature_scale * dictionary.scaling.feature_scale, options.p)
     own_radius = radius * feature_scale.max(axis=1)
     if _most(distance > _FAR_RADII * own_radius):
+        if _are_spiky(X, dictionary, options.p):
+            return
         radii = np.median(distance / own_radius)
         warn(
             f"Most targets lie far from the atoms' hull, typically "
@@ -218,6 +224,14 @@ def _passes_quick_check(
             return False
         n_small += _FAR_RADII * entry < radius
     return count < _LEAST_ROWS or 2 * n_small < _LEAST_ROWS
+
+
+def _are_spiky(X: Floats, dictionary: Dictionary, p: float) -> bool:
+    """Whether the targets are far only in a few scattered entries, such as hot pixels."""
+    deviations = np.abs(dictionary.scaling.apply(X, gaps=True) - dictionary.mean)
+    is_wild = deviations > dictionary.radius(p) * dictionary.scaling.scale
+    is_rare = is_wild.sum() < _WILD_SHARE * np.count_nonzero(np.nan_to_num(X))
+    return bool(is_rare and 2 * is_wild.sum(axis=0).max() < len(X))
 
 
 def _are_tiny(X: Floats, V: Matrix) -> bool:

@@ -13,20 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 
-from skcara._engine.problem import Problem, pose
-from skcara._engine.run import decompose, solve
+from skcara._engine.problem import pose
+from skcara._engine.run import decompose
 from skcara._objectives import row_norms
-from skcara._result import Decomposition, Status
-from skcara._solvers.stopping import EXACT, SHARP
+from skcara._result import Decomposition
 from skcara._typing import Floats, Matrix
 from skcara._validation import gaps
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.containers import shape_of
 from skcara._validation.labels import check_labels, feature_labels
 from skcara._validation.options import Options
-from skcara._validation.warning import warn
 
 # Ten bounds of 0.1 sum to 1 only to rounding, which stays under this.
 _SUM_SLACK = 1e-14
@@ -45,6 +42,8 @@ class Bounds(NamedTuple):
 
 class BoundedSimplex:
     """The domain of the points [w @ atoms, w], for the convex weights w within the bounds."""
+
+    _is_polytope = True  # So eps=0 is solved as precisely as on listed atoms.
 
     def __init__(self, atoms: Matrix, bounds: Bounds) -> None:
         self.atoms, self.lower, self.room = atoms, bounds.lower, bounds.upper - bounds.lower
@@ -149,11 +148,7 @@ def _project(
         hull = np.hstack([atoms, np.eye(n_atoms)])
     targets = np.hstack([targets, np.zeros((len(targets), n_atoms))])
     weights = np.concatenate([weights, np.full(n_atoms, alpha)])
-    problem = pose(targets, hull, options, weights)
-    if bounds is None or eps:
-        (result,) = decompose(problem, options, [eps], check_inputs=False)
-    else:
-        result = _project_exactly(problem, options, least_error=math.sqrt(alpha / n_atoms))
+    (result,) = decompose(pose(targets, hull, options, weights), options, [eps], check_inputs=False)
     if bounds is None:
         return replace(result, atoms=atoms)
     coef = _onto_bounds(result.weights @ result.atoms[:, n_features:], bounds)
@@ -166,28 +161,6 @@ def _project(
         lower_bound=np.minimum(result.lower_bound, error),
         cardinality=np.count_nonzero(coef, axis=1),
     )
-
-
-def _project_exactly(problem: Problem, options: Options, least_error: float) -> Decomposition:
-    """Solve as precisely as on listed atoms, and judge the result by the guarantee of eps=0.
-
-    At eps=0 a domain is solved only to that guarantee, which can leave coefficients 1e-2 off.
-    """
-    radius = problem.hull.radius(options.p)
-    # At p = 2, eps² bounds error² − lower_bound², which is about twice the error times the gap.
-    eps = math.sqrt(SHARP * radius) * math.sqrt(SHARP * radius + 2 * least_error)
-    (result,) = solve(problem.hull, problem.targets, options, [eps])
-    gap = result.error - result.lower_bound
-    unproved = gap > EXACT * (radius + result.error)
-    if unproved.any():
-        warn(
-            f"{unproved.sum()} of {len(gap)} outputs stopped before the guarantee for eps=0 was "
-            f"proved. Their coefficients are the best found, with errors at most {gap.max():.3g} "
-            "above the least possible. Raise max_steps or eps.",
-            ConvergenceWarning,
-        )
-    result.status[~unproved] = Status.CONVERGED
-    return result
 
 
 def weighted_norms(rows: Floats, weights: Floats | None, p: float) -> Floats:

@@ -1,6 +1,7 @@
 """Where atoms come from: the complete training rows, or an estimator that learns them."""
 
 import os
+import sys
 import warnings
 from typing import Any
 
@@ -142,7 +143,10 @@ def _cached_fit(
 
     # X itself is not hashed: a lazy frame hashes the same after its file has changed.
     data = type(X).__name__, _contents(rows), feature_labels(X), row_names(X)
-    key = data, _contents(y), {name: _contents(value) for name, value in params.items()}
+    versions = [
+        getattr(sys.modules.get(name), "__version__", None) for name in ("skcara", "sklearn")
+    ]
+    key = versions, data, _contents(y), {name: _contents(value) for name, value in params.items()}
     memory = check_memory(os.fspath(memory) if isinstance(memory, os.PathLike) else memory)
     fitted, caught = memory.cache(fit)(learner, key)
     for message, category in caught:

@@ -53,6 +53,8 @@ class Dictionary:
     Methods take points and directions in scaled units, and give lengths in the data's units.
     """
 
+    is_polytope = True
+
     def __init__(
         self,
         V: Matrix,

@@ -37,22 +37,24 @@ class OracleHull:
                 "Matrices travel as flattened rows."
             )
         self.largest_face = n_features + 1
+        # On a curved domain, a fully-corrective solver need not end on the optimum itself.
+        self.is_polytope = getattr(domain, "_is_polytope", False)
         directions = np.random.RandomState(0).standard_normal((_N_PROBES, n_features))
         both_ways = self._probe_directions = np.vstack([directions, -directions])
-        self._probes = self._plain_probes = Dictionary(self._ask("oracle", both_ways))
-        lowest, highest = np.split(self._probes.rows, 2)
-        if (np.einsum("ij,ij->i", directions, lowest - highest) > 0).all():
+        vertices = self._probed = self._ask("oracle", both_ways)
+        spans = vertices[:_N_PROBES] / 2 - vertices[_N_PROBES:] / 2
+        if (np.einsum("ij,ij->i", directions / n_features, spans) > 0).all():
             raise ValueError(
                 f"{self._name}.oracle must minimise the product with each direction, but it "
                 "maximises it. Negate the directions in it."
             )
-        self._has_nearest = self._offers("nearest_vertex", self._probes.scaling.origin[None].copy())
+        self._has_nearest = self._offers("nearest_vertex", vertices[:1].copy())
         self._feature_scale = (
             None if feature_weights is None else feature_scale_of(feature_weights, p)
         )
         if self._feature_scale is not None:
             vertices = self._ask("oracle", both_ways * self._feature_scale)
-            self._probes = Dictionary(vertices, feature_weights=feature_weights, p=p)
+        self._probes = Dictionary(vertices, feature_weights=feature_weights, p=p)
         self.scaling = self._probes.scaling
         self._forget_vertices()
 
@@ -98,7 +100,9 @@ class OracleHull:
         NON_NEGATIVE.check(f"{self._name}.diameter({p:g})", diameter)
         if self._feature_scale is None:
             return float(diameter)
-        return float(diameter) * self._probes.radius(p) / (self._plain_probes.radius(p) or 1.0)
+        return (
+            float(diameter) * self._probes.radius(p) / (Dictionary(self._probed).radius(p) or 1.0)
+        )
 
     def check_supports(self, options: Options, has_mask: bool, has_start: bool) -> None:
         """Refuse an option that needs listed atoms, or an operation which the domain lacks."""

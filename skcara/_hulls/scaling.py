@@ -20,6 +20,8 @@ _WORKING_VECTORS = 20
 # A sparse product is larger than the dense matrix that it fills, so it is made in this many strips,
 # of at least so many entries.
 _GRAM_STRIPS, _STRIP_ENTRIES = 64, 2**15
+# Flags are made for this many atoms at a time, so that they take little memory.
+_ROWS_AT_ONCE = 256
 
 
 class Scaling(NamedTuple):
@@ -127,8 +129,9 @@ def scale_dense(V: Matrix, feature_scale: Floats | None) -> Prepared:
     )
     if not (V.dtype == rows.dtype and V.flags.c_contiguous and feature_scale.all()):
         rows[:], V = V, rows  # The one copy is converted first, and then moved in place.
-        for feature in np.flatnonzero(feature_scale == 0):
-            _zero_skipped(rows[:, feature], True)
+        if (skipped := feature_scale == 0).any():
+            for start in range(0, n_atoms, _ROWS_AT_ONCE):
+                _zero_skipped(rows[start : start + _ROWS_AT_ONCE], skipped)
     V = as_floats(V)
     offset = np.zeros(n_features)
     spread = _offset_from_first(V, feature_scale, offset, np.empty(n_features))
@@ -192,7 +195,7 @@ def sparse_gram(rows: Matrix) -> Floats:
     return gram
 
 
-def _zero_skipped(values: Floats, skipped: Array | bool) -> None:
+def _zero_skipped(values: Floats, skipped: Array) -> None:
     """Zero what the norm skips, NaN included, but leave any infinity there to be refused."""
     values[skipped & ~np.isinf(values)] = 0.0
 

@@ -40,31 +40,42 @@ class _RoutineLibrary(JITCodeLibrary):
     def get_pointer_to_function(self, name: str) -> int:
         return 0
 
+    def _get_module_for_linking(self) -> Any:
+        """Return the routine with all that it calls, for a caller compiled in Numba's own way."""
+        module = self._final_module.clone()
+        _link(self, module, "linkonce_odr", keep=set())
+        return module
+
 
 class _KernelLibrary(JITCodeLibrary):
     add_llvm_module = _RoutineLibrary.add_llvm_module
 
     def finalize(self) -> None:
-        module = self._final_module
-        own = {each.name for each in module.functions if not each.is_declaration}
-        for library in _libraries_reached(self, set()):
-            is_routine = isinstance(library, _RoutineLibrary)
-            code = library._final_module if is_routine else library._get_module_for_linking()
-            module.link_in(code, preserve=True)
+        own = {each.name for each in self._final_module.functions if not each.is_declaration}
         # With internal linkage, LLVM drops the arguments that a routine does not use.
-        for function in module.functions:
-            if not (function.is_declaration or function.name in own):
-                function.linkage = "internal"
+        _link(self, self._final_module, "internal", keep=own)
         self._optimize_final_module()
         self._finalize_final_module()
 
     def _optimize_final_module(self) -> None:
+        if not hasattr(llvm, "create_pass_builder"):  # Before Numba 0.61.
+            return super()._optimize_final_module()
         options = llvm.create_pipeline_tuning_options(speed_level=2)
         options.loop_vectorization, options.slp_vectorization = True, False
         # Most loops are short. Unrolling them would take long to compile, and gain nothing.
         options.loop_unrolling, options.loop_interleaving = False, True
         builder = llvm.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
+
+
+def _link(library: Any, module: Any, linkage: str, keep: set[str]) -> None:
+    """Link all that a library calls into `module`, and set the linkage of all but `keep`."""
+    for other in _libraries_reached(library, set()):
+        is_routine = isinstance(other, _RoutineLibrary)
+        module.link_in(other._final_module if is_routine else other._get_module_for_linking(), True)
+    for function in module.functions:
+        if not (function.is_declaration or function.name in keep):
+            function.linkage = linkage
 
 
 def _libraries_reached(library: Any, seen: set[Any]) -> Iterator[Any]:

@@ -112,7 +112,7 @@ class Block:
             own_radius,
             bool(options.must_reach),
             options.smooth,
-            SHARP if corrective and isinstance(hull, Dictionary) else EXACT,
+            SHARP if corrective and hull.is_polytope else EXACT,
             max_atoms,
             max_steps,
             eps == 0 and not (limited or options.history or self.in_order),

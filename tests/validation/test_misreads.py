@@ -354,3 +354,11 @@ def test_a_target_that_is_proved_outside_is_reported_whatever_stopped_it(limit, 
         with pytest.raises(ValueError, match="1 of 1 targets lie outside"):
             approximate(outside, atoms, eps=0.1, on_outside="raise", **limit, **options)
         approximate(inside, atoms, eps=0.1, on_outside="raise", **limit, **options)
+
+
+@pytest.mark.filterwarnings("error")
+def test_scattered_wild_entries_are_not_taken_for_other_units_but_a_wild_column_is(rng):
+    V, X = rng.random((2, 40, 50))
+    project(np.where(rng.random(X.shape) < 0.05, 255, X), V, p=np.inf)
+    with pytest.warns(InputWarning, match="same units"):
+        project(X + 255 * (np.arange(50) == 7), V, p=np.inf)
