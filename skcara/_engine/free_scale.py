@@ -69,6 +69,8 @@ class FreeScale(Reduction):
         cone = _CONES.get(block.dictionary)
         if cone is None or cone.p != options.p:
             cone = _CONES[block.dictionary] = _cone(block.dictionary, options.p)
+        if block.feature_scale is not None:
+            block = self.block = _without_vanishing_atoms(cone, block)
         self.cone, self.separation = cone, _separation(cone, block)
         self.lengths, shrunk = _target_lengths(block), _SHRUNK * self.separation.distance
         self.factors = self.lengths / shrunk
@@ -127,7 +129,8 @@ class FreeScale(Reduction):
     def _settle_ties(self, solution: Solution, tied: Array) -> None:
         """Ties on the cone chose the scale, by angle. At that scale, choose the nearest atoms."""
         block, n_atoms = self.block.take(tied), len(self.cone.lengths)
-        block.targets = as_floats(np.zeros(block.targets.shape))  # Only the points matter here.
+        # Only the blends matter here, and the targets may be in any units.
+        block = replace(block, targets=as_floats(np.zeros(block.targets.shape)))
         answers = Answers.empty(block.n_targets, 0).starting_from(solution.weights(n_atoms)[tied])
         answers.error[:] = 0
         answers, _ = nearest_ties(block, answers, may_grow=solution.minimal is None)
@@ -171,6 +174,24 @@ def _cone(dictionary: Dictionary, p: float) -> _Cone:
     return _Cone(
         p, Dictionary(atoms, dictionary.allow_gram, dictionary.feature_weights, p), lengths
     )
+
+
+def _without_vanishing_atoms(cone: _Cone, block: Block) -> Block:
+    """Forbid each target the atoms that are 0 on all its features, unless that leaves it none.
+
+    They add nothing to its cone, and would put the origin in the hull of its unit atoms.
+    """
+    is_non_zero = abs(block.dictionary.source) > 0
+    if not sparse.issparse(is_non_zero) and is_non_zero.all():
+        return block
+    overlaps = is_non_zero.astype(np.float32) @ (_factors(block) > 0).T.astype(np.float32)
+    if not (vanishes := (overlaps.T == 0) & (cone.lengths > 0)).any():
+        return block
+    forbidden = np.zeros((block.n_targets, len(cone.lengths)), bool)
+    if block.listed is not None:
+        forbidden = block.listed.toarray() != block.listed_are_allowed
+    forbidden |= vanishes & ~(forbidden | vanishes).all(axis=1, keepdims=True)
+    return replace(block, listed=sparse.csr_matrix(forbidden), listed_are_allowed=False)
 
 
 def _on_cone(cone: _Cone, block: Block, with_origin: bool) -> Block:

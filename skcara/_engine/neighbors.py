@@ -9,11 +9,12 @@ from scipy import sparse
 from skcara._engine.problem import Problem
 from skcara._hulls import Dictionary
 from skcara._hulls.per_target import PerTarget
-from skcara._numba.atoms import Atoms, add_atom, seen_by
+from skcara._hulls.pricing import distance
+from skcara._numba.atoms import Atoms, seen_by
 from skcara._numba.jit import kernel
 from skcara._numba.vectors import add_scaled, set_scaled
 from skcara._objectives import row_norms
-from skcara._objectives.norms import norm, normalise
+from skcara._objectives.norms import norm
 from skcara._runtime.blas import single_threaded_blas
 from skcara._runtime.memory import working_memory
 from skcara._runtime.tasks import run_tasks
@@ -114,9 +115,8 @@ def _distances(
     for row in range(len(out)):
         atoms, point = seen_by(all_atoms, row), points[row if len(points) > 1 else 0]
         for atom in range(out.shape[1]):
-            set_scaled(-1.0, point, scratch, len(scratch))
-            add_atom(atoms, atom, 1.0, scratch)
+            out[row, atom] = length = distance(atoms, atom, point, p, scratch)
             if units.shape[1]:
-                normalise(scratch, p)
+                set_scaled(1 / length if length > 0 else 0.0, scratch, scratch, len(scratch))
                 add_scaled(-1.0, units[row], scratch, len(scratch))
-            out[row, atom] = norm(scratch, p)
+                out[row, atom] = norm(scratch, p)

@@ -1,8 +1,8 @@
-"""The pipeline that every block of targets goes through. Each stage returns before the next."""
+"""The pipeline that every block of targets goes through."""
 
 import threading
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -48,7 +48,7 @@ class Call(NamedTuple):
 def solve_block(call: Call, targets: Targets, cancelled: threading.Event | None) -> list[Solution]:
     """Return the solution of some targets for each of the call's tolerances."""
     options = call.options
-    # 1. Validate. `pose` has checked the shapes and options. NaN is refused as the rows are used.
+    # 1. Read the targets. `pose` has validated the call, but for NaN, which the scaling refuses.
     given = block = _read(call, targets, cancelled)
 
     # 2. Reduce the problem to a plain projection.
@@ -102,16 +102,15 @@ def _read(call: Call, targets: Targets, cancelled: threading.Event | None) -> Bl
         rows = X if sparse.issparse(X) else X[:]  # A reduction reads them. Slabs are converted.
     else:
         rows = as_floats(X)
-    block = Block(
-        hull, options, rows, call.memory, cancelled, hull.radius(options.p), targets.start
-    )
+    feature_scale, listed, are_allowed, start = None, None, False, targets.start
     if targets.feature_weights is not None:
-        factors = feature_scale_of(targets.feature_weights, options.p)
-        block.feature_scale = factors * (hull.scaling.factors > 0)
+        feature_scale = feature_scale_of(targets.feature_weights, options.p)
+        feature_scale *= hull.scaling.factors > 0
     if targets.allowed is not None or targets.leave_one_out:
-        block.listed, block.listed_are_allowed = _list_atoms(targets, block.dictionary.n_atoms)
-        block.start = _allowed_part(block)
-    return block
+        listed, are_allowed = _list_atoms(targets, cast(Dictionary, hull).n_atoms)
+        start = None if start is None else _allowed_part(start, listed, are_allowed)
+    shared = hull, options, rows, call.memory, cancelled, hull.radius(options.p)
+    return Block(*shared, start, feature_scale, listed, are_allowed)
 
 
 def _list_atoms(targets: Targets, n_atoms: int) -> tuple[sparse.csr_matrix, bool]:
@@ -129,12 +128,12 @@ def _list_atoms(targets: Targets, n_atoms: int) -> tuple[sparse.csr_matrix, bool
     return sparse.csr_matrix(~(allowed.toarray() if is_sparse else allowed)), False
 
 
-def _allowed_part(block: Block) -> sparse.csr_matrix | None:
+def _allowed_part(
+    start: sparse.csr_matrix, listed: sparse.csr_matrix, are_allowed: bool
+) -> sparse.csr_matrix:
     """Keep a start's allowed atoms. A target that is left with none will find its nearest."""
-    if block.start is None:
-        return None
-    on_list = block.start.multiply(block.listed)
-    start = sparse.csr_matrix(on_list if block.listed_are_allowed else block.start - on_list)
+    on_list = start.multiply(listed)
+    start = sparse.csr_matrix(on_list if are_allowed else start - on_list)
     start.eliminate_zeros()
     start.data /= np.repeat(np.ravel(start.sum(axis=1)), np.diff(start.indptr))
     return start

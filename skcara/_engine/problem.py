@@ -56,7 +56,6 @@ class Problem(NamedTuple):
     targets: Targets
     given: Matrix = None
     atom_names: Array | None = None
-    can_omit: bool = True  # Whether the caller has a nan_policy for a message to offer.
 
     def named(self, result: Decomposition) -> Decomposition:
         target_names = row_names(self.given)

@@ -36,7 +36,10 @@ class Reduction:
         raise NotImplementedError
 
     def forward(self) -> Block:
-        """Return the plainer block. Its atoms must keep their numbers."""
+        """Return the plainer block. Its atoms keep their numbers.
+
+        If the hull's size changes, set `tolerance`. If it gains atoms, extend `listed` and `start`.
+        """
         raise NotImplementedError
 
     def backward(self, solution: Solution) -> None:
@@ -115,6 +118,8 @@ class SharedGaps(Reduction):
         # Alone, such a target may be one that Wolfe's kernel leaves to the loop. The loop takes
         # atoms in Frank-Wolfe's order, so here the kernel must too.
         in_order = rule_for(block.options) is Newton and not wolfe.takes(first)[0]
+        if in_order and block.dictionary.is_large and wolfe.suits(block.dictionary, block.memory):
+            return block  # The loop would use shortlists, which the kernel cannot imitate.
         hull = block.dictionary.without(factors[0] == 0)
         return replace(block, hull=hull, feature_scale=None, in_order=in_order)
 

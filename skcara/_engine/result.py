@@ -67,9 +67,8 @@ class Solution:
             data, indices, size.copy(), error, bound, steps, status, minimal=minimal, tied=tied
         )
         solution.indices, solution.vertices = block.hull.export(indices)
-        if (
-            options.certificate
-        ):  # These give the same bounds with the block's own atoms and targets.
+        if options.certificate:
+            # These give the same bounds with the block's own atoms and targets.
             scaling = block.hull.scaling
             solution.dual = (
                 block.per_target.apply(answers.dual) * scaling.factors * np.reshape(unit, (-1, 1))
@@ -160,7 +159,7 @@ class Solution:
         self.put_weights(np.ones(len(self.error), bool), self.weights(hull.n_atoms))
 
     def decomposition(self, hull: Hull, options: Options) -> Decomposition:
-        """Return the result of which this is the whole."""
+        """Return this solution, of all the targets of a call, as a `Decomposition`."""
         atoms = hull.result_atoms(self.vertices or [])
         data = self.data.astype(np.float32, copy=False) if options.float32 else self.data
         weights = _csr(data, self.indices, self.cardinality, atoms.shape[0])

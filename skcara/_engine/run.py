@@ -1,6 +1,6 @@
 """A whole call: cut the targets into blocks, run the pipeline on each, and report on the result.
 
-`decompose` is the one entry to the solvers, for functions and estimators alike.
+Functions and estimators call `decompose`, which solves and warns. Inner loops call `solve`.
 """
 
 from collections.abc import Sequence
@@ -53,8 +53,7 @@ def decompose(
         solutions = _solve_blocks(hull, targets, options, descending, 1)
     except ValueError:
         # The pipeline meets NaN a block at a time, so look again to say where it all is.
-        nan_policy = options.nan_policy if problem.can_omit else None
-        check_finite(targets.X, "X", nan_policy, problem.given)
+        check_finite(targets.X, "X", options.nan_policy, problem.given)
         raise
     results = [solution.decomposition(hull, options) for solution in solutions]
     # The smallest tolerance is the hardest to meet, so it has all that there is to report.

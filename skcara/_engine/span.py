@@ -18,7 +18,7 @@ from skcara._engine.result import Solution
 from skcara._hulls import Dictionary, Hull
 from skcara._numba.jit import kernel
 from skcara._numba.simd import aligned_zeros, load, store, zeros
-from skcara._numba.vectors import dot, euclidean_norm, fill, span
+from skcara._numba.vectors import dot, euclidean_norm, fill, urange
 from skcara._objectives import row_norms
 from skcara._solvers.block import Block
 from skcara._typing import Array, Floats
@@ -38,17 +38,17 @@ _CANCELLED = 1e-2
 _PACK = 8
 
 
-class Basis(NamedTuple):
-    """Orthonormal columns that span the weighted atoms, padded with zeros, and the atoms there."""
+class SpanBasis(NamedTuple):
+    """Orthonormal columns that span the weighted atoms, padded with 0, and the atoms in them."""
 
     vectors: Floats
     hull: Dictionary
 
 
-_BASES: WeakKeyDictionary[Dictionary, Basis | None] = WeakKeyDictionary()
+_BASES: WeakKeyDictionary[Dictionary, SpanBasis | None] = WeakKeyDictionary()
 
 
-def basis_for(hull: Hull, targets: Targets, options: Options) -> Basis | None:
+def basis_for(hull: Hull, targets: Targets, options: Options) -> SpanBasis | None:
     """Return the basis in which a call is solved, or None if its targets are to be made dense."""
     X = targets.X
     if type(X) is np.ndarray or options.p != 2 or targets.feature_weights is not None:
@@ -58,7 +58,7 @@ def basis_for(hull: Hull, targets: Targets, options: Options) -> Basis | None:
     return _basis(hull) if options.nan_policy != "omit" or is_finite(X) else None
 
 
-def _basis(hull: Dictionary) -> Basis | None:
+def _basis(hull: Dictionary) -> SpanBasis | None:
     if hull not in _BASES:
         n_atoms, n_features, scaling = hull.n_atoms, hull.n_features, hull.scaling
         few = n_atoms <= min(
@@ -72,7 +72,7 @@ def _basis(hull: Dictionary) -> Basis | None:
             vectors = aligned_zeros(n_features, n_atoms + -n_atoms % _PACK)
             vectors[:, :n_atoms] = np.linalg.qr(atoms.T)[0]
             coordinates = np.column_stack([atoms @ vectors * scaling.unit, np.zeros(n_atoms)])
-            basis = Basis(vectors, Dictionary(coordinates))
+            basis = SpanBasis(vectors, Dictionary(coordinates, hull.allow_gram))
         _BASES[hull] = basis
     return _BASES[hull]
 
@@ -85,7 +85,7 @@ class AtomSpan(Reduction):
 
     def forward(self) -> Block:
         block, X = self.block, self.block.targets
-        self.vectors, hull = cast(Basis, _basis(block.dictionary))
+        self.vectors, hull = cast(SpanBasis, _basis(block.dictionary))
         self.feature_scale = block.hull.scaling.feature_scale
         coordinates = np.empty((block.n_targets, hull.n_features))
         entries = as_floats(X.data), _frozen(X.indices, np.int32), _frozen(X.indptr, np.int64)
@@ -124,7 +124,7 @@ def _project(
     """Write the coordinates of CSR rows, which may repeat an entry. `dense` is 0 between rows."""
     k = basis.shape[1]
     for row in range(len(out)):
-        coordinates, squared, entries = out[row], 0.0, span(indptr[row], indptr[row + 1])
+        coordinates, squared, entries = out[row], 0.0, urange(indptr[row], indptr[row + 1])
         for at in entries:
             feature = np.uint32(indices[at])
             value = data[at] * feature_scale[feature]

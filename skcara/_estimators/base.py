@@ -83,6 +83,7 @@ class AtomModel(Estimator):
     _atom_names: Array | None = None
     _feature_labels: list[Any] | None = None
     _feature_weights: Floats | None = None
+    nan_policy: str
     _fitted_with: dict[str, Any] | None = None  # See `summarize`.
     _last_check: tuple[Snapshot, str | None] | None  # The parameters, and the warning they get.
     _prepared: Dictionary | None
@@ -123,7 +124,7 @@ class AtomModel(Estimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self._nan_policy == "omit"
+        tags.input_tags.allow_nan = self.nan_policy == "omit"
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -142,11 +143,6 @@ class AtomModel(Estimator):
             if self._fitted_with is None and "eps_" in state:
                 self._fitted_with = summarize(self)
             self._lock_atoms()
-
-    @property
-    def _nan_policy(self) -> str | None:
-        """None if the estimator has no such option, so that no message offers it."""
-        return getattr(self, "nan_policy", None)
 
     @property
     def _atoms(self) -> Matrix:
@@ -169,7 +165,7 @@ class AtomModel(Estimator):
         self, atoms: Matrix, labelled: Matrix = None, accepted: bool = False
     ) -> Dictionary:
         """Atoms that `fit` has `accepted` keep their NaN columns, whatever `nan_policy` is now."""
-        policy = "omit" if accepted else self._nan_policy
+        policy = "omit" if accepted else self.nan_policy
         weights = skipping_dead_features(self._feature_weights, atoms, "atoms", policy, labelled)
         p = 2.0 if weights is None else self._options().p
         return Dictionary(atoms, feature_weights=weights, p=p, folds=True)
@@ -208,10 +204,10 @@ class AtomModel(Estimator):
             rows = check_matrix(X, "X", finite=False)
             if rows.shape[1] == self.n_features_in_:  # This skips a third of a small call's time.
                 return rows
-        rows, labels = check_features(self, X, self._nan_policy, reset=reset, targets=not reset)
+        rows, labels = check_features(self, X, self.nan_policy, reset=reset, targets=not reset)
         if reset:
             self._feature_labels = labels
-            check_finite(rows, "X", self._nan_policy, X)
+            check_finite(rows, "X", self.nan_policy, X)
         return rows
 
     def _check_training_rows(self, X: Matrix) -> Matrix:
@@ -249,9 +245,7 @@ class AtomModel(Estimator):
             names = None
         if allowed is not None:
             allowed = check_allowed(allowed, X, dictionary.n_atoms, names)
-        problem = Problem(
-            dictionary, Targets(rows, None, None, allowed), X, names, self._nan_policy is not None
-        )
+        problem = Problem(dictionary, Targets(rows, None, None, allowed), X, names)
         if (n_neighbors := getattr(self, "n_neighbors", None)) is None:
             return problem
         DECLARED["n_neighbors"].check("n_neighbors", n_neighbors)

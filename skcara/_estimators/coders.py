@@ -255,7 +255,7 @@ class SparseProjector(ConvexCoder):
             raise ValueError(
                 f"atoms must be None, a matrix or an estimator; got atoms={source!r}. {remedy}"
             )
-        atoms = check_matrix(source, "atoms", finite=False, nan_policy=self._nan_policy)
+        atoms = check_matrix(source, "atoms", finite=False, nan_policy=self.nan_policy)
         learner = getattr(self, "atoms_estimator_", None)
         learned = getattr(learner, "feature_names_in_", None)
         seen = getattr(learner, "_feature_labels", None) if learned is None else list(learned)

@@ -45,12 +45,12 @@ _FLOAT32_REACH = 1e3
 
 
 class Dictionary:
-    """Atoms in scaled units, around their mean. They never change, so threads may share them.
+    """Atoms in scaled units. They never change, so threads may share them.
 
     `feature_weights` weigh the features in the ℓp norm. One of weight 0 may be NaN. If it `folds`,
     `source` and all that follows from it may lack features that the `given` atoms do not use.
 
-    Methods take points and directions in scaled units, and give lengths in the data's units.
+    `radius`, `radii` and `diameter` are in the data's units. All else is in scaled units.
     """
 
     is_polytope = True
@@ -152,7 +152,7 @@ class Dictionary:
         return self.rows, self.squared_norms
 
     def without(self, gaps: Array) -> "Dictionary":
-        """Return the same atoms in a norm that skips these features. The last one is kept."""
+        """Return the same atoms in a norm that skips these features. The latest is cached."""
         with self.lock:
             if self._without is None or self._without[0] != gaps.tobytes():
                 weights = ~gaps * (1.0 if self.feature_weights is None else self.feature_weights)
@@ -211,7 +211,7 @@ class Dictionary:
             directions = per_target.apply(directions)
             lengths = _lengths(directions)
         if mask is not None and mask.allows:
-            lists = mask.spans, mask.atoms, np.empty(self.n_atoms)
+            lists = mask.extents, mask.atoms, np.empty(self.n_atoms)
             pricing.lowest_listed(self.atoms, directions, ties, *lists, leaders.atom)
             return Pricing(leaders.atom, np.empty((count, 0), np.int64))
         shortlists = np.full((count, SHORTLIST * self.is_large), -1, np.int32)
@@ -220,8 +220,10 @@ class Dictionary:
             per_target.forbid(tile, np.nan, first)
             scores = first, tile, self._margin
             pricing.offer_scores(self.atoms, directions, lengths, ties, *scores, *found)
-        if mask is not None:  # As when all targets have few atoms, so that company has no say.
-            shortlists[np.diff(mask.spans)[:, 0] >= (1 - FEW_ALLOWED) * self.n_atoms] = -1
+        if mask is not None:
+            # A target with few allowed atoms gets no shortlist, as in the branch above, so that
+            # its answer does not depend on the other rows.
+            shortlists[np.diff(mask.extents)[:, 0] >= (1 - FEW_ALLOWED) * self.n_atoms] = -1
         return Pricing(leaders.atom, shortlists.astype(np.int64))
 
     def nearest(self, points: Floats, p: float, per_target: PerTarget) -> Ints:

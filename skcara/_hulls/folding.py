@@ -61,7 +61,7 @@ class Folding:
         return atoms, np.append(self.weights[self.used], float(self.n_counted > 0))
 
     def targets(self, X: Matrix, p: float, gaps: bool) -> Floats:
-        """Return folded targets. With `gaps`, the last feature is one if all that it holds are."""
+        """Return folded targets. With `gaps`, the last feature is NaN if all those in it are."""
         kept, aside = self._split(X)
         rows, columns, values = aside
         out = np.zeros((X.shape[0], len(self.used) + 1))

@@ -105,7 +105,7 @@ class OracleHull:
         )
 
     def check_supports(self, options: Options, has_mask: bool, has_start: bool) -> None:
-        """Refuse an option that needs listed atoms, or an operation which the domain lacks."""
+        """Refuse an option that needs a dictionary, or an operation which the domain lacks."""
         for option, is_used in (
             ("allowed", has_mask),
             ("init", has_start or not isinstance(options.init, str)),

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from skcara._numba.atoms import Atoms, StoredAtoms, WeightedAtoms
 from skcara._numba.jit import kernel
-from skcara._numba.vectors import span
+from skcara._numba.vectors import urange
 from skcara._typing import Array, Floats, Ints
 
 # Up to this share of the atoms, pricing a target's own list is faster than a product with them all.
@@ -20,13 +20,13 @@ FEW_ALLOWED = 1 / 8
 
 
 class Mask(NamedTuple):
-    """A row of `spans` is the start and stop of one target's sorted run of `atoms`.
+    """A row of `extents` is the start and stop of one target's sorted run of `atoms`.
 
     If the mask `allows`, these are the only atoms that the target may use. Otherwise they are the
     ones that it may not.
     """
 
-    spans: Ints
+    extents: Ints
     atoms: Ints
     allows: bool
 
@@ -47,7 +47,7 @@ class PerTarget(NamedTuple):
         feature_scale, mask = self
         return PerTarget(
             None if feature_scale is None else feature_scale[rows],
-            None if mask is None else mask._replace(spans=mask.spans[rows]),
+            None if mask is None else mask._replace(extents=mask.extents[rows]),
         )
 
     def apply(self, vectors: Floats) -> Floats:
@@ -67,9 +67,11 @@ class PerTarget(NamedTuple):
 
 
 @kernel
-def _forbid(spans: Ints, atoms: Ints, allows: bool, first: int, table: Array, value: float) -> None:
+def _forbid(
+    extents: Ints, atoms: Ints, allows: bool, first: int, table: Array, value: float
+) -> None:
     for row in range(len(table)):
-        listed, values = atoms[spans[row, 0] : spans[row, 1]], table[row]
+        listed, values = atoms[extents[row, 0] : extents[row, 1]], table[row]
         low, high = 0, len(listed) if first else 0
         while low < high:
             middle = (low + high) // 2
@@ -80,10 +82,10 @@ def _forbid(spans: Ints, atoms: Ints, allows: bool, first: int, table: Array, va
             if at >= len(values):
                 break
             if allows:
-                for forbidden in span(start, at):
+                for forbidden in urange(start, at):
                     values[forbidden] = value
             else:
                 values[at] = value
             start = at + 1
-        for forbidden in span(start, len(values) if allows else 0):
+        for forbidden in urange(start, len(values) if allows else 0):
             values[forbidden] = value

@@ -11,15 +11,15 @@ import numpy as np
 
 from skcara._numba.atoms import Atoms, StoredAtoms, add_atom, atom_dot, seen_by, support_dots
 from skcara._numba.jit import inline, kernel
-from skcara._numba.vectors import set_scaled, span
+from skcara._numba.vectors import set_scaled, urange
 from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
 
 # A shortlist holds the best atom of each residue class modulo this number. That is nearly as good
 # as the best atoms overall, and takes one vectorised pass instead of a heap.
 SHORTLIST = 64
-# A later atom must win by this much, in the scaling. Otherwise rounding would settle exact ties, as
-# integer data have, and the choice would depend on the data's units.
+# A later atom must win by this much, in scaled units. Otherwise rounding would settle exact ties,
+# as integer data have, and the choice would depend on the data's units.
 TIE_MARGIN = 1e-14
 
 
@@ -48,7 +48,7 @@ class Leaders(NamedTuple):
 @inline
 def _count_under(ceiling: np.float32, scores: Array, start: int, stop: int) -> np.int32:
     count = np.int32(0)
-    for i in span(start, stop):
+    for i in urange(start, stop):
         count = np.int32(count + np.int32(scores[i] <= ceiling))
     return count
 
@@ -98,14 +98,14 @@ def lowest_listed(
     atoms: StoredAtoms,
     directions: Floats,
     ties: Floats,
-    spans: Ints,
+    extents: Ints,
     allowed: Ints,
     scores: Floats,
     best: Ints,
 ) -> None:
     """Find the least product among the few atoms that each target may use, with no tiles."""
     for row in range(len(best)):
-        listed, least = allowed[spans[row, 0] : spans[row, 1]], math.inf
+        listed, least = allowed[extents[row, 0] : extents[row, 1]], math.inf
         support_dots(atoms, listed, len(listed), directions[row], scores)
         for i in range(len(listed)):
             if scores[i] < least - ties[row]:

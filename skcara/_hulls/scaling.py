@@ -11,7 +11,8 @@ from skcara._numba.jit import inline, kernel
 from skcara._numba.vectors import euclidean_norm
 from skcara._runtime.memory import require_memory
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation.arrays import as_floats, check_finite
+from skcara._validation.arrays import as_floats
+from skcara._validation.gaps import check_finite
 
 # The squared length of a target in scaled units must leave room for sums and products of its kind.
 _FARTHEST_SQUARED = 1e280
@@ -36,7 +37,7 @@ class Scaling(NamedTuple):
 
     @property
     def unit(self) -> float:
-        """The length in the data's units of a length of 1 in the scaling."""
+        """The length in the data's units of a length of 1 in scaled units."""
         return 1 / self.scale
 
     @property

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from skcara._numba.jit import dispatch, inline, inline_dispatch, routine
-from skcara._numba.vectors import add_scaled, dot, fill, multiply, set_scaled, span
+from skcara._numba.vectors import add_scaled, dot, fill, multiply, set_scaled, urange
 from skcara._typing import Floats, Ints
 
 
@@ -133,7 +133,7 @@ def _dense_combination(
 @atom_dot.register(SparseAtoms)
 def _sparse_dot(atoms: SparseAtoms, atom: int, vector: Floats) -> float:
     result = 0.0
-    for at in span(atoms.indptr[atom], atoms.indptr[atom + 1]):
+    for at in urange(atoms.indptr[atom], atoms.indptr[atom + 1]):
         result += atoms.data[at] * vector[atoms.indices[at]]
     return result
 
@@ -154,7 +154,7 @@ def _sparse_entry(atoms: SparseAtoms, atom: int, feature: int) -> float:
 
 @add_atom.register(SparseAtoms)
 def _sparse_add(atoms: SparseAtoms, atom: int, factor: float, out: Floats) -> None:
-    for at in span(atoms.indptr[atom], atoms.indptr[atom + 1]):
+    for at in urange(atoms.indptr[atom], atoms.indptr[atom + 1]):
         out[atoms.indices[at]] += factor * atoms.data[at]
 
 

@@ -5,7 +5,7 @@ never allocate: the caller passes in every array, scratch space included.
 
 An option that is off is passed as None, and a branch on `argument is None` is then not compiled.
 
-The cache and the pipeline use Numba's private parts. If either fails, that costs only time.
+The cache and the `savings` use Numba's private parts. If either fails, that costs only time.
 """
 
 import contextlib
@@ -75,11 +75,11 @@ class _Compiler(Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         with _compiling():
             try:
-                from skcara._numba.pipeline import savings
+                from skcara._numba.savings import savings
 
                 with savings(self, function.__qualname__):
                     return super().compile_extra(function)
-            except TypingError:  # Part of how Numba infers types, and no fault of the pipeline.
+            except TypingError:  # Part of how Numba infers types, and no fault of the savings.
                 raise
             except Exception:
                 return Compiler.compile_extra(self._again(), function)

@@ -23,7 +23,7 @@ _WIDEST_EXPONENT = 400.0
 
 
 @inline
-def span(start: int, stop: int) -> range:
+def urange(start: int, stop: int) -> range:
     """Count with unsigned integers: a test for negative indices would stop vectorisation."""
     return range(np.uint64(start), np.uint64(stop))
 

@@ -21,7 +21,7 @@ class SquaredNorm(NamedTuple):
     """½‖·‖p² for 1 < p < ∞.
 
     For p < 2 its curvature is infinite where an entry vanishes. Entries smaller than `knee` are
-    given the curvature that they would have at `knee`.
+    given the curvature that they would have at `knee`, as in the Huber loss.
     """
 
     p: float

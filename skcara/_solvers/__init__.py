@@ -1,1 +1,1 @@
-"""The Frank-Wolfe loop, and a folder for each family of update rules."""
+"""The solve stage: Wolfe's method, and the Frank-Wolfe loop with its rules."""

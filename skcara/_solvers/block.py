@@ -30,7 +30,7 @@ class Tolerance(NamedTuple):
 
 @dataclass
 class Block:
-    """Some targets and their hull. Nothing changes a block: a reduction makes another.
+    """Some targets and their hull. A reduction makes a new block, and leaves this one as it is.
 
     The fields are in the data's units. The lazy attributes turn them into what solvers work on.
     """
@@ -43,7 +43,9 @@ class Block:
     full_radius: float  # The radius over all features, of which a relative eps is a share.
     start: sparse.csr_matrix | None = None
     feature_scale: Floats | None = None  # Factors for gaps and weights: one row, or one for each.
-    listed: sparse.csr_matrix | None = None  # The atoms that each target may not use, or may.
+    listed: sparse.csr_matrix | None = (
+        None  # A mask: each target's forbidden atoms, or its allowed.
+    )
     listed_are_allowed: bool = False
     # The rest are set only by reductions.
     tolerance: Tolerance | None = None  # In place of the one that follows from the hull.
@@ -134,7 +136,7 @@ class Block:
         return self.per_target.take(rows).apply(self.scaled(rows))
 
     def take(self, rows: Array) -> "Block":
-        """Return the block of some targets, before any reduction has set a tolerance."""
+        """Return the block of some targets. `tolerance` is not sliced."""
         scale = self.feature_scale
         return replace(
             self,

@@ -11,7 +11,7 @@ import numpy as np
 
 from skcara._numba.atoms import Atoms, add_atom, add_combination, support_dots
 from skcara._numba.jit import inline, routine
-from skcara._numba.vectors import add_scaled, dot, fill, multiply, set_scaled, span, total
+from skcara._numba.vectors import add_scaled, dot, fill, multiply, set_scaled, total, urange
 from skcara._typing import Floats, Ints
 
 # A weight this small is what rounding leaves of a zero.
@@ -49,7 +49,7 @@ def solve_lower(factor: Floats, size: int, vector: Floats) -> None:
         first = vector[i] * factor[i, i]
         second = (vector[i + 1] - first * factor[i, i + 1]) * factor[i + 1, i + 1]
         vector[i], vector[i + 1] = first, second
-        for j in span(i + 2, size):
+        for j in urange(i + 2, size):
             vector[j] -= first * factor[i, j] + second * factor[i + 1, j]
     if size % 2:
         vector[size - 1] *= factor[size - 1, size - 1]
@@ -62,7 +62,7 @@ def solve_upper(factor: Floats, size: int, vector: Floats) -> None:
         vector[size - 1] *= factor[size - 1, size - 1]
     for i in range(size - size % 2 - 2, -1, -2):
         first = second = 0.0
-        for j in span(i + 2, size):
+        for j in urange(i + 2, size):
             first += factor[i, j] * vector[j]
             second += factor[i + 1, j] * vector[j]
         vector[i + 1] = (vector[i + 1] - second) * factor[i + 1, i + 1]
@@ -147,7 +147,7 @@ def factor_in(
     space if its product with the least of all pivots is under `small`.
     """
     column, weighted, rest = scratch
-    lift, share = total(metric, len(metric)) / len(metric), 0.0
+    constant, share = total(metric, len(metric)) / len(metric), 0.0
     for size in which:
         fill(0.0, rest, len(rest))
         add_atom(atoms, face.support[size], 1.0, rest)
@@ -155,13 +155,13 @@ def factor_in(
         support_dots(atoms, face.support, size + 1, weighted, column)
         steepest = 0.0
         for i in range(size):
-            column[i] += lift
+            column[i] += constant
             steepest = max(steepest, face.factor[i, i])
-        diagonal = column[size] + lift
+        diagonal = column[size] + constant
         solve_lower(face.factor, size, column)
         squared_pivot, least = diagonal - dot(column, column, size), small * diagonal
         if squared_pivot < least or math.sqrt(squared_pivot) < least * steepest:
-            squared_pivot = _measure_pivot(atoms, face, metric, size, lift, scratch)
+            squared_pivot = _measure_pivot(atoms, face, metric, size, constant, scratch)
         extend_factor(face, size, column, max(squared_pivot, _MEASURABLE_PIVOT * diagonal), 0.0)
         share = squared_pivot / diagonal
     return share
@@ -213,7 +213,7 @@ def _least_shift(
 
 @routine
 def _measure_pivot(
-    atoms: Atoms, face: Face, metric: Floats, size: int, lift: float, scratch: FactorScratch
+    atoms: Atoms, face: Face, metric: Floats, size: int, constant: float, scratch: FactorScratch
 ) -> float:
     """Return the squared distance from an atom to the span of the others, and correct `column`.
 
@@ -227,15 +227,15 @@ def _measure_pivot(
         shares[size] = 1.0
         fill(0.0, rest, len(rest))
         add_combination(atoms, face.support, size + 1, shares, rest)
-        lifted = total(shares, size + 1)
+        mass = total(shares, size + 1)
         multiply(metric, rest, weighted)
         support_dots(atoms, face.support, size, weighted, shares)
         for i in range(size):
-            shares[i] += lift * lifted
+            shares[i] += constant * mass
         solve_lower(face.factor, size, shares)
         add_scaled(1.0, shares, column, size)
-        squared = dot(rest, weighted, len(rest)) + lift * lifted * lifted
+        squared = dot(rest, weighted, len(rest)) + constant * mass * mass
         in_span = dot(shares, shares, size)
-        if in_span < squared / 100 or squared < _MEASURABLE_PIVOT * lift:
+        if in_span < squared / 100 or squared < _MEASURABLE_PIVOT * constant:
             return squared - in_span
     return max(squared - in_span, squared / 100)

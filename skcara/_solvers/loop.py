@@ -206,7 +206,7 @@ def _certify(
         is_last = (stuck and corrective) or n_steps >= goal.max_steps
         is_slow = n_steps > progress.deadline[row]  # Accept EXACT once the gap stops halving.
         status = verdict(goal, owner, error, bound, EXACT if is_last or is_slow else goal.precision)
-        status = MAX_STEPS if is_last and status == RUNNING else status
+        status = MAX_STEPS if is_last and status == RUNNING else status  # Also if it is stuck.
         answers.status[owner], running[at] = status, status == RUNNING
 
 
@@ -221,7 +221,10 @@ def _price_shortlists(
     scores: Floats,
     chosen: Ints,
 ) -> None:
-    """Choose each row's best listed atom, or -1 if only the full oracle can take it further."""
+    """Choose each row's best shortlisted atom, or -1 if only the full oracle can take it further.
+
+    The -1 that pads a shortlist is scored as the last atom. If it wins, the result is -1 too.
+    """
     for at in range(len(rows)):
         row = rows[at]
         owner, dual = iterates.owner[row], iterates.dual[row]

@@ -13,7 +13,7 @@ from skcara._typing import Floats, Ints
 
 
 class Iterates(NamedTuple):
-    """The current point of each target in the loop, in the scaling.
+    """The current point of each target in the loop, in scaled units.
 
     After an update, a rule leaves `error` true to the weights, and `residual` so but for rounding.
     `dual` is the next direction for the oracle, with ‖dual‖_q ≤ 1. Weights in use may be zero.
@@ -27,7 +27,7 @@ class Iterates(NamedTuple):
     residual: Floats
     error: Floats
     dual: Floats
-    idle: Ints  # Steps since anything improved. A rule sets -1 for progress of its own.
+    idle: Ints  # Steps since the error or bound improved. A rule sets -1 for other progress.
     more_steps: Ints  # Steps that a rule took without the loop, until the loop counts them.
     gap: Floats  # The best error less the best bound. A smoothing must stay under it.
 
@@ -113,12 +113,12 @@ NO_ATOM = -1
 
 # The room for a support grows through fixed sizes, so that a rule which stops when a support is
 # full stops a target at the same steps whatever the other targets need.
-_FIRST_ROOM = 34
+_LEAST_ROOM = 34
 
 
 def room_for(size: int) -> int:
     """Return the least of those sizes that holds one more atom than this."""
-    room = _FIRST_ROOM
+    room = _LEAST_ROOM
     while room <= size:
         room += room // 2
     return room

@@ -13,14 +13,14 @@ from skcara._hulls import Dictionary, Hull
 from skcara._hulls.dictionary import TILE
 from skcara._runtime.memory import block_budget
 from skcara._solvers import frank_wolfe, wolfe
-from skcara._solvers.admm import SimplexLoop
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.loop import Loop
 from skcara._solvers.newton import Newton
 from skcara._solvers.rule import Rule
 from skcara._solvers.simplex import SimplexMethod
-from skcara._solvers.stopping import RUNNING, Goal
+from skcara._solvers.simplex.admm import SimplexLoop
+from skcara._solvers.stopping import CONVERGED, RUNNING, Goal
 from skcara._typing import Floats, Ints
 from skcara._validation.options import Options
 
@@ -75,7 +75,7 @@ class Solver:
 
     def exact_projection(self) -> Answers:
         """Carry a copy of the answers on to eps = 0, with no limits."""
-        block = copy.copy(self.block)  # Its lazy attributes stay true.
+        block = copy.copy(self.block)  # Unlike `replace`, this keeps the lazy attributes.
         unlimited = replace(block.options, max_atoms=None, max_steps=None, history=False)
         block.options = replace(unlimited, solver="fcfw", step="auto")
         answers = self.answers.copy()
@@ -110,7 +110,7 @@ class Solver:
     def _start_from_l2(self, goal: Goal) -> None:
         """Start Newton's method from the ℓ2 projection, which mostly has the right support."""
         answers = self.answers.with_room(wolfe.capacity(self.block.dictionary))
-        answers.status[answers.size > 0] = 0  # A given start stands.
+        answers.status[answers.size > 0] = CONVERGED  # A given start stands.
         self.answers = wolfe.solve(self.block, goal._replace(must_reach=False), answers, [])
         answers.error[:], answers.status[:] = np.inf, RUNNING  # These were about ℓ2.
         answers.lower_bound[:] = answers.dual[:] = 0

@@ -9,7 +9,7 @@ from skcara._result import Status
 from skcara._typing import Array, Floats
 
 RUNNING = -1
-CONVERGED, OUTSIDE, MAX_ATOMS, MAX_STEPS, NO_DATA = (int(status) for status in Status)
+CONVERGED, OUTSIDE, MAX_ATOMS, MAX_STEPS = (int(status) for status in list(Status)[:4])
 
 # At eps = 0, an error this close to its bound, as a share of radius + error, counts as exact.
 EXACT = 1e-6

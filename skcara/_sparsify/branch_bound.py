@@ -45,7 +45,7 @@ from skcara._sparsify.tabu import LEAST_GAIN
 from skcara._sparsify.tree import (
     Tree,
     branch,
-    descend,
+    enter_child,
     extend,
     next_child,
     next_of_pair,
@@ -54,7 +54,7 @@ from skcara._sparsify.tree import (
 )
 from skcara._typing import Array, Floats, Ints
 
-# The rounding of an entry of M as a share of the lift, before that of a long sum of features.
+# The rounding of an entry of M as a share of the constant, before that of a long sum of features.
 _ENTRY_NOISE = 1e-15
 # The margin, in ridges: one for the ridge, and the rest for the rounding that it outweighs.
 _RIDGES = 4
@@ -77,8 +77,8 @@ class Relaxation(NamedTuple):
 def _is_out_of_reach(relaxation: Relaxation, model: Quadratic, tree: Tree, squared: float) -> bool:
     """Whether all blends of the node's open atoms are proved to have a greater squared error."""
     tableau, floors, header = relaxation.tableau, relaxation.floors, model.header[0]
-    n, depth, least_pivot = header.width, tree.cursor[0].depth, LEAST_SCHUR * header.lift
-    slopes, enough = tree.slopes[depth], 1 / (squared + header.lift)
+    n, depth, least_pivot = header.width, tree.cursor[0].depth, LEAST_SCHUR * header.constant
+    slopes, enough = tree.slopes[depth], 1 / (squared + header.constant)
     for j in range(n):
         floors[j] = least_pivot if slopes[j] > -math.inf else math.inf
     for i in range(depth):
@@ -123,7 +123,7 @@ def _least_squared_error(relaxation: Relaxation, model: Quadratic) -> float:
     for j in range(header.width):
         lowest = min(lowest, scores[j] if floors[j] < math.inf else math.inf)
     header.spent += (2 * size + 4) * header.width
-    return 2 * lowest - level - header.lift
+    return 2 * lowest - level - header.constant
 
 
 class Query(NamedTuple):
@@ -149,7 +149,7 @@ class Cuts(NamedTuple):
 
     scores: Floats
     lengths: Floats
-    spans: Floats
+    norm_bounds: Floats
 
 
 def search_exactly(batch: Batch, query: Query) -> Array:
@@ -164,8 +164,8 @@ def search_exactly(batch: Batch, query: Query) -> Array:
 def _cuts(batch: Batch) -> Cuts:
     targets = batch.per_target.apply(batch.targets)
     lengths = np.sqrt(np.einsum("ij,ij->i", targets, targets)) + 1e-150
-    spans = np.linalg.norm(batch.directions - targets / lengths[:, None], axis=1)
-    return Cuts(batch.scores, lengths, np.maximum(spans, 0.5))
+    norm_bounds = np.linalg.norm(batch.directions - targets / lengths[:, None], axis=1)
+    return Cuts(batch.scores, lengths, np.maximum(norm_bounds, 0.5))
 
 
 @kernel
@@ -187,19 +187,23 @@ def _search_rows(
     for at in range(first, len(proved)):
         if at > first or not paused:
             prepare(model, models, at)
-            noise = _ENTRY_NOISE * header.lift * (1 + math.sqrt(models.targets.shape[1]) / 8)
+            noise = _ENTRY_NOISE * header.constant * (1 + math.sqrt(models.targets.shape[1]) / 8)
             reset_tree(tree, model, cuts.scores[at], (query.size[at] + 2) * noise)
             if not query.has_origin:
                 tilt_cut(
-                    tree, model, cuts.lengths[at], cuts.spans[at], _wanted(query, at, answers)[1]
+                    tree,
+                    model,
+                    cuts.lengths[at],
+                    cuts.norm_bounds[at],
+                    _wanted(query, at, answers)[1],
                 )
             clear(relaxation.tableau, header.width, model.diagonal)
             cursor.deadline = header.spent + query.work
         if not _search(model, tree, relaxation, answers, query, at):
             return at
-        goal, error = _wanted(query, at, answers)
+        max_size, error = _wanted(query, at, answers)
         floor = error if query.fewest else error * (1 - EXACT)
-        proved[at] = goal <= query.has_origin or (
+        proved[at] = max_size <= query.has_origin or (
             cursor.depth < 0 and cursor.unverified_bound > floor * floor
         )
     return len(proved)
@@ -212,23 +216,23 @@ def _search(
     """Walk the tree until it ends or the work runs out. Return False if it is time for a pause."""
     header, cursor = model.header[0], tree.cursor[0]
     n, margin = header.width, _RIDGES * cursor.ridge
-    goal, error = _wanted(query, at, answers)
-    while cursor.depth >= 0 and header.spent < cursor.deadline and goal > query.has_origin:
+    max_size, error = _wanted(query, at, answers)
+    while cursor.depth >= 0 and header.spent < cursor.deadline and max_size > query.has_origin:
         depth, squared = cursor.depth, error * error + margin
-        if depth < goal and tree.n_children[depth] < 0:
-            branch(tree, n, depth, goal - depth, squared, header.lift)
+        if depth < max_size and tree.n_children[depth] < 0:
+            branch(tree, n, depth, max_size - depth, squared, header.constant)
             if depth == 0 and query.has_origin:
                 tree.children[0, 0], tree.n_children[0] = n - 1, 1
         # Near the leaves, trying the children costs less than bounding them.
-        deep = goal - depth > 2 and tree.n_children[depth] > 0
-        done = depth >= goal or tree.n_children[depth] == 0
+        deep = max_size - depth > 2 and tree.n_children[depth] > 0
+        done = depth >= max_size or tree.n_children[depth] == 0
         if done or (deep and _is_out_of_reach(relaxation, model, tree, squared + margin)):
             cursor.depth -= 1
             continue
         if header.spent >= WORK_PER_PAUSE:
             return False
         header.spent += 2 * (depth + 8) ** 2 + 4 * deep * tree.n_children[depth]
-        needs_pair = goal - depth == 2 and depth >= query.has_origin
+        needs_pair = max_size - depth == 2 and depth >= query.has_origin
         if needs_pair and tree.n_children[depth] > _FEW_CHILDREN:
             place = next_of_pair(tree, model, squared)
         else:
@@ -236,16 +240,16 @@ def _search(
         if place < 0 or tree.slopes[depth, place] == -math.inf:
             continue
         slope = extend(tree, model.pool, place)
-        found = 1 / tree.values[depth + 1] - header.lift
+        found = 1 / tree.values[depth + 1] - header.constant
         if found <= squared:
             _offer(model, tree, answers, query, at, found - margin)
-            if (goal, error) != _wanted(query, at, answers):  # Fewer children will do.
-                goal, error = _wanted(query, at, answers)
+            if (max_size, error) != _wanted(query, at, answers):  # Fewer children will do.
+                max_size, error = _wanted(query, at, answers)
                 for level in range(depth + 1):
                     tree.n_children[level] = -1
-        if depth + 1 < goal:
+        if depth + 1 < max_size:
             write_row(model, place, tree.cholesky_rows[depth])
-            descend(tree, n, slope)
+            enter_child(tree, n, slope)
             header.spent += (depth + 5) * n
     return True
 

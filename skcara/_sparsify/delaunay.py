@@ -23,12 +23,14 @@ from skcara._solvers.block import Block
 from skcara._solvers.newton import Newton
 from skcara._solvers.rule import Iterates
 from skcara._solvers.stopping import EXACT, MAX_ATOMS
+from skcara._sparsify.quadratic import count_rows
 from skcara._typing import Array, Floats, Ints
 
 # In scaled units, points this close are the same but for rounding. The walk aims at the first.
 _ARRIVED, _SAME_POINT = 2e-15, 1e-13
-# An atom that scores more than this many gaps above the least can carry only a negligible weight.
-_GAPS = 1e4
+# An atom that scores more than this many duality gaps above the least can carry only a negligible
+# weight.
+_DUALITY_GAPS = 1e4
 # Atoms on one sphere, as on a grid, still tie. A norm that is this much longer in one fixed
 # direction settles that by where they are, and not by their order.
 _SKEW = 1e-7
@@ -86,7 +88,7 @@ def _optimal_faces(block: Block, answers: Answers, owners: Ints) -> Array:
     used = in_use(support, size)
     members = used.nonzero()[0], support[used]
     least = np.minimum.reduceat(scores[members], size.cumsum() - size)
-    reach = EXACT + _GAPS * np.maximum(answers.error - answers.lower_bound, 0)[owners]
+    reach = EXACT + _DUALITY_GAPS * np.maximum(answers.error - answers.lower_bound, 0)[owners]
     faces = scores <= (least + reach)[:, None]
     faces[members] = True
     return faces
@@ -95,7 +97,7 @@ def _optimal_faces(block: Block, answers: Answers, owners: Ints) -> Array:
 def _has_choice(block: Block, answers: Answers, owners: Ints, faces: Array) -> Array:
     """Return which faces may be affinely dependent. On the others, a point's weights are unique."""
     dictionary, feature_scale = block.dictionary, block.per_target.feature_scale
-    counts = faces.view(np.uint8).sum(axis=1, dtype=np.int32)
+    counts = count_rows(faces)
     # A fully corrected support is independent. Another solver's need not be.
     has_choice = counts > (answers.size[owners] if block.options.solver == "fcfw" else 1)
     tested: dict[bytes, bool] = {}

@@ -1,8 +1,8 @@
 """A quadratic model of each target's error, over its pool of atoms. At p = 2 it is exact.
 
-With a = atom − centre, M holds the products Σ metric · a · a', plus a constant, the *lift*. For
-weights that sum to 1, wᵀMw is then the squared error plus the lift. Its least value on a support
-is the reciprocal of the greatest 2 Σv − vᵀMv, the support's *value*, and w is in proportion to v.
+With a = atom − centre, M holds the products Σ metric · a · a', plus a `constant`. For weights that
+sum to 1, wᵀMw is then the squared error plus the constant. A support's *value* is one over the
+least wᵀMw on it. It is also the greatest 2 Σv − vᵀMv, and w is in proportion to that v.
 That is a regression: an atom outside the support has a slope and a Schur complement, and adding
 it raises the value by slope² / Schur complement.
 """
@@ -19,7 +19,7 @@ from skcara._numba.atoms import (
     support_dots,
 )
 from skcara._numba.jit import inline, routine
-from skcara._numba.vectors import dot, fill, set_scaled, span
+from skcara._numba.vectors import dot, fill, set_scaled, urange
 from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
 
@@ -56,7 +56,7 @@ class AnyAtoms(NamedTuple):
 
 
 class Quadratics(NamedTuple):
-    """A model for each target of a batch, in the scaling. An array with one row serves them all."""
+    """A model for each target of a batch, in scaled units. A single row serves them all."""
 
     atoms: AnyAtoms
     pools: Array  # Which atoms each search may use.
@@ -83,7 +83,7 @@ class Quadratic(NamedTuple):
     diagonal: Floats
     cache: Floats  # Rows of products.
     cached: Ints  # The place whose products are in each row, or -1.
-    header: Array  # One record: the pool's `width`, the `lift`, and the operations `spent`.
+    header: Array  # One record: the pool's `width`, the `constant`, and the operations `spent`.
 
     @classmethod
     def empty(cls, models: Quadratics) -> "Quadratic":
@@ -92,7 +92,7 @@ class Quadratic(NamedTuple):
         pool, vectors = np.empty(width + 1, np.int64), np.empty((4, models.targets.shape[1]))
         rows = np.empty(width), np.empty(width), np.empty((height, width))
         cached = np.empty(height, np.int64)
-        header = record(width=np.int64, lift=float, spent=np.int64)
+        header = record(width=np.int64, constant=float, spent=np.int64)
         return cls(models.atoms, models.gram, pool, vectors, *rows, cached, header)
 
 
@@ -101,7 +101,7 @@ _TARGET, _FEATURE_SCALE, _METRIC, _SCRATCH = range(4)
 
 @routine
 def prepare(model: Quadratic, models: Quadratics, at: int) -> None:
-    """Make `model` that of one target. The lift is of the size of the terms that M sums."""
+    """Make `model` that of one target. The constant is of the size of the terms that M sums."""
     members, width, header = models.pools[at], np.uint64(0), model.header[0]
     for atom in range(len(members)):
         model.pool[width] = atom
@@ -128,9 +128,9 @@ def prepare(model: Quadratic, models: Quadratics, at: int) -> None:
     length, longest = dot(vectors[_SCRATCH], centre, len(centre)), 1e-100
     for j in range(n):
         longest = max(longest, diagonal[j])
-    lift = header.lift = length + longest
+    constant = header.constant = length + longest
     for j in range(n):
-        shift[j] = (length + lift) / 2 - shift[j]
+        shift[j] = (length + constant) / 2 - shift[j]
         diagonal[j] += 2 * shift[j]
     for slot in range(min(n, len(model.cached))):
         model.cached[slot] = -1
@@ -233,6 +233,6 @@ def _squared_norm(atoms: AnyAtoms, atom: int, metric: Floats) -> float:
         for i in range(len(row)):
             result += metric[i] * row[i] * row[i]
     else:
-        for i in span(indptr[atom], indptr[atom + 1]):
+        for i in urange(indptr[atom], indptr[atom + 1]):
             result += metric[indices[i]] * data[i] * data[i]
     return result

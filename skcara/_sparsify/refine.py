@@ -1,8 +1,8 @@
 """The refine stage: fewer atoms for the same guarantee, or a lower error for the same atoms.
 
 A local search comes first: `tabu` at p = 2, and `sequential` for other p. At p = 2, `branch_bound`
-then tries to prove the support *minimal*. One that meets the guarantee must have the fewest atoms
-that can. One that does not, or that has `max_atoms` atoms, must have the least error on that many.
+then tries to prove the support *minimal*. That holds if no smaller one meets the guarantee. If the
+support misses the guarantee or has `max_atoms` atoms, it must have the least error for that size.
 """
 
 from collections.abc import Iterator
@@ -51,7 +51,7 @@ def needs_exact_projection(block: Block, goal: Goal, answers: Answers) -> bool:
 def refine(
     block: Block, goal: Goal, answers: Answers, exact: Answers | None
 ) -> tuple[Answers, Array]:
-    """Return better answers, and which are proved minimal. One out of steps is left as it is."""
+    """Return better answers, and which are proved minimal. One that ran out of steps stays."""
     answers, reached = answers.copy(), _reached(goal, answers)
     if (answers.status == MAX_ATOMS).any():
         answers = answers.with_room(goal.max_atoms)

@@ -60,7 +60,7 @@ def bytes_for(size: int, n_features: int) -> int:
 def shrink(batch: Batch, goal: Goal) -> Array:
     """Improve the answers: to fewer atoms within the limit or, beyond it, to a lower error.
 
-    Return which are proved the best. Only single atoms are all tried, so few are.
+    Return which are proved the best. Few are, as only single atoms are searched exhaustively.
     """
     settled = np.zeros(len(batch.rows), bool)
     least = batch.least
@@ -98,7 +98,7 @@ def _run_rounds(batch: Batch, goal: Goal, least: int) -> None:
         fewer = np.maximum(batch.size - stride, (batch.size + least - 1) // 2)
         size = np.where(batch.error <= batch.limit, fewer, goal.max_atoms)
         going = (size >= least) & (step < len(_EXTRAS)) & (misses < _MOST_MISSES)
-        if _is_smooth(batch.block.options.p):
+        if _is_modelled_directly(batch.block.options.p):
             going &= _may_reach_limit(batch, record, step)
         if not going.any():
             return
@@ -128,7 +128,7 @@ def _run_rounds(batch: Batch, goal: Goal, least: int) -> None:
         stride = np.where(misses == 0, 2 * stride, 1)
 
 
-def _is_smooth(p: float) -> bool:
+def _is_modelled_directly(p: float) -> bool:
     """Whether the model is made in the true norm, so that its errors are close to the true ones."""
     return _LEAST_P <= p <= _GREATEST_P
 
@@ -182,7 +182,7 @@ def _propose(
     p = batch.block.options.p
     search = TabuSearch.empty(models, max(sizes.max(), current.size.max()), _PROPOSED)
     out = Proposals.empty(
-        (_MEASURED if _is_smooth(p) else _MOST_MEASURED) * len(sizes), sizes.max()
+        (_MEASURED if _is_modelled_directly(p) else _MOST_MEASURED) * len(sizes), sizes.max()
     )
     batch.run(_propose_rows, search, models, current, sizes, enough, p, out)
     return out.support, out.weights, out.size

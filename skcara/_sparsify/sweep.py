@@ -15,11 +15,12 @@ from skcara._numba.vectors import add_scaled, bits, set_scaled
 from skcara._runtime.memory import require_factors
 from skcara._typing import Floats, Ints
 
-# An atom whose Schur complement is under this share of the lift lies in the span of the support.
+# An atom whose Schur complement is under this share of the constant lies in the span of the
+# support.
 LEAST_SCHUR = 1e-11
 
 # A place is written over the last bits of its gain, so that one integer maximum finds the best.
-_PLACE = np.uint64(2**20 - 1)
+_PLACE = np.uint64(2**24 - 1)
 
 
 class Tableau(NamedTuple):

@@ -39,7 +39,7 @@ from skcara._typing import Array, Floats, Ints
 _SAME_VALUE = 1e-13
 # An atom stays tabu for a number of moves that varies, up to about half of this.
 _TENURE = 24
-# The share of the lift by which a tableau may overstate a squared error.
+# The share of the constant by which a tableau may overstate a squared error.
 _TABLEAU_DRIFT = 1e-13
 # An error that falls by less than this share has fallen by rounding.
 LEAST_GAIN = 1e-12
@@ -125,11 +125,11 @@ def _shrink_rows(
         row, limit = rows[at], limits[at]
         if at > first or not paused:
             begin(search, models, at, answers.support[row, : answers.size[row]])
-        enough = 1 / (header.lift * (1 + _TABLEAU_DRIFT) + limit * limit)
+        enough = 1 / (header.constant * (1 + _TABLEAU_DRIFT) + limit * limit)
         while answers.size[row] > least or answers.error[row] > limit:
             met = answers.error[row] <= limit
-            goal = answers.size[row] - 1 if met else max_atoms
-            if not search_size(search, goal, enough, _patience(goal - least + 1, met)):
+            max_size = answers.size[row] - 1 if met else max_atoms
+            if not search_size(search, max_size, enough, _patience(max_size - least + 1, met)):
                 return at
             promising = proposals.value[0] >= enough
             if proposals.value[0] == 0 or (met and not promising):
@@ -196,14 +196,14 @@ def clear_proposals(proposals: Proposals, tabu: TabuList) -> None:
 
 
 @routine
-def search_size(search: TabuSearch, goal: int, enough: float, patience: int) -> bool:
-    """Look for supports of at most `goal` atoms. Return False if it is time for a pause.
+def search_size(search: TabuSearch, max_size: int, enough: float, patience: int) -> bool:
+    """Look for supports of at most `max_size` atoms. Return False if it is time for a pause.
 
     The search ends at a value of `enough`, or after `patience` moves without a record.
     """
     model, tableau, tabu, proposals = search
     header, clock = model.header[0], tabu.clock[0]
-    n, least_pivot = header.width, LEAST_SCHUR * header.lift
+    n, least_pivot = header.width, LEAST_SCHUR * header.constant
     while header.spent < WORK_PER_PAUSE:
         size, leaving, entering = tableau.size[0], -1, -1
         if clock.waiting:
@@ -211,14 +211,16 @@ def search_size(search: TabuSearch, goal: int, enough: float, patience: int) -> 
             entering = tabu.start[clock.waiting]
         else:
             leaving = most_negative(tableau)
-            if leaving < 0 and size > goal:
+            if leaving < 0 and size > max_size:
                 leaving = _cheapest(tableau)
             if leaving < 0:
                 if size and _propose(tableau, model.pool, proposals):
                     clock.record = clock.move
                 if proposals.value[0] >= enough or clock.move - clock.record >= patience:
                     return True
-                leaving, entering = _choose(tableau, tabu, n, goal, proposals.value[0], least_pivot)
+                leaving, entering = _choose(
+                    tableau, tabu, n, max_size, proposals.value[0], least_pivot
+                )
                 clock.move += 1
             _make_tabu(tableau, tabu, n, leaving, entering)
         if leaving >= 0:
@@ -241,7 +243,7 @@ def _cheapest(tableau: Tableau) -> int:
 
 @inline
 def _choose(
-    tableau: Tableau, tabu: TabuList, n: int, goal: int, best: float, least_pivot: float
+    tableau: Tableau, tabu: TabuList, n: int, max_size: int, best: float, least_pivot: float
 ) -> tuple[int, int]:
     """Return an addition if there is room, or else the swap that gains most or loses least.
 
@@ -252,7 +254,7 @@ def _choose(
         floors[j] = least_pivot if tabu.expiries[j] <= move else math.inf
     leaving, entering, greatest = move % size if size else -1, -1, -math.inf
     for_record = best * (1 + _SAME_VALUE) - value_of(tableau)
-    for i in range(-1 if size < goal else 0, size):
+    for i in range(-1 if size < max_size else 0, size):
         place, gain = best_entrant(tableau, n, i, floors)
         if i < 0 <= place:
             return i, place

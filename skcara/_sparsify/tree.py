@@ -1,18 +1,19 @@
 """The tree of partial supports that the exact search walks.
 
 A node is a partial support F, whose affine hull has the residual r. A support S ⊃ F with positive
-weights and an error of at most E has, under those weights, two means that are at most zero:
+weights and an error of at most E has weighted means of at most 0 for both
 
-    of A = ⟨u, atom − x⟩ − E, for any unit u, and of B = ⟨r, atom − x⟩ − E².
+    A = ⟨u, atom − x⟩ − E, for any unit u, and B = ⟨r, atom − x⟩ − E².
 
 So if A + λB ≥ 0 on F, then S has another atom where A + λB ≤ 0. Those atoms are the node's
-children, and each is closed to its later siblings. With the dual for u they are few. The last atom
-of a support is not branched on: one pass prices them all.
+children, and each is *closed*, that is excluded, for its later siblings.
+With the dual for u they are few. The last atom of a support is not branched on: one pass prices
+them all. ⟨u, atom − x⟩ is called an atom's *height*.
 
-The last two atoms have a bound that needs no division. With slopes s and Schur complements C, atoms
-gain N under positive weights only if C − ssᵀ / N is not copositive on them. For two, either an
-entry on its diagonal is not positive, or the other entry plus their geometric mean is not. That sum
-is the pair's *slack*.
+The last two atoms have a bound that needs no division. To reach E, they must raise the value of
+`quadratic` by N = 1 / (E² + constant) − value. With slopes s and Schur complements C, they can do
+so under positive weights only if C − ssᵀ / N is not copositive on them: an entry on its diagonal is
+not positive, or the other entry plus their geometric mean is not. That sum is the pair's *slack*.
 """
 
 import math
@@ -73,28 +74,28 @@ def reset_tree(tree: Tree, model: Quadratic, scores: Floats, ridge: float) -> No
 
 
 @inline
-def tilt_cut(tree: Tree, model: Quadratic, length: float, span: float, error: float) -> None:
+def tilt_cut(tree: Tree, model: Quadratic, length: float, norm_bound: float, error: float) -> None:
     """Turn u half way to the atoms' mean, if that leaves the root fewer children.
 
     The dual serves an error near the distance. Well above it, most atoms are low along the dual,
     but few lie beyond the target as seen from the centre. The ridge covers the shifts' rounding.
     """
     header, heights, turned, shift = model.header[0], tree.heights, tree.scratch[0], model.shift
-    offset, surplus = (length * length - header.lift) / 2 - tree.cursor[0].ridge, 0
-    by_length, by_span = 1 / length, 1 / span
+    offset, surplus = (length * length - header.constant) / 2 - tree.cursor[0].ridge, 0
+    by_length, by_bound = 1 / length, 1 / norm_bound
     for j in range(header.width):
-        turned[j] = (heights[j] + (shift[j] + offset) * by_length) * by_span
+        turned[j] = (heights[j] + (shift[j] + offset) * by_length) * by_bound
         surplus += np.int64(turned[j] <= error) - (heights[j] <= error)
     set_scaled(1.0, turned, heights, header.width if surplus < 0 else 0)
 
 
 @routine
-def branch(tree: Tree, n: int, depth: int, left: int, squared: float, lift: float) -> None:
+def branch(tree: Tree, n: int, depth: int, left: int, squared: float, constant: float) -> None:
     """List the children of the node at this depth, which has room `left` for more atoms."""
     slopes, pivots, heights = tree.slopes[depth], tree.pivots[depth], tree.heights
     children, value, count = tree.children[depth], tree.values[depth], 0
     if left == 1:
-        needed, best, greatest = 1 / (squared + lift) - value, 0, 0.0
+        needed, best, greatest = 1 / (squared + constant) - value, 0, 0.0
         for j in range(n):
             count += _completes(slopes[j], pivots[j], needed)
         n, count = n if count else 0, 0
@@ -108,7 +109,7 @@ def branch(tree: Tree, n: int, depth: int, left: int, squared: float, lift: floa
         if count:  # The last is taken first, and mostly leaves nothing for the others.
             children[best], children[count - 1] = children[count - 1], children[best]
     else:
-        share, tilt, level = _cut(tree, n, depth, squared, lift)
+        share, tilt, level = _cut(tree, n, depth, squared, constant)
         for j in range(n):
             children[count] = j
             count += share * heights[j] - tilt * slopes[j] <= level
@@ -126,7 +127,9 @@ def _completes(slope: float, pivot: float, needed: float) -> bool:
 
 
 @inline
-def _cut(tree: Tree, n: int, depth: int, squared: float, lift: float) -> tuple[float, float, float]:
+def _cut(
+    tree: Tree, n: int, depth: int, squared: float, constant: float
+) -> tuple[float, float, float]:
     """Return A + λB ≤ 0 as share · height − tilt · slope ≤ level, for the λ that passes fewest.
 
     B is `excess` on the node's atoms, and `excess` − slope / value on the others. The least λ and
@@ -136,7 +139,7 @@ def _cut(tree: Tree, n: int, depth: int, squared: float, lift: float) -> tuple[f
     if depth == 0:
         return 1.0, 1e-300, error  # A tilt of 0 would let closed atoms make NaN.
     value, shortfall = tree.values[depth], 0.0
-    excess = 1 / value - lift - squared
+    excess = 1 / value - constant - squared
     if excess <= 0:
         return 0.0, 1.0, 0.0
     for i in range(depth):
@@ -185,7 +188,7 @@ def extend(tree: Tree, pool: Ints, place: int) -> float:
 
 
 @inline
-def descend(tree: Tree, n: int, slope: float) -> None:
+def enter_child(tree: Tree, n: int, slope: float) -> None:
     """Move to the child at the end of the path, given its row of M in `cholesky_rows`."""
     depth = tree.cursor[0].depth
     row, place, inverse = (
@@ -241,7 +244,7 @@ def _load_vectors(tree: Tree, model: Quadratic, squared: float) -> int:
     header, depth = model.header[0], tree.cursor[0].depth
     slopes, pivots = tree.slopes[depth], tree.pivots[depth]
     shifts, pulls, roots = tree.scratch[0], tree.scratch[1], tree.scratch[2]
-    scale = 1 / math.sqrt(max(1 / (squared + header.lift) - tree.values[depth], 1e-200))
+    scale = 1 / math.sqrt(max(1 / (squared + header.constant) - tree.values[depth], 1e-200))
     n, own, suspect = header.width, model.shift, -1
     for j in range(n):
         shifts[j] = own[j] + (0.0 if slopes[j] > -math.inf else math.inf)
@@ -261,7 +264,7 @@ def _least_slacks(
 ) -> tuple[float, ...]:
     """Return each child's least slack with the first n atoms, before its own shift is added.
 
-    That with a closed atom is infinite or NaN, which `if_less` passes over.
+    The slack with a closed atom is infinite or NaN, which `if_less` passes over.
     """
     a, b, c, d = four
     table = model.gram if reads_gram(model) else model.cache

@@ -117,7 +117,7 @@ class Options:
         None,
         optional(COUNT),
         "int",
-        """The most steps for a target; each is one oracle call and an update. The default is
+        """The most steps for a target; each adds an atom and updates the weights. The default is
         100,000, or for ``"fcfw"`` 1,000 + 100 min(n_atoms, n_features + 1).""",
     )
     refine: bool | str = _option(

@@ -25,8 +25,12 @@ class Pair(NamedTuple):
 def pick(pair): ...
 
 @routine
+def added(a, b):
+    return a + b
+
+@routine
 def shifted(value, by=100):
-    return value + by + ONES
+    return added(value, by) + ONES
 """,
     "bodies": """
 from toy.dispatches import Pair, pick

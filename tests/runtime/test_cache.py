@@ -10,7 +10,7 @@ import numba
 import numpy as np
 import pytest
 
-from skcara._numba import cache, jit, pipeline
+from skcara._numba import cache, jit, savings
 from skcara._numba.fingerprint import fingerprint
 
 
@@ -143,13 +143,13 @@ def test_a_numba_whose_private_parts_have_changed_only_compiles_more(toy, monkey
         raise AttributeError
 
     tried = []
-    monkeypatch.setattr(pipeline._KernelLibrary, "_optimize_final_module", fail_halfway)
+    monkeypatch.setattr(savings._KernelLibrary, "_optimize_final_module", fail_halfway)
     monkeypatch.delattr(numba.core.compiler.CompileResult, "_reduce")
     assert [toy.start(), toy.start()] == [(1111, True)] * 2
     assert tried
 
 
-def test_the_pipeline_and_the_cache_suit_this_numba(toy, monkeypatch):
+def test_the_savings_and_the_cache_suit_this_numba(toy, monkeypatch):
     """They fail in silence, so only this would tell."""
     monkeypatch.setattr(jit, "Compiler", None)  # Only the fallback names it.
     assert [toy.start(), toy.start()] == [(1111, True), (1111, False)]

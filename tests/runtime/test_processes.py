@@ -107,7 +107,7 @@ def test_results_are_the_same_without_private_hooks_and_under_numba_disable_jit(
     # The ℓ3 radius takes a kernel, a dispatch, a routine and inlined functions, and little time.
     code = """
 import sys
-sys.modules["skcara._numba.cache"] = sys.modules["skcara._numba.pipeline"] = None
+sys.modules["skcara._numba.cache"] = sys.modules["skcara._numba.savings"] = None
 import numba, numpy as np, skcara
 print(skcara.SparseProjector(p=3, eps=1, relative=True).fit(np.vander([1, 2, 4])).eps_)
 assert numba.njit(own := lambda: 0) is own

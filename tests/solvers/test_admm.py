@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 
 from skcara import Status, project, sparsity_path
-from skcara._solvers import admm
+from skcara._solvers.simplex import admm
 from skcara.domains import BirkhoffPolytope, Box, LpBall, Simplex
 from tests.judges import assert_proved, conjugate, lp
 

@@ -4,7 +4,9 @@ Run it when the stored format changes. The files of earlier versions are never r
 oldest NumPy, SciPy, pandas and scikit-learn that the package allows: newer ones read their pickles.
 """
 
+import os
 import pickle
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +21,7 @@ ROWS = np.vstack([TRIANGLE, [[1.0, 1.0], [2.0, 1.0], [1.0, 2.0]]])
 NAMES = ["origin", "east", "north"]
 # The triangle lifted off the origin, with a fourth feature that no atom has.
 SPECTRA = np.column_stack([TRIANGLE, np.ones(3), np.full(3, np.nan)])
+SOURCES, BLENDS = np.array([[2.0, 0, 1], [0, 3, 4]]), np.array([[1, 0], [0, 2], [3, 1], [1, 1]])
 MEASURED = {"nan_policy": "omit", "feature_weights": [1, 4, 2, 1], "fit_scale": True}
 
 
@@ -28,6 +31,9 @@ def objects():
     learner = skcara.ArchetypalAnalysis(3, random_state=0)
     spectra = pd.DataFrame(SPECTRA, index=[7, 7, 9], columns=[0.4, 0.5, 0.6, 0.7])
     pixels = pd.DataFrame([[3, 1.5, 3, 0], [np.nan] * 4], ["lit", "lost"], spectra.columns)
+    rng = np.random.default_rng(0)
+    dirty = rng.normal(rng.dirichlet([0.2] * 3, 100) @ np.tile(TRIANGLE, 4), 0.01)
+    dirty[0, 0], dirty[1, 1] = 999, np.nan
     exact = {"eps": 0, "ties": "nearest"}
     return {
         "approximator": skcara.SparseConvexApproximator(p=3, eps=1e-9).fit(TRIANGLE),
@@ -43,7 +49,25 @@ def objects():
         "classifier": skcara.SparseConvexClassifier(n_neighbors=2).fit(named, ["a", "b", "b"]),
         "regressor": skcara.SparseConvexRegressor(nan_policy="omit").fit(TRIANGLE, 2 * TRIANGLE),
         "simplex": skcara.SimplexRegression(fit_intercept=True).fit(named, [5, 8, 6]),
+        # Since 0.3.0.
+        "cached": _cached(learner),
+        "dirty": clone(learner).set_params(robust=True, nan_policy="omit").fit(dirty),
+        "sources": skcara.ArchetypalAnalysis(
+            2, init=SOURCES[1:], fixed=SOURCES[:1], fit_scale=True
+        ).fit(BLENDS @ SOURCES),
+        "bounded": skcara.SimplexRegression(bounds=(0, [0.6, 1]), alpha=4).fit(named, [0, 4, 0]),
     }
+
+
+def _cached(learner):
+    """The folder is relative, so that no path of this machine is stored."""
+    start = Path.cwd()
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        try:
+            return skcara.SparseProjector(atoms=learner, eps=0, memory="cache").fit(ROWS)
+        finally:
+            os.chdir(start)
 
 
 if __name__ == "__main__":

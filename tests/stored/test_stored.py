@@ -14,7 +14,7 @@ from sklearn.base import clone
 import skcara
 from skcara import Status
 from tests.judges import assert_proved, dense
-from tests.stored.make import NAMES, ROWS, TRIANGLE, objects
+from tests.stored.make import NAMES, ROWS, SOURCES, TRIANGLE, objects
 
 # scikit-learn warns of any change in its own version.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -113,3 +113,24 @@ def test_stored_predictors_predict(stored):
     assert_allclose(values, [[2, 1], [8 / 3, 8 / 3]])
     assert_allclose(stored["simplex"].predict(point), [5.875])
     assert list(stored["simplex"].decomposition_.to_frame()["atom"]) == ["x", "y"]
+
+
+@pytest.mark.parametrize("stored", ["0.3.0", "current"], indirect=True)
+def test_stored_options_for_dirty_data_and_limits_still_act(stored):
+    assert stored["cached"].memory == "cache"
+    assert_allclose(stored["cached"].score_samples([[4, 4]]), -np.sqrt(8))
+    row = np.tile([1.0, 0.5], (1, 4))
+    row[0, :2] = 999, np.nan
+    assert_allclose(
+        np.sort(dense(stored["dirty"].transform(row))), [[0.125, 0.25, 0.625]], atol=0.02
+    )
+    assert_allclose(stored["sources"].archetypes_, [SOURCES[0], SOURCES[1] / 5], atol=1e-6)
+    assert_allclose(stored["sources"].decompose([4 * SOURCES[0]]).scale, 4)
+    assert_allclose(stored["bounded"].coef_, [0.6, 0.4])
+
+
+@pytest.mark.parametrize("stored", ["0.1.0", "0.2.0"], indirect=True)
+def test_parameters_that_came_later_have_their_defaults(stored):
+    model = stored["archetypes"]
+    assert (model.nan_policy, model.robust, model.fit_scale, model.fixed) == ("raise", 0, 0, None)
+    assert stored["learned"].memory is stored["learned"].atoms_estimator_.fixed is None

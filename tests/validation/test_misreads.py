@@ -36,6 +36,7 @@ from skcara import (
     Status,
     approximate,
     project,
+    reduce_support,
     sparsity_path,
 )
 
@@ -278,7 +279,7 @@ def test_the_mark_of_a_scaler_alone_gives_no_warning():
 
 def test_nan_policy_is_not_offered_where_there_is_none():
     with pytest.raises(ValueError, match="contains NaN") as caught:
-        ArchetypalAnalysis(1).fit(V).transform(np.nan * V)
+        reduce_support(np.eye(len(V))[0], np.nan * V)
     assert "nan_policy" not in str(caught.value)
 
 

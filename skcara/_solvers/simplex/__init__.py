@@ -37,19 +37,19 @@ from skcara._typing import Floats, Ints
 _PERTURBATION, _LEAST_PERTURBATION = 1e-9, 1e-12
 # What a weight may be off by after a solve with the basis. Smaller ones are zeros.
 _WEIGHT_NOISE = 1e-12
-# In scaled units, a gap above this is not decided by the rounding of edges, so none is corrected.
+# In scaled units, rounding cannot decide a gap above this, so edges are not corrected.
 _WIDE_GAP = 1e-3
-# A target on partial pricing returns to the loop, which judges it, after this many steps.
+# A target on incremental pricing returns to the loop, which judges it, after this many steps.
 _MOST_AT_ONCE = 100
 
 
 class _SimplexState(NamedTuple):
     perturbed: Floats
-    reached: Floats  # An error for the perturbed target that may be none for the true one.
+    reached: Floats  # Under this error, the unperturbed target may already be reached.
     values: Floats
     constraints: Ints
     edges: Floats
-    sides: Floats
+    signs: Floats
     effort: Ints  # The entries of atoms that each target's pivots have read.
     work: PivotScratch
 
@@ -78,7 +78,7 @@ class SimplexMethod(CorrectiveRule):
             values=np.empty((self.n_rows, 0)),
             constraints=np.empty((self.n_rows, 0), np.int64),
             edges=np.empty((self.n_rows, 0, 0)),
-            sides=np.empty(targets.shape),
+            signs=np.empty(targets.shape),
             effort=np.zeros(self.n_rows, np.int64),
             work=PivotScratch.empty(n_features, 0),
         )
@@ -111,13 +111,13 @@ def _update(
     rows: Ints,
     new: Ints,
 ) -> None:
-    """Correct with the new atom. With partial pricing, go on to the atoms that it proposes."""
+    """Correct with the new atom. With incremental pricing, go on to the atoms that it proposes."""
     is_l1, work = p < 2, state.work
     for at in range(len(rows)):
         row, atom = rows[at], new[at]
         atoms, size, support = seen_by(all_atoms, row), iterates.size[row], iterates.support[row]
         residual, dual, values = iterates.residual[row], iterates.dual[row], state.values[row]
-        basis = Basis(support, values, state.constraints[row], state.edges[row], state.sides[row])
+        basis = Basis(support, values, state.constraints[row], state.edges[row], state.signs[row])
         if atom == NO_ATOM:
             set_scaled(1.0, iterates.weights[row], values[1:], size)
         set_residual(atoms, support, size, values[1:], state.perturbed[row], residual)
@@ -127,7 +127,7 @@ def _update(
             atom = NO_ATOM
         is_idle, is_new, room = iterates.idle[row] > 0, atom != NO_ATOM, room_in_kernel(size)
         goes_on = len(prices.scores) > 0 and iterates.idle[row] == 0
-        careful = goes_on or is_idle or not _WIDE_GAP < iterates.gap[row] < math.inf
+        refines_edges = goes_on or is_idle or not _WIDE_GAP < iterates.gap[row] < math.inf
         if goes_on:
             open_prices(prices, row)
 
@@ -138,7 +138,7 @@ def _update(
                 hold_atom(atoms, basis, size)
                 size += 1
             size, gained, n_pivots = correct(
-                is_l1, atoms, basis, size, residual, dual, work, careful
+                is_l1, atoms, basis, size, residual, dual, work, refines_edges
             )
             state.effort[row] += n_pivots * size * len(dual)
             gain += gained
@@ -152,7 +152,7 @@ def _update(
                 break
             n_more += 1
 
-        if careful:
+        if refines_edges:
             polish_dual(atoms, basis, size, dual, work)
         normalise(dual, conjugate(p))
         _true_weights(atoms, basis, size, iterates.targets[row], iterates.weights[row], residual)
@@ -181,7 +181,7 @@ def _true_weights(
     for c in range(size + 1):
         feature = basis.constraints[c]
         if feature >= 0:
-            excess = residual[feature] - basis.sides[feature] * basis.values[0]
+            excess = residual[feature] - basis.signs[feature] * basis.values[0]
             add_scaled(-excess, basis.edges[c, 1:], weights, size)
         elif feature == UNIT_SUM:
             add_scaled(1 - total(perturbed, size), basis.edges[c, 1:], weights, size)

@@ -30,7 +30,7 @@ _LEAST_SLOPE = 1e-11
 # Each correction of an edge gains the digits that the basis's condition number leaves of 16.
 _MAX_CORRECTIONS = 3
 
-# A constraint is a feature i ≥ 0, for residual[i] = sides[i] · t, or one of these.
+# A constraint is a feature i ≥ 0, for residual[i] = signs[i] · t, or one of these.
 UNIT_SUM = -1
 ZERO_HEIGHT = -2
 HELD = -3  # A weight stays where it is. This is how an atom joins: it is released at once.
@@ -49,7 +49,7 @@ class Basis(NamedTuple):
     edges: Floats
     # For p = ∞, the sign of each feature that is a constraint, and 0 for the others.
     # For p = 1, the sign of each feature that is not a constraint, and 0 for those that are.
-    sides: Floats
+    signs: Floats
 
 
 class PivotScratch(NamedTuple):
@@ -76,7 +76,7 @@ def rebuild(
         hold_atom(atoms, basis, i)
     top = 0
     for i in range(len(residual)):
-        basis.sides[i] = math.copysign(1.0, residual[i]) if is_l1 else 0.0
+        basis.signs[i] = math.copysign(1.0, residual[i]) if is_l1 else 0.0
         top = i if abs(residual[i]) > abs(residual[top]) else top
     basis.values[0] = 0.0 if is_l1 else abs(residual[top])
     if not is_l1:
@@ -95,7 +95,7 @@ def rebuild(
 def _constrain_feature(
     atoms: Atoms, basis: Basis, size: int, at: int, feature: int, side: float, normal: Floats
 ) -> None:
-    normal[0], basis.sides[feature] = -side, side
+    normal[0], basis.signs[feature] = -side, side
     for i in range(size):
         normal[i + 1] = atom_entry(atoms, basis.support[i], feature)
     _replace_constraint(basis, size, at, feature, normal)
@@ -110,7 +110,7 @@ def correct(
     residual: Floats,
     dual: Floats,
     work: PivotScratch,
-    careful: bool,
+    refines_edges: bool,
 ) -> tuple[int, float, int]:
     """Pivot until no edge descends, and write the dual. Return the size, gain and pivots."""
     multipliers, gain, n_pivots = work.small[1], 0.0, 0
@@ -121,12 +121,12 @@ def correct(
             at = _steepest_edge(is_l1, basis, size, multipliers)
         if at < 0 or pivots_left == 0:
             break
-        sign, slope = _measure_edge(is_l1, atoms, basis, size, at, work, careful)
+        sign, slope = _measure_edge(is_l1, atoms, basis, size, at, work, refines_edges)
         if slope >= 0 and basis.constraints[at] != HELD:
             break
         size, length = _pivot(is_l1, atoms, basis, size, at, sign, slope, residual, work)
         gain, n_pivots = gain - slope * length, n_pivots + 1
-    set_scaled(1.0 if is_l1 else 0.0, basis.sides, dual, len(dual))
+    set_scaled(1.0 if is_l1 else 0.0, basis.signs, dual, len(dual))
     for c in range(size + 1):
         if basis.constraints[c] >= 0:
             dual[basis.constraints[c]] = -multipliers[c]
@@ -140,7 +140,7 @@ def _find_multipliers(
     """Write how fast the linear part of the objective rises along each edge."""
     if is_l1:
         costs[0] = 0.0
-        support_dots(atoms, basis.support, size, basis.sides, costs[1:])
+        support_dots(atoms, basis.support, size, basis.signs, costs[1:])
     for c in range(size + 1):
         multipliers[c] = dot(costs, basis.edges[c], size + 1) if is_l1 else basis.edges[c, 0]
 
@@ -165,29 +165,35 @@ def _descent(is_l1: bool, basis: Basis, at: int, multiplier: float) -> tuple[flo
     constraint, sign = basis.constraints[at], -1.0 if multiplier >= 0 else 1.0
     if constraint == HELD:
         return sign, sign * multiplier
-    sign = sign if is_l1 else -basis.sides[constraint]
+    sign = sign if is_l1 else -basis.signs[constraint]
     return sign, sign * multiplier + is_l1  # In ℓ1 the released feature starts to count.
 
 
 @inline
 def _measure_edge(
-    is_l1: bool, atoms: Atoms, basis: Basis, size: int, at: int, work: PivotScratch, careful: bool
+    is_l1: bool,
+    atoms: Atoms,
+    basis: Basis,
+    size: int,
+    at: int,
+    work: PivotScratch,
+    refines_edges: bool,
 ) -> tuple[float, float]:
     """Write the change that an edge makes to the residual. Return its sign and slope.
 
     On a thin face the edges are long, and their rounding moves the constraints that should hold
-    by more than the face is thick. If `careful`, such an edge is corrected first.
+    by more than the face is thick. `refines_edges` first corrects them by iterative refinement.
     """
     edge, change, slips = basis.edges[at], work.change, work.small[0]
     for passes_left in range(_MAX_CORRECTIONS, -1, -1):
         fill(0.0, change, len(change))
         add_combination(atoms, basis.support, size, edge[1:], change)
-        if passes_left == 0 or not careful:
+        if passes_left == 0 or not refines_edges:
             break
         for c in range(size + 1):
             constraint, moved = basis.constraints[c], 1.0 * (c == at)
             if constraint >= 0:
-                moved = change[constraint] - basis.sides[constraint] * edge[0]
+                moved = change[constraint] - basis.signs[constraint] * edge[0]
             elif constraint == UNIT_SUM:
                 moved = total(edge[1:], size)
             slips[c] = moved - (c == at)
@@ -196,7 +202,7 @@ def _measure_edge(
             break
         for c in range(size + 1):
             add_scaled(-slips[c], basis.edges[c], edge, size + 1)
-    multiplier = dot(basis.sides, change, len(change)) if is_l1 else edge[0]
+    multiplier = dot(basis.signs, change, len(change)) if is_l1 else edge[0]
     return _descent(is_l1, basis, at, multiplier)
 
 
@@ -218,7 +224,7 @@ def _pivot(
     set_scaled(sign, change, change, len(change))
     least_rate = _LEAST_RATE * largest_magnitude(move[: size + 1])
     if basis.constraints[at] >= 0:
-        basis.sides[basis.constraints[at]] = sign if is_l1 else 0.0
+        basis.signs[basis.constraints[at]] = sign if is_l1 else 0.0
 
     length, variable = math.inf, -1
     for i in range(size + 1):
@@ -226,12 +232,12 @@ def _pivot(
             length, variable = max(basis.values[i], 0.0) / -move[i], i
     if is_l1:
         kinks = work.kinks, work.kink_features
-        length, feature = long_step(basis.sides, residual, change, slope, length, least_rate, kinks)
+        length, feature = long_step(basis.signs, residual, change, slope, length, least_rate, kinks)
         side = 0.0
     else:
         height = basis.values[0], move[0]
         length, feature, side = first_to_reach_height(
-            basis.sides, residual, change, height, length, least_rate, work.kinks
+            basis.signs, residual, change, height, length, least_rate, work.kinks
         )
     add_scaled(length, move, basis.values, size + 1)
     add_scaled(length, change, residual, len(residual))

@@ -1,4 +1,4 @@
-"""Partial pricing in float32, for many steps of one target between two calls of the exact oracle.
+"""Incremental pricing in float32, for many steps of one target between calls of the oracle.
 
 A dual for p = ∞ has about as many non-zeros as the support has atoms, and one for p = 1 changes in
 about as many features a step. So the scores of all atoms follow from a few float32 columns. They
@@ -13,7 +13,7 @@ import numpy as np
 from skcara._hulls import Dictionary, Hull
 from skcara._hulls.per_target import PerTarget
 from skcara._numba.jit import inline, routine
-from skcara._numba.vectors import fill, span
+from skcara._numba.vectors import fill, urange
 from skcara._solvers.rule import NO_ATOM
 from skcara._typing import Array, Floats, Ints
 
@@ -45,7 +45,7 @@ class Prices(NamedTuple):
             columns = hull.columns32
         columns = np.empty((0, 0), np.float32) if columns is None else columns
         n_features, n_atoms = columns.shape
-        starts = np.zeros((len(mask.spans) if mask else 1, n_atoms), np.float32)
+        starts = np.zeros((len(mask.extents) if mask else 1, n_atoms), np.float32)
         per_target.forbid(starts, math.inf)
         feature_scale = np.empty((1, 0)) if feature_scale is None else feature_scale
         scores, priced = np.empty(n_atoms, np.float32), np.empty(n_features)
@@ -97,7 +97,7 @@ def _first_under(ceiling: np.float32, scores: Array) -> int:
         if found:
             break
         start += _SKIPPED
-    for atom in span(start, len(scores)):
+    for atom in urange(start, len(scores)):
         if scores[atom] <= ceiling:
             return int(np.int64(atom))
     return len(scores)

@@ -6,7 +6,7 @@ That for ℓ1 is the long-step test of Barrodale and Roberts (1973), which passe
 import math
 
 from skcara._numba.jit import inline
-from skcara._numba.vectors import span
+from skcara._numba.vectors import urange
 from skcara._typing import Floats, Ints
 
 # Keeps a length of zero from losing its sign.
@@ -15,7 +15,7 @@ _TINY = 1e-300
 
 @inline
 def long_step(
-    sides: Floats,
+    signs: Floats,
     residual: Floats,
     change: Floats,
     slope: float,
@@ -23,17 +23,17 @@ def long_step(
     least_rate: float,
     kinks: tuple[Floats, Ints],
 ) -> tuple[float, int]:
-    """Minimise ‖residual + t change‖₁ over [0, limit], and flip the sides of the features passed.
+    """Minimise ‖residual + t change‖₁ over [0, limit], and flip the signs of the features passed.
 
     Return t and the feature that is zero there, or -1 at the limit. The slope rises at each kink,
     so this is a weighted median, found by repeated partition.
     """
     lengths, features = kinks
-    for i in range(len(sides)):
-        rate = -sides[i] * change[i]
-        lengths[i] = max(sides[i] * residual[i], 0.0) / rate if rate > least_rate else math.inf
+    for i in range(len(signs)):
+        rate = -signs[i] * change[i]
+        lengths[i] = max(signs[i] * residual[i], 0.0) / rate if rate > least_rate else math.inf
     count = 0
-    for i in range(len(sides)):
+    for i in range(len(signs)):
         length = lengths[i]
         lengths[count], features[count] = length, i
         count += length < limit
@@ -41,7 +41,7 @@ def long_step(
     while low < high:  # Kinks before `low` are passed, and those from `high` on are not.
         _swap(kinks, (low + high) // 2, high - 1)
         split, rise, pivot = low, 0.0, lengths[high - 1]
-        for i in span(low, high - 1):  # Without a branch, which could not be predicted.
+        for i in urange(low, high - 1):  # Without a branch, which could not be predicted.
             earlier = lengths[i] < pivot
             rise += 2 * abs(change[features[i]]) * earlier
             _swap(kinks, i, split)
@@ -53,7 +53,7 @@ def long_step(
         else:
             high, length, feature = split, lengths[split], features[split]
     for i in range(low):
-        sides[features[i]] *= -1
+        signs[features[i]] *= -1
     return length, feature
 
 
@@ -66,7 +66,7 @@ def _swap(kinks: tuple[Floats, Ints], a: int, b: int) -> None:
 
 @inline
 def first_to_reach_height(
-    sides: Floats,
+    signs: Floats,
     residual: Floats,
     change: Floats,
     height: tuple[float, float],
@@ -79,14 +79,14 @@ def first_to_reach_height(
     Return t, the feature and its sign; or `limit` and -1 if none does before it.
     """
     level, rate = height
-    for i in range(len(sides)):
+    for i in range(len(signs)):
         up, down = change[i] - rate, -change[i] - rate
         above = max(level - residual[i], 0.0) / up if up > least_rate else math.inf
         below = max(level + residual[i], 0.0) / down if down > least_rate else math.inf
         reach = above if above <= below else -(below + _TINY)  # The sign names the side.
-        scratch[i] = reach if sides[i] == 0 else math.inf
+        scratch[i] = reach if signs[i] == 0 else math.inf
     feature = -1
-    for i in range(len(sides)):
+    for i in range(len(signs)):
         if abs(scratch[i]) < limit:
             limit, feature = abs(scratch[i]), i
     return limit, feature, math.copysign(1.0, scratch[feature])

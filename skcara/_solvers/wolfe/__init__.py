@@ -31,13 +31,13 @@ from skcara._solvers.wolfe.minimum_norm import (
     start_at_nearest,
     step_limit,
 )
-from skcara._solvers.wolfe.pricing import OwnGram, affordable, turn_to_target
+from skcara._solvers.wolfe.pricing import OwnGram, affordable, apply_own_norm
 from skcara._typing import Array, Floats, Ints
 
 # The most atoms, and the largest support, which bounds the time between two chances to interrupt.
 _MOST_ATOMS, _CAPACITY = 4096, 1024
 # The kernel returns to Python, where Ctrl-C is heard, after about this many operations.
-_WORK_PER_CALL = 2**28
+_WORK_PER_PAUSE = 2**28
 # With this few atoms, a matrix product would cost more in memory traffic than it saves.
 FEW_ATOMS = 16
 # Weights come from differences of products with the target, so they lose the digits of its length.
@@ -159,7 +159,7 @@ def _solve_rows(
     origin, factors, gram, maps, all_norms, everyone = tables
     point, support, weights, spent = work.point, work.face.support, work.face.weights, 0
     for at in range(first, len(rows)):
-        if spent > _WORK_PER_CALL:
+        if spent > _WORK_PER_PAUSE:
             return at
         if log is not None and log.n_events[0] + step_limit(work.slots) >= len(log.events):
             return at
@@ -174,7 +174,7 @@ def _solve_rows(
         squared_length = scale_row(origin, factors, X[row], gain, gaps, point)
         table, table_rows, magnitude, n_unlike = gram, support, 1.0, 0
         if own is not None:
-            squared_length, magnitude, n_unlike = turn_to_target(own, row, factors, point)
+            squared_length, magnitude, n_unlike = apply_own_norm(own, row, factors, point)
             if n_unlike:
                 table, table_rows = own.table, work.slots
         if not squared_length < _LONGEST_TARGET_SQUARED:

@@ -12,7 +12,7 @@ import numpy as np
 
 from skcara._numba.jit import inline, routine
 from skcara._numba.simd import aligned_zeros, lane_sum, load, splice, store, zeros
-from skcara._numba.vectors import span
+from skcara._numba.vectors import urange
 from skcara._typing import Floats, Ints
 
 QUAD = 4
@@ -45,7 +45,7 @@ class InverseFace(NamedTuple):
 def append_atom(face: InverseFace, size: int, gram_row: Floats, b: float, column: Floats) -> bool:
     """Factor in the atom at position `size`, unless it adds no direction. `column` is scratch."""
     along, row = face.scratch, face.inverse[size]
-    for i in span(0, size + 1):
+    for i in urange(0, size + 1):
         column[i] = gram_row[np.uint64(face.support[i])] + 1
     _multiply(face.inverse, size, column, along)
     squared_pivot = column[size] - _dot(along, along, size)
@@ -89,7 +89,7 @@ def remove_atom(face: InverseFace, size: int, at: int) -> None:
 
 
 @inline
-def affine_optimum(face: InverseFace, size: int, out: Floats) -> float:
+def affine_minimizer(face: InverseFace, size: int, out: Floats) -> float:
     """Write the s that minimises ½ sᵀMs − bᵀs with Σs = 1. Return λ, with Ms = b + λ."""
     multiplier = (1 - _dot(face.ones, face.rhs, size)) / _dot(face.ones, face.ones, size)
     for start in range(0, size, QUAD):

@@ -13,13 +13,13 @@ from skcara._hulls.pricing import is_nearer
 from skcara._numba.atoms import Atoms, set_residual
 from skcara._numba.jit import inline, routine
 from skcara._numba.simd import aligned_zeros
-from skcara._numba.vectors import euclidean_norm, set_scaled, span, total
+from skcara._numba.vectors import euclidean_norm, set_scaled, total, urange
 from skcara._solvers.answers import Answers, keep, recall
 from skcara._solvers.cholesky import NO_WEIGHT, ratio_test
 from skcara._solvers.stopping import EXACT, MAX_ATOMS, MAX_STEPS, RUNNING, Goal, verdict
 from skcara._solvers.wolfe.inverse_cholesky import (
     InverseFace,
-    affine_optimum,
+    affine_minimizer,
     append_atom,
     remove_atom,
 )
@@ -30,8 +30,8 @@ from skcara._solvers.wolfe.pricing import (
     combine,
     empty_scores,
     gather,
+    lowest_score,
     set_own_row,
-    steepest,
 )
 from skcara._typing import Floats, Ints
 
@@ -113,7 +113,7 @@ def start_at_nearest(
     """Make the support the nearest atom, which the products give with no search in features."""
     for atom in range(len(products)):
         scores[atom] = squared_norms[atom] - 2 * products[atom]
-    best, least = steepest(scores, math.inf, 0.0, lanes)
+    best, least = lowest_score(scores, math.inf, 0.0, lanes)
     ceiling, n_close = least + 1e-12 * (1 + abs(least)), 0
     for atom in range(len(products)):
         n_close += scores[atom] <= ceiling
@@ -188,12 +188,12 @@ def descend(
         if (status == RUNNING) & (least_slope < math.inf):
             listed = shortlist.scores
             combine(shortlist.gram, slots, weights, size, -1.0, shortlist.products, listed)
-            lane = steepest(listed, level - least_slope, noise, lanes)[0]
+            lane = lowest_score(listed, level - least_slope, noise, lanes)[0]
             atom = shortlist.atoms[lane] if lane >= 0 else -1
         if (status == RUNNING) & (atom < 0):
             combine(gram, gram_rows, weights, size, -1.0, products, scores)
             level = _mean(scores, support, weights, size)  # Which no factor has rounded.
-            atom, least = steepest(scores, level - noise, noise, lanes)
+            atom, least = lowest_score(scores, level - noise, noise, lanes)
             gap = noise + (level - least if atom >= 0 else 0.0)
             spent += size * len(products)
             if is_trusted & (offset + level > 0):
@@ -240,23 +240,23 @@ def _correct(face: InverseFace, slots: Ints, optimum: Floats, size: int) -> tupl
     """
     weights = face.weights
     while True:
-        level, n_positive = affine_optimum(face, size, optimum) - 1, np.uint64(0)
+        level, n_positive = affine_minimizer(face, size, optimum) - 1, np.uint64(0)
         while n_positive < size and optimum[n_positive] > NO_WEIGHT:
             n_positive += np.uint64(1)
         if (size == 1) | (n_positive == size):
-            for i in span(0, size):
+            for i in urange(0, size):
                 weights[i] = optimum[i]
             return size, level
-        for i in span(0, size):
+        for i in urange(0, size):
             optimum[i] = (optimum[i] if abs(optimum[i]) > NO_WEIGHT else 0.0) - weights[i]
         length, blocker = ratio_test(weights, optimum, size, 1.0)
-        for i in span(0, size):
+        for i in urange(0, size):
             weights[i] += length * optimum[i]
         if blocker < 0:
             return size, level
         remove_atom(face, size, blocker)
         size, freed = size - 1, slots[blocker]
-        for i in span(blocker, size):
+        for i in urange(blocker, size):
             slots[i] = slots[i + np.uint64(1)]
         slots[size] = freed
 

@@ -81,7 +81,7 @@ def combine(
 
 
 @routine
-def steepest(scores: Floats, level: float, tie: float, lanes: Floats) -> tuple[int, float]:
+def lowest_score(scores: Floats, level: float, tie: float, lanes: Floats) -> tuple[int, float]:
     """Return the first atom within `tie` of the least score, and that score.
 
     The atom is -1 if no score is under `level`. Otherwise `lanes` gets the best atom of each lane.
@@ -146,7 +146,7 @@ def affordable(dictionary: Dictionary, feature_scale: Floats) -> Array:
 
 
 @inline
-def turn_to_target(
+def apply_own_norm(
     own: OwnGram, row: int, factors: Floats, point: Floats
 ) -> tuple[float, float, int]:
     """Apply a target's factors to its `point`, and list the features that count and are not at t.

@@ -26,8 +26,8 @@ from skcara._solvers.simplex import SimplexMethod
 from skcara._solvers.stopping import CONVERGED, EXACT, MAX_STEPS, ROUNDING, RUNNING, Goal
 from skcara._typing import Floats, Ints
 
-# The simplex method goes first, since it often needs fewer atoms. It may read this many entries of
-# atoms, which takes about a tenth of a second, on a domain in this many steps more than features.
+# The simplex method goes first, since it often needs fewer atoms. It may read _MOST_EFFORT entries
+# of atoms, which takes about 0.1 s, and on a domain take n_features + _SPARE_STEPS steps.
 _MOST_EFFORT, _SPARE_STEPS = 2**28, 200
 # If ADMM has not finished in this many steps for each feature, the simplex method takes over again.
 _STEPS_PER_FEATURE = 3
@@ -50,7 +50,9 @@ class SimplexLoop(Loop):
             )
             # Outside the hull many points are as near, and pivots find one that has fewer atoms.
             reached = (answers.status[owners] == CONVERGED) & (answers.lower_bound[owners] == 0)
-            answers.error[owners[~reached]] *= 1 + ROUNDING  # So that theirs wins a tie.
+            answers.error[owners[~reached]] *= (
+                1 + ROUNDING
+            )  # So that the pivots' answer wins a tie.
             self._hand_over(owners[~reached], SimplexMethod, goal.max_steps)
         return self.answers
 
@@ -60,8 +62,9 @@ class SimplexLoop(Loop):
         owners, slow = self.iterates.owner[rows], self.rule.state.effort[rows] > _MOST_EFFORT
         if not isinstance(hull, Dictionary):
             slow |= answers.n_steps[owners] > _SPARE_STEPS + hull.n_features
-        elif slow.any():  # On listed atoms, pivots are too slow only for exact answers inside.
+        elif slow.any():  # On a dictionary, pivots are too slow only for exact answers inside.
             slow &= (answers.lower_bound == 0)[owners] & (goal.eps < EXACT * goal.radius)[owners]
+        # MAX_STEPS takes a slow target out of this loop. `resume` then hands it over.
         answers.status[owners[slow & (answers.status[owners] == RUNNING)]] = MAX_STEPS
 
     def _hand_over(self, owners: Ints, rule: type[Rule], more: int) -> None:
@@ -83,7 +86,7 @@ class _ADMMState(NamedTuple):
 
 
 class ADMM(CorrectiveRule):
-    """Euclidean steps towards a moving point, the aim, judged in the true norm."""
+    """Euclidean steps towards a shifted target, the `aim`, judged in the true norm."""
 
     corrective = False  # Its corrections are optimal for the aim, not for the target.
 
@@ -98,7 +101,7 @@ class ADMM(CorrectiveRule):
         self.euclidean.make_room(capacity)
 
     def start(self, iterates: Iterates, n_steps: Ints) -> None:
-        """Start again from one atom. The simplex method's would only lengthen the answer."""
+        """Start again from one atom. The pivots' support would only lengthen the answer."""
         iterates.size[:] = iterates.weights[:, 0] = 1
         super().start(iterates, n_steps)
 
