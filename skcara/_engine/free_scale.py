@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.reductions import Reduction
+from skcara._engine.reductions import Reduction, allowed_part
 from skcara._engine.result import Solution
 from skcara._hulls import Dictionary
 from skcara._hulls.radii import weighted_radii
@@ -69,7 +69,7 @@ class FreeScale(Reduction):
         cone = _CONES.get(block.dictionary)
         if cone is None or cone.p != options.p:
             cone = _CONES[block.dictionary] = _cone(block.dictionary, options.p)
-        if block.feature_scale is not None:
+        if block.feature_scale is not None and options.skips_vanishing_atoms:
             block = self.block = _without_vanishing_atoms(cone, block)
         self.cone, self.separation = cone, _separation(cone, block)
         self.lengths, shrunk = _target_lengths(block), _SHRUNK * self.separation.distance
@@ -177,21 +177,20 @@ def _cone(dictionary: Dictionary, p: float) -> _Cone:
 
 
 def _without_vanishing_atoms(cone: _Cone, block: Block) -> Block:
-    """Forbid each target the atoms that are 0 on all its features, unless that leaves it none.
+    """Forbid each target the atoms that are all but 0 on its features, unless that leaves none.
 
-    They add nothing to its cone, and would put the origin in the hull of its unit atoms.
+    They would put the origin in the hull of its unit atoms.
     """
-    is_non_zero = abs(block.dictionary.source) > 0
-    if not sparse.issparse(is_non_zero) and is_non_zero.all():
-        return block
-    overlaps = is_non_zero.astype(np.float32) @ (_factors(block) > 0).T.astype(np.float32)
-    if not (vanishes := (overlaps.T == 0) & (cone.lengths > 0)).any():
+    parts = (abs(np.nan_to_num(as_floats(cone.hull.source[:-1]))) @ (_factors(block) > 0).T).T
+    if not (vanishes := parts < 10 * _LEAST_DISTANCE * parts.max(axis=1, keepdims=True)).any():
         return block
     forbidden = np.zeros((block.n_targets, len(cone.lengths)), bool)
     if block.listed is not None:
         forbidden = block.listed.toarray() != block.listed_are_allowed
     forbidden |= vanishes & ~(forbidden | vanishes).all(axis=1, keepdims=True)
-    return replace(block, listed=sparse.csr_matrix(forbidden), listed_are_allowed=False)
+    listed = sparse.csr_matrix(forbidden)
+    start = None if block.start is None else allowed_part(block.start, listed, False)
+    return replace(block, start=start, listed=listed, listed_are_allowed=False)
 
 
 def _on_cone(cone: _Cone, block: Block, with_origin: bool) -> Block:

@@ -9,7 +9,13 @@ from scipy import sparse
 
 from skcara._engine.free_scale import FreeScale
 from skcara._engine.problem import Targets
-from skcara._engine.reductions import FoldedFeatures, MissingData, Reduction, SharedGaps
+from skcara._engine.reductions import (
+    FoldedFeatures,
+    MissingData,
+    Reduction,
+    SharedGaps,
+    allowed_part,
+)
 from skcara._engine.result import Solution
 from skcara._engine.span import AtomSpan
 from skcara._hulls import Dictionary, Hull
@@ -108,7 +114,7 @@ def _read(call: Call, targets: Targets, cancelled: threading.Event | None) -> Bl
         feature_scale *= hull.scaling.factors > 0
     if targets.allowed is not None or targets.leave_one_out:
         listed, are_allowed = _list_atoms(targets, cast(Dictionary, hull).n_atoms)
-        start = None if start is None else _allowed_part(start, listed, are_allowed)
+        start = None if start is None else allowed_part(start, listed, are_allowed)
     shared = hull, options, rows, call.memory, cancelled, hull.radius(options.p)
     return Block(*shared, start, feature_scale, listed, are_allowed)
 
@@ -126,14 +132,3 @@ def _list_atoms(targets: Targets, n_atoms: int) -> tuple[sparse.csr_matrix, bool
     if counts.max() <= FEW_ALLOWED * n_atoms:
         return sparse.csr_matrix(allowed).sorted_indices(), True
     return sparse.csr_matrix(~(allowed.toarray() if is_sparse else allowed)), False
-
-
-def _allowed_part(
-    start: sparse.csr_matrix, listed: sparse.csr_matrix, are_allowed: bool
-) -> sparse.csr_matrix:
-    """Keep a start's allowed atoms. A target that is left with none will find its nearest."""
-    on_list = start.multiply(listed)
-    start = sparse.csr_matrix(on_list if are_allowed else start - on_list)
-    start.eliminate_zeros()
-    start.data /= np.repeat(np.ravel(start.sum(axis=1)), np.diff(start.indptr))
-    return start

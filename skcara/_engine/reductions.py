@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
+from scipy import sparse
 
 from skcara._engine.result import Solution
 from skcara._hulls import Dictionary
@@ -122,6 +123,17 @@ class SharedGaps(Reduction):
             return block  # The loop would use shortlists, which the kernel cannot imitate.
         hull = block.dictionary.without(factors[0] == 0)
         return replace(block, hull=hull, feature_scale=None, in_order=in_order)
+
+
+def allowed_part(
+    start: sparse.csr_matrix, listed: sparse.csr_matrix, are_allowed: bool
+) -> sparse.csr_matrix:
+    """Keep a start's allowed atoms. A target that is left with none will find its nearest."""
+    on_list = start.multiply(listed)
+    start = sparse.csr_matrix(on_list if are_allowed else start - on_list)
+    start.eliminate_zeros()
+    start.data /= np.repeat(np.ravel(start.sum(axis=1)), np.diff(start.indptr))
+    return start
 
 
 def _gaps(X: Floats) -> Array:

@@ -277,7 +277,7 @@ class ArchetypalAnalysis(ConvexCoder):
         self._check_shape(X.shape, weights.sum(), self.n_archetypes - len(fixed))
         X = _measured_part(X, is_live, dense=self.robust)
         sample, rng = Sample.of(X, weights), check_random_state(self.random_state)
-        options = Options(n_jobs=self.n_jobs, fit_scale=self.fit_scale)
+        options = Options(n_jobs=self.n_jobs, fit_scale=self.fit_scale, skips_vanishing_atoms=True)
         with single_threaded_blas:
             if self.robust or not gaps.is_finite(sample.rows):
                 problem: Alternation = Repairing(
@@ -418,7 +418,8 @@ class ArchetypalAnalysis(ConvexCoder):
 
     def _options(self, **extra: Any) -> Options:
         FLAG.check("robust", self.robust)
-        return Options.among(vars(self), p=1 if self.robust else 2, init="nearest", **extra)
+        fixed = {"p": 1 if self.robust else 2, "init": "nearest", "skips_vanishing_atoms": True}
+        return Options.among(vars(self), **fixed, **extra)
 
     def _tolerance(self) -> float:
         return 0.0

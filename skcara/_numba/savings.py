@@ -31,10 +31,13 @@ class _RoutineLibrary(JITCodeLibrary):
     def add_llvm_module(self, module: Any) -> None:
         self._final_module.link_in(module)
 
+    def add_ir_module(self, module: Any) -> None:
+        for function in () if self.inlined else module.functions:
+            if not (function.is_declaration or "alwaysinline" in function.attributes):
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
     def finalize(self) -> None:
-        for function in self._final_module.functions:
-            if not (self.inlined or function.is_declaration):
-                function.add_function_attribute("noinline")
         self._finalized = True
 
     def get_pointer_to_function(self, name: str) -> int:

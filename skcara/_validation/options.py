@@ -175,6 +175,9 @@ class Options:
 
     must_reach: bool = False  # The approximator's guarantee, error ≤ eps, not the projector's.
     float32: bool = False  # Round the finished weights.
+    # Under fit_scale, leave out an atom that is 0 on all of a target's features, and do not refuse
+    # it. This is for atoms that are being learned, which the user cannot drop.
+    skips_vanishing_atoms: bool = False
 
     def __post_init__(self) -> None:
         check_options(vars(self))

@@ -240,3 +240,10 @@ def test_only_a_table_that_looks_transposed_warns():
         warnings.simplefilter("error")
         fit(blends(13, 40, 1000)[0], 12, max_no_improvement=0, tol=0.1)
         fit(blends(13, 5, 16)[0])
+
+
+def test_an_archetype_that_is_zero_where_a_row_is_measured_is_left_out_for_that_row(rng):
+    sources = np.array([[0, 0, 5], [1, 0, 1], [0, 2, 1]])
+    X = np.vstack([sources, rng.dirichlet([1] * 3, 30) @ sources, [[3, 4, np.nan]]])
+    model = ArchetypalAnalysis(3, fit_scale=True, nan_policy="omit", random_state=0).fit(X)
+    assert_allclose(model.decompose(X[-1:]).reconstruct(), [[3, 4, 5]], atol=0.05)

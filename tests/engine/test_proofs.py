@@ -67,14 +67,6 @@ def test_a_huge_feature_that_the_targets_lack_does_not_refuse_a_free_scale():
     assert_allclose(result.reconstruct(), [V.sum(axis=0)])
 
 
-@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix])
-@pytest.mark.parametrize("init", ["nearest", 0])
-def test_an_atom_that_is_zero_where_a_target_is_measured_is_left_out(storage, init):
-    V, X = storage([[0, 0, 5], [1, 0, 1], [0, 2, 1]]), [[3, 4, np.nan], [0, 0, 10]]
-    result = project(X, V, eps=0, fit_scale=True, nan_policy="omit", init=init)
-    assert_allclose(dense(result.reconstruct()), [[3, 4, 5], [0, 0, 10]], atol=1e-12)
-
-
 @pytest.mark.parametrize("p", NORMS)
 def test_equally_near_neighbours_go_to_the_lower_index(rng, p):
     V, X = rng.integers(5, size=(60, 3)), rng.integers(5, size=(40, 3))

@@ -115,6 +115,7 @@ def test_stored_predictors_predict(stored):
     assert list(stored["simplex"].decomposition_.to_frame()["atom"]) == ["x", "y"]
 
 
+@pytest.mark.filterwarnings("ignore:Most targets lie far")
 @pytest.mark.parametrize("stored", ["0.3.0", "current"], indirect=True)
 def test_stored_options_for_dirty_data_and_limits_still_act(stored):
     assert stored["cached"].memory == "cache"
