@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn import config_context
 
 from skcara._estimators.predictors import SparseConvexRegressor
+from skcara._estimators.simplex_regression import SimplexRegression
 from skcara._functions import project
 from skcara._hulls import Dictionary
 from skcara._hulls.per_target import PerTarget
@@ -66,6 +67,7 @@ def _small_problems() -> Iterator[Callable[[], Any]]:
             yield partial(solve, eps=0.1, refine="exact" if p == 2 else True, history=True)
             yield partial(solve, eps=0.1, solver="afw")
     yield lambda: SparseConvexRegressor(p=3, n_neighbors=3).fit(V, V[:, 0]).predict(X)
+    yield partial(SimplexRegression(bounds=(0, 0.5)).fit, V, V[:, 0])
     yield partial(project, X, V, fit_scale=True)
     yield partial(project, X, V, p=3, allowed=np.eye(len(X), len(V), dtype=bool))
     yield partial(project, X, V[:3], eps=0)

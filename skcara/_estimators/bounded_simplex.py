@@ -16,9 +16,10 @@ from scipy import sparse
 
 from skcara._engine.problem import pose
 from skcara._engine.run import decompose
+from skcara._numba.jit import kernel
 from skcara._objectives import row_norms
 from skcara._result import Decomposition
-from skcara._typing import Floats, Matrix
+from skcara._typing import Floats, Ints, Matrix
 from skcara._validation import gaps
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.containers import shape_of
@@ -47,19 +48,29 @@ class BoundedSimplex:
 
     def __init__(self, atoms: Matrix, bounds: Bounds) -> None:
         self.atoms, self.lower, self.room = atoms, bounds.lower, bounds.upper - bounds.lower
-        self.spare = 1 - math.fsum(bounds.lower)
+        self.spare = max(1 - math.fsum(bounds.lower), 0.0)
 
     def oracle(self, directions: Floats) -> Floats:
         """Give the spare weight to the atoms with the least scores, each up to its bound."""
         n_features = self.atoms.shape[1]
         scores = directions[:, :n_features] @ self.atoms.T + directions[:, n_features:]
-        order = scores.argsort(axis=1)
-        room = self.room[order]
-        left = self.spare - room.cumsum(axis=1) + room
-        weights = np.empty(scores.shape)
-        weights[np.arange(len(order))[:, None], order] = np.minimum(np.maximum(left, 0), room)
-        weights += self.lower
-        return np.concatenate([weights @ self.atoms, weights], axis=1)
+        vertices = np.empty(directions.shape)
+        weights = vertices[:, n_features:]
+        _fill_in_order(scores.argsort(axis=1), self.lower, self.room, self.spare, vertices)
+        vertices[:, :n_features] = weights @ self.atoms
+        return vertices
+
+
+@kernel
+def _fill_in_order(order: Ints, lower: Floats, room: Floats, spare: float, out: Floats) -> None:
+    """Write each row's weights into the last columns of `out`."""
+    first = out.shape[1] - len(lower)
+    for row in range(len(order)):
+        left = spare
+        for atom in order[row]:
+            share = room[atom] if room[atom] < left else left
+            out[row, first + atom] = lower[atom] + share
+            left -= share
 
 
 def check_bounds(given: Any, n_columns: int, labels: list[Any] | None) -> Bounds | None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,6 +23,11 @@ from skcara._validation.options import Options
 _N_PROBES = 8
 
 
+@functools.lru_cache(maxsize=1)  # Seeding the generator costs as much as several small steps.
+def _fixed_directions(n_features: int) -> Floats:
+    return np.random.RandomState(0).standard_normal((_N_PROBES, n_features))
+
+
 class OracleHull:
     """A domain and the vertices that it has returned so far, numbered as they first appeared."""
 
@@ -39,7 +45,7 @@ class OracleHull:
         self.largest_face = n_features + 1
         # On a curved domain, a fully-corrective solver need not end on the optimum itself.
         self.is_polytope = getattr(domain, "_is_polytope", False)
-        directions = np.random.RandomState(0).standard_normal((_N_PROBES, n_features))
+        directions = _fixed_directions(n_features)
         both_ways = self._probe_directions = np.vstack([directions, -directions])
         vertices = self._probed = self._ask("oracle", both_ways)
         spans = vertices[:_N_PROBES] / 2 - vertices[_N_PROBES:] / 2
@@ -190,7 +196,7 @@ class OracleHull:
                 f"{self._name}.{method} returned a vertex that is not finite and real. A domain "
                 "must be bounded, and must answer every row, a row of zeros included."
             )
-        return vertices.astype(np.float64) + 0.0  # -0.0 and 0.0 should have the same bytes.
+        return np.add(vertices, 0.0, dtype=np.float64)  # -0.0 and 0.0 should have the same bytes.
 
     def _number(self, vertices: Floats) -> Ints:
         """Return the index of each vertex, storing those that are new."""
