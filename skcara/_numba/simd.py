@@ -160,3 +160,21 @@ for _instruction, _function in _OPERATORS:
     _lower_arithmetic(_instruction, _function)
 # No kernel names these, so the cache's digest has to be told of them.
 _Pack.bodies = _OPERATORS, _lower_arithmetic
+
+
+@intrinsic
+def prefetch(_: Any, vector: Any) -> Any:
+    """Start to bring a contiguous `vector` into the cache, and do not wait for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        flags = [cgutils.int32_t(flag) for flag in (0, 2, 1)]  # To read, into L2, as data.
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        lines = _INTEGER(0), array.nitems, _INTEGER(_FLOATS_PER_LINE)
+        with cgutils.for_range_slice(builder, *lines) as (index, _):
+            address = builder.bitcast(builder.gep(array.data, [index]), cgutils.voidptr_t)
+            builder.call(function, [address, *flags])
+        return context.get_dummy_value()
+
+    return types.void(vector), emit

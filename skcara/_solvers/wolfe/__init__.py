@@ -18,6 +18,7 @@ from skcara._hulls import Dictionary
 from skcara._hulls.scaling import scale_row
 from skcara._numba.atoms import Atoms, seen_by, support_dots
 from skcara._numba.jit import kernel
+from skcara._numba.simd import prefetch
 from skcara._numba.vectors import set_scaled, total
 from skcara._solvers.answers import EVENT_WIDTH, Answers, recall
 from skcara._solvers.block import Block
@@ -42,6 +43,8 @@ _WORK_PER_PAUSE = 2**28
 FEW_ATOMS = 16
 # Weights come from differences of products with the target, so they lose the digits of its length.
 _LONGEST_TARGET_SQUARED = 1e12
+# A target is fetched from memory this many turns before it is solved.
+_AHEAD = 3
 # The steps that the log holds between two returns to Python.
 _LOGGED_STEPS = 2**14
 
@@ -172,6 +175,7 @@ def _solve_rows(
 
         atoms, gain = seen_by(all_atoms, row), gains[row] if len(gains) else 1.0
         squared_length = scale_row(origin, factors, X[row], gain, gaps, point)
+        prefetch(X[row + _AHEAD if row + _AHEAD < len(X) else row])
         table, table_rows, magnitude, n_unlike = gram, support, 1.0, 0
         if own is not None:
             squared_length, magnitude, n_unlike = apply_own_norm(own, row, factors, point)
