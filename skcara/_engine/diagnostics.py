@@ -231,7 +231,9 @@ def _are_spiky(X: Floats, dictionary: Dictionary, p: float) -> bool:
     deviations = np.abs(dictionary.scaling.apply(X, gaps=True) - dictionary.mean)
     is_wild = deviations > dictionary.radius(p) * dictionary.scaling.scale
     is_rare = is_wild.sum() < _WILD_SHARE * np.count_nonzero(np.nan_to_num(X))
-    return bool(is_rare and 2 * is_wild.sum(axis=0).max() < len(X))
+    # A few rows cannot show whether the entries are scattered. A norm under 2 expects them.
+    is_scattered = 2 * is_wild.sum(axis=0).max() < len(X) or (len(X) < _LEAST_ROWS and p < 2)
+    return bool(is_rare and is_scattered)
 
 
 def _are_tiny(X: Floats, V: Matrix) -> bool:

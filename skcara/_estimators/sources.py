@@ -45,7 +45,7 @@ def atoms_of(estimator: Any) -> Matrix:
     )
 
 
-def complete_rows(rows: Matrix, X: Matrix, consequence: str) -> Ints | None:
+def complete_rows(rows: Matrix, X: Matrix, consequence: str, learner: Any = None) -> Ints | None:
     """Return the training rows that lack no feature which another has, or None if all do.
 
     An atom may lack only the features that all atoms lack. Other rows are set aside, so that data
@@ -61,6 +61,8 @@ def complete_rows(rows: Matrix, X: Matrix, consequence: str) -> Ints | None:
         "atoms may lack only the features that all of them lack"
     )
     remedy = "Fill the entries in, or drop those columns"
+    if hasattr(learner, "nan_policy"):
+        remedy = f"Set nan_policy='omit' on the {type(learner).__name__} too"
     if 2 * incomplete.sum() >= len(incomplete):
         raise ValueError(f"{found}, and too few rows are complete to {consequence}. {remedy}.")
     warn(f"{found}. So only the complete rows are used to {consequence}. {remedy}, to use all.")
@@ -80,7 +82,7 @@ def learn_atoms(
     n_features, live = rows.shape[1], None
     X = rows if np.ma.isMaskedArray(X) else X  # Other libraries would ignore the mask.
     if not (gaps.is_finite(rows) or _takes_gaps(learner)):
-        if (kept := complete_rows(rows, X, "learn the atoms")) is not None:
+        if (kept := complete_rows(rows, X, "learn the atoms", learner)) is not None:
             y = _select(y, kept, rows)
             params = {name: _select(value, kept, rows) for name, value in params.items()}
             rows, X = rows[kept], _select(X, kept, rows) if is_tabular(X) else rows[kept]

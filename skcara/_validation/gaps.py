@@ -14,7 +14,7 @@ _SCANNED_AT_ONCE = 2**20
 
 OMIT = (
     " With nan_policy='omit', a target's gaps are left out, and so are the features that every "
-    "atom lacks."
+    "atom lacks. A coder and its atoms estimator each need their own nan_policy."
 )
 
 

@@ -14,6 +14,7 @@ from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.constraints import is_real
 from skcara._validation.labels import feature_labels
+from skcara._validation.warning import warn
 from skcara.plot._canvas import AS_TEXT, aligned, axes, legend, palette, text_of
 
 if TYPE_CHECKING:
@@ -133,6 +134,11 @@ def profiles(
         if model.fit_scale:  # Fixed archetypes may have any length.
             values = values / np.sqrt(np.nansum(values**2, axis=1, keepdims=True))
         values = _percentiles(values, _comparable_rows(model, X))
+        if np.isin(values, (0, 100)).mean() > 0.5:
+            warn(
+                "Most of the archetypes' values lie outside the range of X, so their percentiles "
+                "say little. Pass the rows as the model sees them, after any scaler before it."
+            )
 
     ax = axes(ax)
     places = _place_features(ax, features)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from skcara import ArchetypalAnalysis, SparseProjector, plot
+from skcara import ArchetypalAnalysis, InputWarning, SparseProjector, plot
 
 # A corner of weight 2, a row half way along, and the other corner.
 LINE = np.array([[0, 90, 5], [0, 90, 5], [1, 60, 5], [3, 0, 5]], float)
@@ -74,3 +74,9 @@ def test_percentiles_divide_out_a_free_scale(ax, container):
     model = ArchetypalAnalysis(2, fit_scale=True, fixed=[[3, 0], [0, 2]]).fit(X)
     lines = plot.profiles(model, X, ax=ax)
     assert_allclose([line.get_ydata() for line in lines], [[75, 25], [12.5, 87.5]])
+
+
+def test_percentiles_among_rows_in_other_units_warn(ax):
+    model = ArchetypalAnalysis(2).fit(LINE)
+    with pytest.warns(InputWarning, match="after any scaler"):
+        plot.profiles(model, 100 + LINE, ax=ax)

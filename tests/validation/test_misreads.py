@@ -363,3 +363,22 @@ def test_scattered_wild_entries_are_not_taken_for_other_units_but_a_wild_column_
     project(np.where(rng.random(X.shape) < 0.05, 255, X), V, p=np.inf)
     with pytest.warns(InputWarning, match="same units"):
         project(X + 255 * (np.arange(50) == 7), V, p=np.inf)
+
+
+def test_hot_pixels_are_not_taken_for_other_units():
+    V, X = np.split(datasets.load_digits().data[:100], 2)
+    X[np.arange(50), np.arange(50)] = 1e5
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        project(X, V)
+        project(X[:1], V, p=1)
+    with pytest.warns(InputWarning, match="same units"):
+        project(X[:1], V)
+
+
+def test_a_coder_and_its_archetypes_each_ask_for_their_own_nan_policy(rng):
+    X = np.where(np.eye(20, 4), np.nan, rng.random((20, 4)))
+    with pytest.raises(ValueError, match="each need their own nan_policy"):
+        SparseProjector(atoms=ArchetypalAnalysis(2, nan_policy="omit")).fit(X)
+    with pytest.warns(InputWarning, match="'omit' on the ArchetypalAnalysis too"):
+        SparseProjector(atoms=ArchetypalAnalysis(2), nan_policy="omit").fit(X)
