@@ -10,6 +10,13 @@ import pytest
 from skcara._precompile import _small_problems
 
 
+def pytest_configure(config):
+    """Workers already fill the cores, and BLAS threads that wait for one would slow them all."""
+    if getattr(config.option, "numprocesses", None):
+        for variable in "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS":
+            os.environ.setdefault(variable, "1")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _share_the_compiling():
     """From a cold cache, one worker would wait while another compiles. Start from both ends."""
