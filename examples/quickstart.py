@@ -23,6 +23,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
+from threadpoolctl import threadpool_limits
 
 from skcara import ArchetypalAnalysis, SparseProjector, plot, sparsity_path
 
@@ -57,7 +58,9 @@ baselines = {
 print(f"{'model':42}accuracy")
 print(f"{'weights on 16 archetypes, logistic':42}{search.score(X[test], y[test]):8.2f}")
 for name, (rows, model) in baselines.items():
-    print(f"{name:42}{model.fit(rows[train], y[train]).score(rows[test], y[test]):8.2f}")
+    with threadpool_limits(1):  # On a busy machine, threads slow these small fits many times.
+        model.fit(rows[train], y[train])
+    print(f"{name:42}{model.score(rows[test], y[test]):8.2f}", flush=True)
 
 # %%
 # The pictures
@@ -86,7 +89,7 @@ for p in norms:
     )
     atoms = [result.cardinality.mean() for result in path]
     errors = [np.linalg.norm(result.reconstruct() - clean[test], axis=1).mean() for result in path]
-    right.plot(atoms, errors, "o-", markersize=4, label=f"p = {p}")
+    right.plot(atoms, errors, "o-", markersize=4, label=f"p = {p}".replace("inf", "∞"))
 baseline = np.linalg.norm(repaired[test] - clean[test], axis=1).mean()
 right.axhline(baseline, color="0.4", linestyle=":", label="hot pixels\nreplaced\nby medians")
 right.set(xlabel="atoms per test digit", ylabel="mean ℓ2 distance from the clean digit")
