@@ -82,7 +82,9 @@ class Life(RuleBasedStateMachine):
     @rule(seed=seeds, is_sparse=st.booleans(), cloned=st.booleans())
     def fit(self, seed, is_sparse, cloned):
         rows = blends(np.random.default_rng(seed), self.n_atoms)
-        rows = sparse.csr_matrix(rows * (rows > 0.4)) if is_sparse else rows
+        # Feature 1 always counts, so no atom is zero for a target, which fit_scale would refuse.
+        kept = (rows > 0.4) | (np.arange(N_FEATURES) == 1)
+        rows = sparse.csr_matrix(rows * kept) if is_sparse else rows
         if cloned:
             self.model = clone(self.model)
         with warnings.catch_warnings():
