@@ -22,7 +22,7 @@ from skcara._numba.vectors import dot, euclidean_norm, fill, urange
 from skcara._objectives import row_norms
 from skcara._solvers.block import Block
 from skcara._typing import Array, Floats
-from skcara._validation.arrays import as_floats
+from skcara._validation.arrays import as_floats, read_only
 from skcara._validation.gaps import is_finite
 from skcara._validation.options import Options
 
@@ -88,7 +88,7 @@ class AtomSpan(Reduction):
         self.vectors, hull = cast(SpanBasis, _basis(block.dictionary))
         self.feature_scale = block.hull.scaling.feature_scale
         coordinates = np.empty((block.n_targets, hull.n_features))
-        entries = as_floats(X.data), _frozen(X.indices, np.int32), _frozen(X.indptr, np.int64)
+        entries = as_floats(X.data), read_only(X.indices, np.int32), read_only(X.indptr, np.int64)
         _project(*entries, self.feature_scale, self.vectors, np.zeros(X.shape[1]), coordinates)
         return replace(block, hull=hull, targets=as_floats(coordinates))
 
@@ -102,13 +102,6 @@ class AtomSpan(Reduction):
         lengths = row_norms(outside, 2)[:, None]
         outside *= solution.dual[:, -1:] / np.where(lengths > 0, lengths, np.inf)
         solution.dual = (solution.dual[:, :-1] @ Q.T + outside) * self.feature_scale
-
-
-def _frozen(values: Array, dtype: type) -> Array:
-    """Return a read-only view or copy, so that the kernel has one type to be compiled for."""
-    view: Array = np.ascontiguousarray(values, dtype).view()
-    view.setflags(write=False)
-    return view
 
 
 @kernel

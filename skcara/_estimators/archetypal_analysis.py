@@ -294,13 +294,13 @@ class ArchetypalAnalysis(ConvexCoder):
                 ConvergenceWarning,
             )
         learned, B = self._learned(problem, descent.model, init, X)
-        self._set_atoms(_on_all_features(np.vstack([fixed, learned]), is_live))
+        self._set_atoms(gaps.with_dead_features(np.vstack([fixed, learned]), is_live))
         none = sparse.csr_matrix((len(fixed), X.shape[0]))
         self.archetype_weights_ = sparse.vstack([none, B], format="csr")
         self._row_names, unit = row_names(data), problem.sample.unit
         if self.robust:
             limits = unit * np.array(descent.model.huber[:2])
-            self.thresholds_, self.cutoffs_ = _on_all_features(limits, is_live)
+            self.thresholds_, self.cutoffs_ = gaps.with_dead_features(limits, is_live)
         self.loss_curve_ = _in_units(descent.curve, unit, weights.sum())
         self.loss_, self.n_iter_ = self.loss_curve_.item(-1), max(len(self.loss_curve_) - 1, 1)
 
@@ -436,12 +436,6 @@ def _measured_part(X: Matrix, is_live: Array, dense: bool) -> Matrix:
         "Fit on a sample of the rows, or on fewer features.",
     )
     return as_floats(X)
-
-
-def _on_all_features(rows: Floats, is_live: Array) -> Floats:
-    out = np.full((len(rows), len(is_live)), np.nan)
-    out[:, is_live] = rows
-    return out
 
 
 def _checked_weights(sample_weight: Any, X: Matrix) -> Floats:

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from skcara._engine.problem import pose
 from skcara._engine.run import decompose
+from skcara._hulls.scaling import feature_scale_of
 from skcara._numba.jit import kernel
 from skcara._objectives import row_norms
 from skcara._result import Decomposition
@@ -176,7 +177,7 @@ def _project(
 
 def weighted_norms(rows: Floats, weights: Floats | None, p: float) -> Floats:
     """Return (Σ weights · |row|^p)^(1/p) for each row. NaN counts as 0."""
-    return row_norms(rows, p, None if weights is None else (weights > 0) * weights ** (1 / p))
+    return row_norms(rows, p, None if weights is None else feature_scale_of(weights, p))
 
 
 def _onto_bounds(coef: Floats, bounds: Bounds) -> Floats:

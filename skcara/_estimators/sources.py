@@ -79,7 +79,7 @@ def learn_atoms(
     """
     if is_frozen(learner):
         return learner.fit(X, y), atoms_of(learner)
-    n_features, live = rows.shape[1], None
+    is_live = None
     X = rows if np.ma.isMaskedArray(X) else X  # Other libraries would ignore the mask.
     if not (gaps.is_finite(rows) or _takes_gaps(learner)):
         if (kept := complete_rows(rows, X, "learn the atoms", learner)) is not None:
@@ -87,18 +87,14 @@ def learn_atoms(
             params = {name: _select(value, kept, rows) for name, value in params.items()}
             rows, X = rows[kept], _select(X, kept, rows) if is_tabular(X) else rows[kept]
         if (dead := gaps.dead_and_incomplete(rows)[0]).any():
-            live = np.flatnonzero(~dead)
-            X = rows = rows[:, live]
+            is_live = ~dead
+            X = rows = rows[:, np.flatnonzero(is_live)]
     if memory is None:
         fitted = clone(learner).fit(X, y, **params)
     else:
         fitted = _cached_fit(clone(learner), rows, X, y, params, memory)
     atoms = atoms_of(fitted)
-    if live is None:
-        return fitted, atoms
-    padded = np.full((atoms.shape[0], n_features), np.nan)
-    padded[:, live] = as_floats(atoms)
-    return fitted, padded
+    return fitted, atoms if is_live is None else gaps.with_dead_features(as_floats(atoms), is_live)
 
 
 def describe_mismatch(atoms: Matrix, learner: Any, rows: Matrix, fit_scale: bool) -> str | None:

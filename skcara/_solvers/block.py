@@ -43,9 +43,7 @@ class Block:
     full_radius: float  # The radius over all features, of which a relative eps is a share.
     start: sparse.csr_matrix | None = None
     feature_scale: Floats | None = None  # Factors for gaps and weights: one row, or one for each.
-    listed: sparse.csr_matrix | None = (
-        None  # A mask: each target's forbidden atoms, or its allowed.
-    )
+    listed: sparse.csr_matrix | None = None  # Each target's forbidden atoms, or its allowed.
     listed_are_allowed: bool = False
     # The rest are set only by reductions.
     tolerance: Tolerance | None = None  # In place of the one that follows from the hull.

@@ -51,8 +51,13 @@ def as_floats(rows: Matrix) -> Floats:
     """Return a dense, C-ordered, read-only float64 view or copy: the one type that kernels take."""
     if type(rows) is not np.ndarray and sparse.issparse(rows):
         rows = rows.toarray()
-    rows = np.asarray(rows, np.float64, order="C")
-    view = (rows if rows.flags.aligned else rows.copy()).view()
+    return read_only(rows, np.float64)
+
+
+def read_only(values: Matrix, dtype: type) -> Array:
+    """Return a C-ordered, aligned, read-only view or copy, so that a kernel is compiled once."""
+    values = np.asarray(values, dtype, order="C")
+    view: Array = (values if values.flags.aligned else values.copy()).view()
     view.setflags(write=False)
     return view
 

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import sparse
 
-from skcara._typing import Array, Ints, Matrix
+from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation.labels import feature_labels, listed, row_names
 
 # Entries are flagged this many at a time, so that a mapped file is never held whole.
@@ -71,6 +71,13 @@ def dead_and_incomplete(matrix: Matrix) -> tuple[Array, Array]:
     in_rows, in_columns = count(matrix, np.isnan)
     dead = in_columns == len(in_rows)
     return dead, in_rows > dead.sum()
+
+
+def with_dead_features(rows: Floats, is_live: Array) -> Floats:
+    """Return rows of the live features as rows of all, with NaN in the others."""
+    out = np.full((len(rows), len(is_live)), np.nan)
+    out[:, is_live] = rows
+    return out
 
 
 def _refuse(
