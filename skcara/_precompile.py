@@ -59,8 +59,8 @@ def _small_problems() -> Iterator[Callable[[], Any]]:
     rng = np.random.default_rng(0)
     V, many, wide = rng.random((40, 6)), rng.random((2**14, 32)), rng.normal(size=300)
     X = np.vstack([V[:4] + 0.5, V.reshape(4, 10, 6).mean(axis=1)])
-    with_gaps = np.where(np.eye(len(X), 6, k=-1), np.nan, X)
-    for atoms, targets in itertools.product((V, sparse.csr_matrix(V)), (X, with_gaps)):
+    incomplete = np.where(np.eye(len(X), 6, k=-1), np.nan, X)
+    for atoms, targets in itertools.product((V, sparse.csr_matrix(V)), (X, incomplete)):
         for p in (2, 1, 3):
             solve = partial(project, targets, atoms, p=p, nan_policy="omit")
             yield partial(solve, eps=0, ties="nearest")

@@ -29,7 +29,7 @@ from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.constraints import EXPONENT, NON_NEGATIVE, Constraint, is_integer
-from skcara._validation.gaps import check_finite
+from skcara._validation.nonfinite import check_finite
 
 __all__ = ["CardinalityScorer", "CostScorer", "ErrorScorer", "ImputationScorer", "SparsestWithin"]
 

@@ -12,7 +12,7 @@ from sklearn.utils import gen_batches
 from skcara._hulls import Dictionary
 from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation.arrays import as_floats
-from skcara._validation.gaps import is_finite
+from skcara._validation.nonfinite import is_finite
 
 # Rows are compared in batches of about this many entries, so that the data are never copied whole.
 _BATCH_ENTRIES = 2**18

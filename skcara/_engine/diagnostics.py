@@ -228,7 +228,7 @@ def _passes_quick_check(
 
 def _are_spiky(X: Floats, dictionary: Dictionary, p: float) -> bool:
     """Whether the targets are far only in a few scattered entries, such as hot pixels."""
-    deviations = np.abs(dictionary.scaling.apply(X, gaps=True) - dictionary.mean)
+    deviations = np.abs(dictionary.scaling.apply(X, omit=True) - dictionary.mean)
     is_wild = deviations > dictionary.radius(p) * dictionary.scaling.scale
     is_rare = is_wild.sum() < _WILD_SHARE * np.count_nonzero(np.nan_to_num(X))
     # A few rows cannot show whether the entries are scattered. A norm under 2 expects them.

@@ -17,7 +17,7 @@ from skcara._engine.reductions import Reduction, allowed_part
 from skcara._engine.result import Solution
 from skcara._hulls import Dictionary
 from skcara._hulls.radii import weighted_radii
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._objectives import norm, row_norms
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block, Tolerance
@@ -25,7 +25,7 @@ from skcara._solvers.solver import Solver
 from skcara._sparsify.delaunay import nearest_ties
 from skcara._typing import Array, Floats, Ints
 from skcara._validation.arrays import as_floats
-from skcara._validation.gaps import check_finite
+from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import Options
 
 # A target is shrunk to this share of the distance d.
@@ -256,7 +256,7 @@ def _target_lengths(block: Block) -> Floats:
     return lengths
 
 
-@kernel
+@compiled
 def _weighted_lengths(
     X: Floats, feature_scale: Floats, omit: bool, p: float, scratch: Floats, out: Floats
 ) -> None:
@@ -268,7 +268,7 @@ def _weighted_lengths(
         out[row] = norm(scratch, p)
 
 
-@kernel
+@compiled
 def _remove_origin(data: Floats, indices: Array, sizes: Ints, lengths: Floats, mass: Floats) -> int:
     """Turn weights on the cone into convex weights on the atoms, and the `mass` that they had.
 

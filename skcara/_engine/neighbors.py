@@ -11,7 +11,7 @@ from skcara._hulls import Dictionary
 from skcara._hulls.per_target import PerTarget
 from skcara._hulls.pricing import distance
 from skcara._numba.atoms import Atoms, seen_by
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._numba.vectors import add_scaled, set_scaled
 from skcara._objectives import row_norms
 from skcara._objectives.norms import norm
@@ -20,7 +20,7 @@ from skcara._runtime.memory import working_memory
 from skcara._runtime.tasks import run_tasks
 from skcara._typing import Floats
 from skcara._validation.arrays import as_floats
-from skcara._validation.gaps import check_finite
+from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import Options
 
 # Distances are made for as many targets at a time as keeps the working arrays this small.
@@ -71,7 +71,7 @@ def _by_distance(
     dictionary: Dictionary, X: Floats, per_target: PerTarget, p: float
 ) -> tuple[Floats, Floats]:
     """Return scores that rank the atoms, and each target's rounding of them."""
-    points = per_target.apply(dictionary.scaling.apply(X, gaps=True))
+    points = per_target.apply(dictionary.scaling.apply(X, omit=True))
     sizes = row_norms(points, p) + dictionary.radius(p) * dictionary.scaling.scale
     if p != 2:
         return _measured(dictionary, points, np.empty((len(X), 0)), per_target, p), _TIE * sizes
@@ -104,7 +104,7 @@ def _measured(
     return out
 
 
-@kernel
+@compiled
 def _distances(
     all_atoms: Atoms, points: Floats, units: Floats, p: float, scratch: Floats, out: Floats
 ) -> None:

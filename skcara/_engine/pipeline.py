@@ -13,7 +13,7 @@ from skcara._engine.reductions import (
     FoldedFeatures,
     MissingData,
     Reduction,
-    SharedGaps,
+    SharedMissing,
     allowed_part,
 )
 from skcara._engine.result import Solution
@@ -37,7 +37,7 @@ REDUCTIONS: tuple[type[Reduction], ...] = (
     FoldedFeatures,
     MissingData,
     FreeScale,
-    SharedGaps,
+    SharedMissing,
 )
 
 

@@ -18,7 +18,6 @@ from skcara._validation.arrays import (
     check_weights,
     is_domain,
 )
-from skcara._validation.gaps import check_finite
 from skcara._validation.labels import (
     check_same_atoms,
     check_same_columns,
@@ -27,6 +26,7 @@ from skcara._validation.labels import (
     telling,
 )
 from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
+from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import Options
 
 
@@ -67,7 +67,7 @@ class Problem(NamedTuple):
         """Return these targets in the hull's features, and the factors of their own norms."""
         X, weights = self.targets.X[rows], self.targets.feature_weights
         if isinstance(self.hull, Dictionary) and self.hull.folding:
-            X = self.hull.folding.targets(X, options.p, gaps=options.nan_policy == "omit")
+            X = self.hull.folding.targets(X, options.p, omit=options.nan_policy == "omit")
         X, factors = (
             as_floats(X),
             1.0 if weights is None else feature_scale_of(weights[rows], options.p),

@@ -13,14 +13,14 @@ from scipy import sparse
 from skcara._engine.result import Solution
 from skcara._hulls import Dictionary
 from skcara._hulls.folding import Folding
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._solvers import wolfe
 from skcara._solvers.block import Block
 from skcara._solvers.newton import Newton
 from skcara._solvers.solver import rule_for
 from skcara._typing import Array, Floats
 from skcara._validation.arrays import as_floats
-from skcara._validation.gaps import check_finite
+from skcara._validation.nonfinite import check_finite
 
 # Gaps that this many targets share are worth a copy of the atoms without them, if it is this small.
 _SHARING_TARGETS, _COPIED_ENTRIES = 16, 2**22
@@ -56,8 +56,8 @@ class FoldedFeatures(Reduction):
 
     def forward(self) -> Block:
         block, self.folding = self.block, cast(Folding, self.block.dictionary.folding)
-        gaps = block.options.nan_policy == "omit"
-        folded = self.folding.targets(block.targets, block.options.p, gaps)
+        omit = block.options.nan_policy == "omit"
+        folded = self.folding.targets(block.targets, block.options.p, omit)
         return replace(block, targets=as_floats(folded))
 
     def backward(self, solution: Solution) -> None:
@@ -77,9 +77,12 @@ class MissingData(Reduction):
 
     def forward(self) -> Block:
         block, counted = self.block, self.block.hull.scaling.factors > 0
-        if block.options.nan_policy == "omit" and (gaps := _gaps(block.targets) & counted).any():
+        if (
+            block.options.nan_policy == "omit"
+            and (missing := _missing(block.targets) & counted).any()
+        ):
             factors = 1.0 * counted if block.feature_scale is None else block.feature_scale
-            block = replace(block, feature_scale=factors * ~gaps)
+            block = replace(block, feature_scale=factors * ~missing)
         self.has_data = np.ones(block.n_targets, bool)
         if block.feature_scale is not None:
             self.has_data &= block.feature_scale.any(axis=1)
@@ -97,7 +100,7 @@ class MissingData(Reduction):
             solution.spread(self.has_data)
 
 
-class SharedGaps(Reduction):
+class SharedMissing(Reduction):
     """Features that all targets lack leave the dictionary, so that the targets' norms are plain.
 
     This only saves time. It must not change an answer, which would then depend on the other rows.
@@ -136,9 +139,9 @@ def allowed_part(
     return start
 
 
-def _gaps(X: Floats) -> Array:
+def _missing(X: Floats) -> Array:
     """Return where X is NaN, as a single row if all rows are alike."""
-    if _gaps_are_alike(X):
+    if _are_missing_alike(X):
         return np.isnan(X[:1])
     if np.isinf(X).any():
         raise ValueError(
@@ -148,15 +151,15 @@ def _gaps(X: Floats) -> Array:
     return np.isnan(X)
 
 
-@kernel
-def _gaps_are_alike(X: Floats) -> bool:
+@compiled
+def _are_missing_alike(X: Floats) -> bool:
     """Whether each row is NaN where the first is, and finite elsewhere."""
     first = X[0]
     for row in range(len(X)):
         entries, n_unlike = X[row], 0
         for i in range(len(first)):
-            is_gap = first[i] != first[i]
-            n_unlike += (is_gap != (entries[i] != entries[i])) | (abs(entries[i]) == math.inf)
+            is_missing = first[i] != first[i]
+            n_unlike += (is_missing != (entries[i] != entries[i])) | (abs(entries[i]) == math.inf)
         if n_unlike:
             return False
     return True

@@ -10,7 +10,7 @@ from sklearn import get_config
 
 from skcara._hulls import Dictionary, Hull
 from skcara._hulls.scaling import feature_scale_of
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._numba.vectors import total
 from skcara._objectives import row_norms
 from skcara._result import Decomposition, Status
@@ -247,7 +247,7 @@ def _empty_row(kind: Any, n_atoms: int) -> Matrix:
     return kind((1, n_atoms))
 
 
-@kernel
+@compiled
 def _pack(support: Ints, weights: Floats, sizes: Ints, data: Floats, indices: Array) -> None:
     """Lay the rows end to end, each sorted by insertion and scaled to sum to 1."""
     start = 0

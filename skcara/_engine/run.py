@@ -22,7 +22,7 @@ from skcara._runtime.memory import block_budget, require_memory, working_memory
 from skcara._runtime.tasks import progress_bar, run_tasks
 from skcara._solvers import wolfe
 from skcara._solvers.solver import loop_rows, uses_gram
-from skcara._validation.gaps import check_finite
+from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import Options
 
 # A short job is still cut into this many blocks, to give workers a share each. The number is

@@ -16,14 +16,14 @@ from skcara._engine.problem import Targets
 from skcara._engine.reductions import Reduction
 from skcara._engine.result import Solution
 from skcara._hulls import Dictionary, Hull
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._numba.simd import aligned_zeros, load, store, zeros
 from skcara._numba.vectors import dot, euclidean_norm, fill, urange
 from skcara._objectives import row_norms
 from skcara._solvers.block import Block
 from skcara._typing import Array, Floats
 from skcara._validation.arrays import as_floats, read_only
-from skcara._validation.gaps import is_finite
+from skcara._validation.nonfinite import is_finite
 from skcara._validation.options import Options
 
 # The basis is worth making for this many atoms at most, with this many features for each at least.
@@ -104,7 +104,7 @@ class AtomSpan(Reduction):
         solution.dual = (solution.dual[:, :-1] @ Q.T + outside) * self.feature_scale
 
 
-@kernel
+@compiled
 def _project(
     data: Floats,
     indices: Array,

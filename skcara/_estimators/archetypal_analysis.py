@@ -24,7 +24,7 @@ from skcara._runtime.blas import single_threaded_blas
 from skcara._runtime.memory import require_memory
 from skcara._runtime.tasks import progress_bar
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation import gaps
+from skcara._validation import nonfinite
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.constraints import COUNT, FLAG, NON_NEGATIVE, Constraint, is_integer
 from skcara._validation.docs import documented
@@ -279,7 +279,7 @@ class ArchetypalAnalysis(ConvexCoder):
         sample, rng = Sample.of(X, weights), check_random_state(self.random_state)
         options = Options(n_jobs=self.n_jobs, fit_scale=self.fit_scale, skips_vanishing_atoms=True)
         with single_threaded_blas:
-            if self.robust or not gaps.is_finite(sample.rows):
+            if self.robust or not nonfinite.is_finite(sample.rows):
                 problem: Alternation = Repairing(
                     sample, fixed, options, self.robust, self.n_archetypes
                 )
@@ -294,13 +294,13 @@ class ArchetypalAnalysis(ConvexCoder):
                 ConvergenceWarning,
             )
         learned, B = self._learned(problem, descent.model, init, X)
-        self._set_atoms(gaps.with_dead_features(np.vstack([fixed, learned]), is_live))
+        self._set_atoms(nonfinite.with_dead_features(np.vstack([fixed, learned]), is_live))
         none = sparse.csr_matrix((len(fixed), X.shape[0]))
         self.archetype_weights_ = sparse.vstack([none, B], format="csr")
         self._row_names, unit = row_names(data), problem.sample.unit
         if self.robust:
             limits = unit * np.array(descent.model.huber[:2])
-            self.thresholds_, self.cutoffs_ = gaps.with_dead_features(limits, is_live)
+            self.thresholds_, self.cutoffs_ = nonfinite.with_dead_features(limits, is_live)
         self.loss_curve_ = _in_units(descent.curve, unit, weights.sum())
         self.loss_, self.n_iter_ = self.loss_curve_.item(-1), max(len(self.loss_curve_) - 1, 1)
 
@@ -343,16 +343,16 @@ class ArchetypalAnalysis(ConvexCoder):
     def _usable(self, X: Matrix, weights: Floats) -> tuple[Floats, Array]:
         """Return the weights, with 0 for rows that say nothing, and which features have data."""
         is_live = np.ones(X.shape[1], bool)
-        if not gaps.is_finite(X):
-            weights = weights * (gaps.count(X, np.isnan)[0] < X.shape[1])
+        if not nonfinite.is_finite(X):
+            weights = weights * (nonfinite.count(X, np.isnan)[0] < X.shape[1])
             if not weights.any():
                 raise ValueError(
                     "X has no measured entry in any row of positive weight, so there is nothing "
                     "to learn from."
                 )
-            is_live = gaps.count(X[weights > 0], np.isnan)[1] < np.count_nonzero(weights)
+            is_live = nonfinite.count(X[weights > 0], np.isnan)[1] < np.count_nonzero(weights)
         if self.fit_scale:  # A row of zeros has no direction, and no loss.
-            weights = weights * (gaps.count(X, lambda values: np.abs(values * 1.0) > 0)[0] > 0)
+            weights = weights * (nonfinite.count(X, lambda values: np.abs(values * 1.0) > 0)[0] > 0)
             if not weights.any():
                 raise ValueError("Every row of X is zero, so fit_scale=True finds no direction.")
         return weights, is_live
@@ -387,7 +387,7 @@ class ArchetypalAnalysis(ConvexCoder):
                 "Give each archetype a row, with the columns of X."
             )
         check_labels(feature_labels(given), self._feature_labels, (name, "column", "feature"))
-        gaps.check_finite(np.where(is_live, rows, 0.0), name, labelled=given)
+        nonfinite.check_finite(np.where(is_live, rows, 0.0), name, labelled=given)
         if self.fit_scale and not rows[:, is_live].any(axis=1).all():
             raise ValueError(f"{name} has a row of zeros, which fit_scale=True cannot scale.")
         return rows[:, is_live]
@@ -428,7 +428,7 @@ class ArchetypalAnalysis(ConvexCoder):
 def _measured_part(X: Matrix, is_live: Array, dense: bool) -> Matrix:
     """Return the features that have data. Rows are dense if asked for, or if they have gaps."""
     X = X if is_live.all() else X[:, is_live]
-    if not dense and gaps.is_finite(X):
+    if not dense and nonfinite.is_finite(X):
         return X
     require_memory(
         8 * _REPAIR_COPIES * math.prod(X.shape),

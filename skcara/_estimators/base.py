@@ -22,9 +22,9 @@ from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation.arrays import check_matrix, check_targets
 from skcara._validation.containers import in_memory, is_table
 from skcara._validation.docs import documented
-from skcara._validation.gaps import check_finite
 from skcara._validation.labels import check_same_features, feature_labels, row_names
 from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
+from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import DECLARED, Options, check_options
 from skcara._validation.warning import warn
 

@@ -17,11 +17,11 @@ from scipy import sparse
 from skcara._engine.problem import pose
 from skcara._engine.run import decompose
 from skcara._hulls.scaling import feature_scale_of
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._objectives import row_norms
 from skcara._result import Decomposition
 from skcara._typing import Floats, Ints, Matrix
-from skcara._validation import gaps
+from skcara._validation import nonfinite
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.containers import shape_of
 from skcara._validation.labels import check_labels, feature_labels
@@ -62,7 +62,7 @@ class BoundedSimplex:
         return vertices
 
 
-@kernel
+@compiled
 def _fill_in_order(order: Ints, lower: Floats, room: Floats, spare: float, out: Floats) -> None:
     """Write each row's weights into the last columns of `out`."""
     first = out.shape[1] - len(lower)
@@ -87,9 +87,8 @@ def check_bounds(given: Any, n_columns: int, labels: list[Any] | None) -> Bounds
     lower = _check_side(0 if given[0] is None else given[0], "lower", n_columns, labels)
     upper = _check_side(1 if given[1] is None else given[1], "upper", n_columns, labels)
     if (crossed := lower > upper).any():
-        raise ValueError(
-            f"The bounds cross: lower is above upper for {gaps.located(crossed, 'column', labels)}."
-        )
+        columns = nonfinite.located(crossed, "column", labels)
+        raise ValueError(f"The bounds cross: lower is above upper for {columns}.")
     upper = np.minimum(upper, 1)
     least, most = math.fsum(lower), math.fsum(upper)
     if least > 1 + _SUM_SLACK or most < 1 - _SUM_SLACK:
@@ -207,6 +206,6 @@ def _check_side(given: Any, side: str, n_columns: int, labels: list[Any] | None)
         if found.any():
             raise ValueError(
                 f"The {side} bounds must be at least 0, but are {fault} for "
-                f"{gaps.located(found, 'column', labels)}."
+                f"{nonfinite.located(found, 'column', labels)}."
             )
     return values + 0.0  # A copy, and -0.0 becomes 0.0.

@@ -10,7 +10,7 @@ from skcara._engine.problem import Problem, Targets
 from skcara._estimators.sources import complete_rows, describe_mismatch, is_estimator, learn_atoms
 from skcara._estimators.transformer import ConvexCoder
 from skcara._typing import Array, Matrix
-from skcara._validation import gaps
+from skcara._validation import nonfinite
 from skcara._validation.arrays import check_matrix
 from skcara._validation.constraints import FLAG, is_real
 from skcara._validation.docs import documented
@@ -281,7 +281,7 @@ class SparseProjector(ConvexCoder):
         if rows.shape[0] == self.n_atoms_:
             return self._weights(problem._replace(targets=Targets(rows, leave_one_out=True)))
         # Target i leaves out atom i. Rows with gaps are not atoms, so they are put last.
-        order = np.argsort(gaps.dead_and_incomplete(rows)[1], kind="stable")
+        order = np.argsort(nonfinite.dead_and_incomplete(rows)[1], kind="stable")
         targets = Targets(rows[order], leave_one_out=True)
         return self._weights(Problem(problem.hull, targets))[np.argsort(order)]
 

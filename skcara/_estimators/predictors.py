@@ -13,9 +13,9 @@ from skcara._estimators.sources import complete_rows
 from skcara._result import Status
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation.docs import documented
-from skcara._validation.gaps import located
 from skcara._validation.labels import row_names
 from skcara._validation.measured import check_classes, check_values
+from skcara._validation.nonfinite import located
 from skcara._validation.warning import warn
 
 

@@ -16,7 +16,7 @@ from skcara._estimators.base import Estimator, check_features
 from skcara._estimators.bounded_simplex import Bounds, check_bounds, fit_within, weighted_norms
 from skcara._runtime.memory import require_memory
 from skcara._typing import Floats, Matrix
-from skcara._validation import gaps
+from skcara._validation import nonfinite
 from skcara._validation.constraints import NON_NEGATIVE
 from skcara._validation.docs import documented
 from skcara._validation.labels import column_names
@@ -145,7 +145,7 @@ class SimplexRegression(RegressorMixin, Estimator):
         """
         check_is_fitted(self)
         rows, _ = check_features(self, X, self.nan_policy, reset=False)
-        gaps.check_finite(rows, "X", self.nan_policy, X)
+        nonfinite.check_finite(rows, "X", self.nan_policy, X)
         # A sparse product skips the columns with no weight, and so their gaps.
         blend = sparse.csr_matrix(np.atleast_2d(self.coef_)) @ rows.T
         blend = (blend.toarray() if sparse.issparse(blend) else blend).T + self.intercept_
@@ -190,12 +190,12 @@ class SimplexRegression(RegressorMixin, Estimator):
     def _fit(self, X: Matrix, y: Any, sample_weight: Any) -> None:
         options = self._check_parameters()
         rows, self._feature_labels = check_features(self, X, self.nan_policy, reset=True)
-        gaps.check_finite(rows, "X", self.nan_policy, X)
+        nonfinite.check_finite(rows, "X", self.nan_policy, X)
         bounds = self._check_bounds(rows.shape[1], options)
         values = check_values(y, X, self, self.nan_policy)
         atoms, targets = rows.T.astype(np.float64), values.reshape(len(values), -1).T
         weights = None if sample_weight is None else check_sample_weight(sample_weight, X)
-        if not gaps.is_finite(rows):
+        if not nonfinite.is_finite(rows):
             atoms, weights = _without_incomplete(atoms, weights)
         if self.fit_intercept:
             atoms, atom_means, target_means = _centred(atoms, targets, weights)
@@ -203,9 +203,8 @@ class SimplexRegression(RegressorMixin, Estimator):
 
         counted = ~np.isnan(targets) if weights is None else ~np.isnan(targets) & (weights > 0)
         if (empty := counted.sum(axis=1) == 0).any():
-            raise ValueError(
-                f"y has no value in any row that counts, for {gaps.located(empty, 'output', None)}."
-            )
+            outputs = nonfinite.located(empty, "output", None)
+            raise ValueError(f"y has no value in any row that counts, for {outputs}.")
 
         problem = pose(targets, atoms, options, weights)
         radius = problem.hull.radius(options.p)
@@ -264,7 +263,7 @@ class SimplexRegression(RegressorMixin, Estimator):
 
 def _without_incomplete(atoms: Matrix, weights: Floats | None) -> tuple[Matrix, Floats]:
     """Give no weight to a row of X that has a gap, and put zeros in the gaps."""
-    weights = (gaps.count(atoms, np.isnan)[1] == 0) * (1.0 if weights is None else weights)
+    weights = (nonfinite.count(atoms, np.isnan)[1] == 0) * (1.0 if weights is None else weights)
     if not weights.any():
         raise ValueError(
             "X has NaN in every row that counts, so nothing is left to fit. Drop the columns with "

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_memory
 
 from skcara._engine.diagnostics import are_directions, missed_a_scaler
 from skcara._typing import Ints, Matrix
-from skcara._validation import gaps
+from skcara._validation import nonfinite
 from skcara._validation.arrays import as_floats, shape_of
 from skcara._validation.containers import in_memory
 from skcara._validation.labels import feature_labels, is_tabular, row_names
@@ -51,15 +51,13 @@ def complete_rows(rows: Matrix, X: Matrix, consequence: str, learner: Any = None
     An atom may lack only the features that all atoms lack. Other rows are set aside, so that data
     with gaps can be cross-validated. If that is half of the rows or more, the data are refused.
     """
-    if gaps.is_finite(rows):
+    if nonfinite.is_finite(rows):
         return None
-    dead, incomplete = gaps.dead_and_incomplete(rows)
+    dead, incomplete = nonfinite.dead_and_incomplete(rows)
     if not incomplete.any():
         return None
-    found = (
-        f"X has NaN in {gaps.where(incomplete, gaps.count(rows, np.isnan)[1] * ~dead, X)}, but "
-        "atoms may lack only the features that all of them lack"
-    )
+    place = nonfinite.where(incomplete, nonfinite.count(rows, np.isnan)[1] * ~dead, X)
+    found = f"X has NaN in {place}, but atoms may lack only the features that all of them lack"
     remedy = "Fill the entries in, or drop those columns"
     if hasattr(learner, "nan_policy"):
         remedy = f"Set nan_policy='omit' on the {type(learner).__name__} too"
@@ -81,12 +79,12 @@ def learn_atoms(
         return learner.fit(X, y), atoms_of(learner)
     is_live = None
     X = rows if np.ma.isMaskedArray(X) else X  # Other libraries would ignore the mask.
-    if not (gaps.is_finite(rows) or _takes_gaps(learner)):
+    if not (nonfinite.is_finite(rows) or _takes_missing_values(learner)):
         if (kept := complete_rows(rows, X, "learn the atoms", learner)) is not None:
             y = _select(y, kept, rows)
             params = {name: _select(value, kept, rows) for name, value in params.items()}
             rows, X = rows[kept], _select(X, kept, rows) if is_tabular(X) else rows[kept]
-        if (dead := gaps.dead_and_incomplete(rows)[0]).any():
+        if (dead := nonfinite.dead_and_incomplete(rows)[0]).any():
             is_live = ~dead
             X = rows = rows[:, np.flatnonzero(is_live)]
     if memory is None:
@@ -94,7 +92,9 @@ def learn_atoms(
     else:
         fitted = _cached_fit(clone(learner), rows, X, y, params, memory)
     atoms = atoms_of(fitted)
-    return fitted, atoms if is_live is None else gaps.with_dead_features(as_floats(atoms), is_live)
+    return fitted, atoms if is_live is None else nonfinite.with_dead_features(
+        as_floats(atoms), is_live
+    )
 
 
 def describe_mismatch(atoms: Matrix, learner: Any, rows: Matrix, fit_scale: bool) -> str | None:
@@ -160,7 +160,7 @@ def _contents(value: Any) -> Any:
     return (value.data, np.ma.getmaskarray(value)) if np.ma.isMaskedArray(value) else value
 
 
-def _takes_gaps(estimator: Any) -> bool:
+def _takes_missing_values(estimator: Any) -> bool:
     return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
 
 

@@ -151,13 +151,13 @@ class Dictionary:
         """Return the atoms as a matrix, and their squared lengths."""
         return self.rows, self.squared_norms
 
-    def without(self, gaps: Array) -> "Dictionary":
+    def without(self, missing: Array) -> "Dictionary":
         """Return the same atoms in a norm that skips these features. The latest is cached."""
         with self.lock:
-            if self._without is None or self._without[0] != gaps.tobytes():
-                weights = ~gaps * (1.0 if self.feature_weights is None else self.feature_weights)
+            if self._without is None or self._without[0] != missing.tobytes():
+                weights = ~missing * (1.0 if self.feature_weights is None else self.feature_weights)
                 skipping = Dictionary(self.source, self.allow_gram, weights, self.p)
-                self._without = gaps.tobytes(), skipping
+                self._without = missing.tobytes(), skipping
             return self._without[1]
 
     def radius(self, p: float) -> float:

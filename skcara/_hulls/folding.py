@@ -60,18 +60,18 @@ class Folding:
             return atoms, None
         return atoms, np.append(self.weights[self.used], float(self.n_counted > 0))
 
-    def targets(self, X: Matrix, p: float, gaps: bool) -> Floats:
-        """Return folded targets. With `gaps`, the last feature is NaN if all those in it are."""
+    def targets(self, X: Matrix, p: float, omit: bool) -> Floats:
+        """Return folded targets. With `omit`, the last feature is NaN if all those in it are."""
         kept, aside = self._split(X)
         rows, columns, values = aside
         out = np.zeros((X.shape[0], len(self.used) + 1))
         out[kept.rows, self.places[kept.columns]] = kept.values
         out[:, -1] = self._lengths(aside, len(out), p)[0]
-        if gaps:
-            is_gap = np.isnan(values) & (self._feature_scale(columns, p) > 0)
-            n_gaps = np.bincount(rows[is_gap], minlength=len(out))
-            out[n_gaps == max(self.n_counted, 1), -1] = np.nan
-        refused = np.isinf(values) if gaps else ~np.isfinite(values)
+        if omit:
+            is_missing = np.isnan(values) & (self._feature_scale(columns, p) > 0)
+            n_missing = np.bincount(rows[is_missing], minlength=len(out))
+            out[n_missing == max(self.n_counted, 1), -1] = np.nan
+        refused = np.isinf(values) if omit else ~np.isfinite(values)
         out[rows[refused], -1] = values[refused]  # So that the block's own check refuses them.
         return out
 

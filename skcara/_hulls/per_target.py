@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._numba.atoms import Atoms, StoredAtoms, WeightedAtoms
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._numba.vectors import urange
 from skcara._typing import Array, Floats, Ints
 
@@ -66,7 +66,7 @@ class PerTarget(NamedTuple):
             _forbid(*self.mask, first, table, value)
 
 
-@kernel
+@compiled
 def _forbid(
     extents: Ints, atoms: Ints, allows: bool, first: int, table: Array, value: float
 ) -> None:

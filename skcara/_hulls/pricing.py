@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._numba.atoms import Atoms, StoredAtoms, add_atom, atom_dot, seen_by, support_dots
-from skcara._numba.jit import inline, kernel
+from skcara._numba.jit import compiled, inline
 from skcara._numba.vectors import set_scaled, urange
 from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
@@ -53,7 +53,7 @@ def _count_under(ceiling: np.float32, scores: Array, start: int, stop: int) -> n
     return count
 
 
-@kernel
+@compiled
 def offer_scores(
     atoms: StoredAtoms,
     directions: Floats,
@@ -93,7 +93,7 @@ def offer_scores(
         leaders.value[row] = least
 
 
-@kernel
+@compiled
 def lowest_listed(
     atoms: StoredAtoms,
     directions: Floats,
@@ -112,7 +112,7 @@ def lowest_listed(
                 best[row], least = listed[i], scores[i]
 
 
-@kernel
+@compiled
 def offer_distances(
     atoms: Atoms,
     points: Floats,
@@ -145,7 +145,7 @@ def offer_distances(
         leaders.value[row] = least
 
 
-@kernel
+@compiled
 def rough_distances(columns: Array, points: Floats, is_l1: bool, out: Array) -> None:
     """Write the ℓ1 or ℓ∞ distances to all atoms in float32, from a row for each feature."""
     last = points.shape[1] - 1
@@ -178,7 +178,7 @@ def distance(atoms: Atoms, atom: int, point: Floats, p: float, scratch: Floats) 
     return norm(scratch, p)
 
 
-@kernel
+@compiled
 def farthest(atoms: StoredAtoms, count: int, point: Floats, p: float, scratch: Floats) -> float:
     """Return the greatest ℓp distance from `point` to the first `count` atoms."""
     greatest = 0.0

@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls.radii import full_columns, row_sums, runs, sparse_radius
-from skcara._numba.jit import inline, kernel
+from skcara._numba.jit import compiled, inline
 from skcara._numba.vectors import euclidean_norm
 from skcara._runtime.memory import require_memory
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation.arrays import as_floats
-from skcara._validation.gaps import check_finite
+from skcara._validation.nonfinite import check_finite
 
 # The squared length of a target in scaled units must leave room for sums and products of its kind.
 _FARTHEST_SQUARED = 1e280
@@ -45,12 +45,12 @@ class Scaling(NamedTuple):
         """What the norm multiplies each feature by."""
         return self.factors / self.scale
 
-    def apply(self, rows: Matrix, name: str = "X", gaps: bool = False) -> Floats:
-        """Return `rows` in scaled units, as a new array. With `gaps`, NaN goes to the origin."""
+    def apply(self, rows: Matrix, name: str = "X", omit: bool = False) -> Floats:
+        """Return `rows` in scaled units, as a new array. With `omit`, NaN goes to the origin."""
         rows = as_floats(rows)
         out = np.empty(rows.shape)
-        if not scale_rows(self.origin, self.factors, rows, gaps, out, np.empty(len(rows))):
-            check_finite(np.nan_to_num(rows) if gaps else rows, name)
+        if not scale_rows(self.origin, self.factors, rows, omit, out, np.empty(len(rows))):
+            check_finite(np.nan_to_num(rows) if omit else rows, name)
             raise ValueError(
                 f"{name} has a row more than 1e140 times farther from the atoms than they are from "
                 "each other, which float64 cannot resolve. Check that both are in the same units."
@@ -73,26 +73,26 @@ def unit_near(length: float) -> float:
 
 @inline
 def scale_row(
-    origin: Floats, factors: Floats, row: Floats, gain: float, gaps: bool, out: Floats
+    origin: Floats, factors: Floats, row: Floats, gain: float, omit: bool, out: Floats
 ) -> float:
     """Write a multiple of one row in scaled units, and return its squared length there."""
     squared = 0.0
     for i in range(len(row)):
         entry = (gain * row[i] - origin[i]) * factors[i]
-        entry = 0.0 if gaps & (entry != entry) else entry
+        entry = 0.0 if omit & (entry != entry) else entry
         out[i] = entry
         squared += entry * entry
     return squared
 
 
-@kernel
+@compiled
 def scale_rows(
-    origin: Floats, factors: Floats, rows: Floats, gaps: bool, out: Floats, squared_norms: Floats
+    origin: Floats, factors: Floats, rows: Floats, omit: bool, out: Floats, squared_norms: Floats
 ) -> bool:
     """Write the rows in scaled units, and return whether float64 can hold all their squares."""
     representable = True
     for i in range(len(rows)):
-        squared_norms[i] = scale_row(origin, factors, rows[i], 1.0, gaps, out[i])
+        squared_norms[i] = scale_row(origin, factors, rows[i], 1.0, omit, out[i])
         representable &= squared_norms[i] < _FARTHEST_SQUARED
     return representable
 
@@ -201,7 +201,7 @@ def _zero_skipped(values: Floats, skipped: Array) -> None:
     values[skipped & ~np.isinf(values)] = 0.0
 
 
-@kernel
+@compiled
 def _offset_from_first(V: Floats, feature_scale: Floats, offset: Floats, scratch: Floats) -> float:
     """Add the mean of V − V[0] to `offset`, and return the greatest ℓ2 distance from V[0].
 

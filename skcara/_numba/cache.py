@@ -41,7 +41,7 @@ _RENEWAL, _EXPIRY = 0.25, 3.0
 _POLL, _LONGEST_WAIT = 0.02, 120.0
 
 # The cache of every kernel, by the kernel's full name.
-CACHES: dict[str, "KernelCache"] = {}
+CACHES: dict[str, "FunctionCache"] = {}
 _announced = False
 
 if hasattr(os, "register_at_fork"):
@@ -71,7 +71,7 @@ class _StopBetweenPasses(event.Listener):
         pass
 
 
-class KernelCache(NullCache):
+class FunctionCache(NullCache):
     """A file for each signature of one kernel.
 
     The kernel calls `compile` for a new signature, within which Numba calls `load_overload` and,

@@ -91,24 +91,24 @@ _INNER = {**_SHARED, "no_cpython_wrapper": True, "pipeline_class": _Compiler}
 
 def _jit(function: Callable[..., Any], **options: Any) -> Any:
     with _compiling():
-        compiled = numba.njit(**options)(function)
+        dispatcher = numba.njit(**options)(function)
     # Numba would compile a routine again for each integer constant that it is called with.
     with contextlib.suppress(AttributeError):
-        resolve = compiled.get_call_template
+        resolve = dispatcher.get_call_template
         plain = functools.partial(map, numba.types.unliteral)
-        compiled.get_call_template = lambda args, kws: resolve(tuple(plain(args)), kws)
-    return compiled
+        dispatcher.get_call_template = lambda args, kws: resolve(tuple(plain(args)), kws)
+    return dispatcher
 
 
-def kernel(function: F) -> F:
+def compiled(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    compiled = _jit(function, **_OUTER)
+    dispatcher = _jit(function, **_OUTER)
     with contextlib.suppress(Exception):
-        from skcara._numba.cache import KernelCache
+        from skcara._numba.cache import FunctionCache
 
-        compiled._cache = KernelCache(compiled)
-        compiled.compile = compiled._cache.compile
-    return compiled
+        dispatcher._cache = FunctionCache(dispatcher)
+        dispatcher.compile = dispatcher._cache.compile
+    return dispatcher
 
 
 def routine(function: F) -> F:

@@ -50,7 +50,7 @@ class _RoutineLibrary(JITCodeLibrary):
         return module
 
 
-class _KernelLibrary(JITCodeLibrary):
+class _FunctionLibrary(JITCodeLibrary):
     add_llvm_module = _RoutineLibrary.add_llvm_module
 
     def finalize(self) -> None:
@@ -104,7 +104,7 @@ class _Lowering(NativeLowering):
 def savings(compiler: Any, name: str) -> Iterator[None]:
     """Set up a compiler for one function. Numba's lock is held, so no other code is affected."""
     state, resolve = compiler.state, compiler.state.typingctx.resolve_function_type
-    kind = _RoutineLibrary if state.flags.no_cpython_wrapper else _KernelLibrary
+    kind = _RoutineLibrary if state.flags.no_cpython_wrapper else _FunctionLibrary
     state.library, compiler.lowering = kind(state.targetctx.codegen(), name), _Lowering
     state.library.inlined = state.flags.forceinline
     state.library.enable_object_caching()

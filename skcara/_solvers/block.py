@@ -127,7 +127,7 @@ class Block:
         """Return these targets in the hull's scaled units."""
         X = self.targets[rows]
         X = X if self.gains is None else X * self.gains[rows, None]
-        return self.hull.scaling.apply(X, gaps=self.options.nan_policy == "omit")
+        return self.hull.scaling.apply(X, omit=self.options.nan_policy == "omit")
 
     def points(self, rows: Array | slice) -> Floats:
         """Return these targets in scaled units, times the factors of their own norms."""

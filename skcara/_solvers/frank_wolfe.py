@@ -20,7 +20,7 @@ from skcara._numba.atoms import (
     seen_by,
     support_dots,
 )
-from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import add_scaled, dot, fill, position, set_scaled, total
 from skcara._objectives import (
     Envelope,
@@ -138,7 +138,7 @@ class HybridSmoothing(FrankWolfe):
         return Envelope(p, 2 * diameter / lipschitz_constant(p, self.hull.n_features), True)
 
 
-@kernel
+@compiled
 def _update(
     objective: Objective,
     state: _FirstOrderState,

@@ -10,7 +10,7 @@ import numpy as np
 
 from skcara._hulls import Dictionary
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, support_dots
-from skcara._numba.jit import inline, kernel
+from skcara._numba.jit import compiled, inline
 from skcara._numba.vectors import dot, set_scaled
 from skcara._solvers.answers import Answers, in_use, keep
 from skcara._solvers.block import Block
@@ -146,7 +146,7 @@ def _first_iterates(block: Block, answers: Answers, owners: Ints) -> Iterates:
     return Iterates.at(owners, targets, support, weights, size)
 
 
-@kernel
+@compiled
 def _record(
     iterates: Iterates, answers: Answers, goal: Goal, rows: Ints, n_steps: int, running: np.ndarray
 ) -> int:
@@ -172,7 +172,7 @@ def _record(
     return largest
 
 
-@kernel
+@compiled
 def _certify(
     iterates: Iterates,
     answers: Answers,
@@ -210,7 +210,7 @@ def _certify(
         answers.status[owner], running[at] = status, status == RUNNING
 
 
-@kernel
+@compiled
 def _price_shortlists(
     iterates: Iterates,
     answers: Answers,

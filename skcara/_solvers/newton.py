@@ -22,7 +22,7 @@ from skcara._numba.atoms import (
     set_residual,
     support_dots,
 )
-from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import (
     add_scaled,
     dot,
@@ -152,7 +152,7 @@ class Newton(CorrectiveRule):
         _update(self.p, self.state, iterates, self.atoms, rows, atoms)
 
 
-@kernel
+@compiled
 def _update(
     p: float, state: _NewtonState, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
 ) -> None:

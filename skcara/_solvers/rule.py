@@ -124,4 +124,4 @@ def room_for(size: int) -> int:
     return room
 
 
-room_in_kernel = inline(room_for)
+compiled_room_for = inline(room_for)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import add_scaled, fill, position
 from skcara._solvers.answers import Answers, keep
 from skcara._solvers.cholesky import affine_minimizer, solve_lower
@@ -168,7 +168,7 @@ def _cuts(batch: Batch) -> Cuts:
     return Cuts(batch.scores, lengths, np.maximum(norm_bounds, 0.5))
 
 
-@kernel
+@compiled
 def _search_rows(
     model: Quadratic,
     tree: Tree,

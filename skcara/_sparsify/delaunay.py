@@ -16,7 +16,7 @@ from scipy import sparse
 from skcara._hulls import Dictionary
 from skcara._hulls.per_target import PerTarget
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, support_dots
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._objectives import row_norms
 from skcara._solvers.answers import Answers, in_use
 from skcara._solvers.block import Block
@@ -177,7 +177,7 @@ def _with_room(rule: Newton, iterates: Iterates, capacity: int) -> Iterates:
     return iterates.with_room(capacity)
 
 
-@kernel
+@compiled
 def _touch_nearest(sphere: _Sphere, support: Ints) -> None:
     """List the atoms whose cost is finite, and start each support at the cheapest."""
     for row in range(len(support)):
@@ -192,7 +192,7 @@ def _touch_nearest(sphere: _Sphere, support: Ints) -> None:
         sphere.n_atoms[row] = count
 
 
-@kernel
+@compiled
 def _grow(
     sphere: _Sphere,
     all_atoms: Atoms,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Dictionary
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._numba.vectors import set_scaled
 from skcara._objectives import row_norms
 from skcara._solvers.answers import in_use
@@ -188,7 +188,7 @@ def _propose(
     return out.support, out.weights, out.size
 
 
-@kernel
+@compiled
 def _propose_rows(
     search: TabuSearch,
     models: Quadratics,

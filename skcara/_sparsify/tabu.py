@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.jit import inline, kernel, routine
+from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import dot, fill, position
 from skcara._solvers.answers import Answers, keep
 from skcara._sparsify.batch import Batch
@@ -107,7 +107,7 @@ def shrink(batch: Batch, max_atoms: int) -> None:
         heights = batch.heights(batch.residuals())
 
 
-@kernel
+@compiled
 def _shrink_rows(
     search: TabuSearch,
     models: Quadratics,

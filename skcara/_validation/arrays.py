@@ -9,7 +9,7 @@ from sklearn.utils import check_array
 
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation.containers import is_table, library, numbers_of, shape_of, take_rows
-from skcara._validation.gaps import OMIT, check_finite, where
+from skcara._validation.nonfinite import OMIT, check_finite, where
 
 # Weights rounded to float32, or printed to a few places, should still count as convex.
 _ROW_SUM_SLACK = 1e-3

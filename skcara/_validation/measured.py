@@ -7,7 +7,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation import gaps
+from skcara._validation import nonfinite
 from skcara._validation.arrays import check_matrix, has_masked
 from skcara._validation.containers import shape_of, values_of
 from skcara._validation.labels import (
@@ -71,11 +71,12 @@ def check_allowed(given: Any, targets: Matrix, n_atoms: int, atom_names: Array |
         check_labels(row_names(given), row_names(targets), ("allowed", "row", "target"))
     allowed = check_matrix(given, "allowed", finite=False, single_row=True)
     if allowed.dtype != bool:
-        in_rows, in_columns = gaps.count(allowed, lambda values: (values != 0) & (values != 1))
+        in_rows, in_columns = nonfinite.count(allowed, lambda values: (values != 0) & (values != 1))
         if in_rows.any():
             raise ValueError(
                 "allowed must hold only True and False, or 1 and 0, but has other values in "
-                f"{gaps.where(in_rows, in_columns, given)}. Pass a comparison, such as allowed > 0."
+                f"{nonfinite.where(in_rows, in_columns, given)}. Pass a comparison, such as "
+                "allowed > 0."
             )
     if not sparse.issparse(allowed):
         return allowed.astype(bool, copy=False)
@@ -91,14 +92,14 @@ def skipping_dead_features(
     weights: Floats | None, atoms: Matrix, name: str, nan_policy: str | None, labelled: Any = None
 ) -> Floats | None:
     """Return feature weights that are 0 where every atom is NaN. Refuse atoms with other gaps."""
-    if gaps.is_finite(atoms):
+    if nonfinite.is_finite(atoms):
         return weights
-    gaps.check_finite(atoms, name, nan_policy, labelled)
-    dead, incomplete = gaps.dead_and_incomplete(atoms)
+    nonfinite.check_finite(atoms, name, nan_policy, labelled)
+    dead, incomplete = nonfinite.dead_and_incomplete(atoms)
     if incomplete.any():
-        in_columns = gaps.count(atoms, np.isnan)[1] * ~dead
+        in_columns = nonfinite.count(atoms, np.isnan)[1] * ~dead
         raise ValueError(
-            f"{name} has NaN in {gaps.where(incomplete, in_columns, labelled)}. Even with "
+            f"{name} has NaN in {nonfinite.where(incomplete, in_columns, labelled)}. Even with "
             "nan_policy='omit', an atom may lack only the features that every atom lacks. Drop "
             "those atoms, set those features to NaN in all of them, or fill the entries in."
         )
@@ -112,12 +113,14 @@ def _check_amounts(given: Any, name: str, owner: str) -> Matrix:
     """Return finite, non-negative weights that are not all zero, as one row or several."""
     weights = check_matrix(given, name, finite=False, single_row=True)
     values = weights.data if sparse.issparse(weights) else weights
-    if not gaps.is_finite(weights) or values.min(initial=0) < 0:
-        in_rows, in_columns = gaps.count(weights, lambda each: ~((each >= 0) & (each < np.inf)))
-        place = gaps.where(in_rows, in_columns, given)
+    if not nonfinite.is_finite(weights) or values.min(initial=0) < 0:
+        in_rows, in_columns = nonfinite.count(
+            weights, lambda each: ~((each >= 0) & (each < np.inf))
+        )
+        place = nonfinite.where(in_rows, in_columns, given)
         if len(in_rows) == 1:
-            place = gaps.located(in_columns, owner, feature_labels(given))
-        fault = "negative" if gaps.is_finite(weights) else "NaN or infinity"
+            place = nonfinite.located(in_columns, owner, feature_labels(given))
+        fault = "negative" if nonfinite.is_finite(weights) else "NaN or infinity"
         raise ValueError(f"{name} must be finite and at least 0, but is {fault} for {place}.")
     if not values.any():
         raise ValueError(f"{name} is all zero. At least one {owner} needs a weight above zero.")
@@ -142,7 +145,7 @@ def check_values(y: Any, X: Matrix, owner: Any, nan_policy: str | None = None) -
     _check_length(X, values)
     if nan_policy != "omit":
         _refuse_missing(np.isnan(values), y, ", or set nan_policy='omit'" if nan_policy else "")
-    gaps.check_finite(values.reshape(len(values), -1), "y", "omit")
+    nonfinite.check_finite(values.reshape(len(values), -1), "y", "omit")
     return values
 
 
@@ -156,7 +159,7 @@ def check_classes(y: Any, X: Matrix, owner: Any) -> Array:
     _check_length(X, labels)
     _refuse_missing((labels != labels) | (labels.astype(object) == None), y)  # noqa: E711
     if labels.dtype.kind == "f":
-        gaps.check_finite(labels.reshape(len(labels), -1), "y")
+        nonfinite.check_finite(labels.reshape(len(labels), -1), "y")
     return labels
 
 
@@ -178,7 +181,9 @@ def _check_length(X: Matrix, y: Array) -> None:
 
 def _refuse_missing(missing: Array, y: Any, option: str = "") -> None:
     if missing.any():
-        rows = gaps.located(missing.reshape(len(missing), -1).sum(axis=1), "row", row_labels(y))
+        rows = nonfinite.located(
+            missing.reshape(len(missing), -1).sum(axis=1), "row", row_labels(y)
+        )
         raise ValueError(
             f"Input y contains NaN or another missing value, in {rows}. Drop those rows from X "
             f"and y{option}."

@@ -88,13 +88,13 @@ def check_point(point: ArrayLike, n_features: int) -> Floats:
 
 def completed(point: Floats, A: Matrix, b: Floats) -> Floats:
     """Fill the gaps with few non-negative entries, so that `A @ point` comes nearest to `b`."""
-    gaps, known = np.isnan(point), np.nan_to_num(point).clip(0, 1)
+    missing, known = np.isnan(point), np.nan_to_num(point).clip(0, 1)
     slack = sparse.identity(len(b))
-    costs = np.r_[np.zeros(gaps.sum()), np.ones(2 * len(b))]
-    A_eq = sparse.hstack([sparse.csc_matrix(A)[:, gaps], slack, -slack])
+    costs = np.r_[np.zeros(missing.sum()), np.ones(2 * len(b))]
+    A_eq = sparse.hstack([sparse.csc_matrix(A)[:, missing], slack, -slack])
     solution = linprog(costs, A_eq=A_eq, b_eq=b - A @ known, method="highs-ds")
     if solution.success:
-        known[gaps] = solution.x[: gaps.sum()]
+        known[missing] = solution.x[: missing.sum()]
     return known
 
 

@@ -124,7 +124,7 @@ class Simplex:
     def peel(self, point: Floats) -> Iterator[tuple[float, Floats]]:
         """Yield the positive entries of `point` with their unit vectors, heaviest first."""
         point = check_point(point, self.n_features).clip(0, 1)
-        if (gaps := np.isnan(point)).any() and (rest := 1 - np.nansum(point)) > ZERO_WEIGHT:
-            point[gaps.argmax()] = rest
+        if (missing := np.isnan(point)).any() and (rest := 1 - np.nansum(point)) > ZERO_WEIGHT:
+            point[missing.argmax()] = rest
         for feature in np.argsort(-point, kind="stable")[: np.count_nonzero(point > 0)]:
             yield point[feature], np.eye(1, self.n_features, feature)[0]

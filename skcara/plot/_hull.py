@@ -80,8 +80,8 @@ def hull(X: Matrix, result: Decomposition, *, ax: Axes | None = None) -> dict[st
         drawn["scaling"] = _join(ax, in_hull, approximations, colors="C0", linestyles=":")
     shown = np.vstack([atoms, filled, approximations])
     low, high = np.nanmin(shown, axis=0), np.nanmax(shown, axis=0)
-    if len(gappy := targets[np.isnan(targets).sum(axis=1) == 1]):
-        ends = (np.where(np.isnan(gappy), end, gappy) for end in (low, high))
+    if len(incomplete := targets[np.isnan(targets).sum(axis=1) == 1]):
+        ends = (np.where(np.isnan(incomplete), end, incomplete) for end in (low, high))
         drawn["incomplete"] = _join(ax, *ends, colors="C3", linestyles="--")
     for name, artist in drawn.items():
         artist.set_label(name)

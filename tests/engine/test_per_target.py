@@ -136,7 +136,7 @@ def test_a_sparse_mask_is_never_made_dense(rng):
 
 @pytest.mark.parametrize(("solver", "eps"), [("fcfw", 0), ("nep", 0.1), ("hcgs", 0.1)])
 @pytest.mark.parametrize("kind", ["gaps", "weights", "own_weights"])
-def test_a_domain_takes_gaps_and_weights(rng, kind, solver, eps):
+def test_a_domain_takes_missing_values_and_weights(rng, kind, solver, eps):
     problem = measured(rng, 2, [kind], shape=(1, 6))
     problem.X, problem.V = problem.X * 4 - 2, corners(6)
     box = domains.Box(-1, np.ones(6))

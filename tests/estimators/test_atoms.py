@@ -123,7 +123,7 @@ class Extremes(BaseEstimator):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("store", [np.array, pd.DataFrame, lambda X: np.ma.fix_invalid(X)])
-def test_a_learner_that_takes_gaps_gets_every_row_and_may_leave_a_column_empty(X, store):
+def test_a_learner_that_takes_missing_values_gets_every_row_and_may_leave_a_column_empty(X, store):
     X[::2, 0] = X[1::2, 1] = X[:, 3] = np.nan
     coder = SparseProjector(atoms=Extremes(), nan_policy="omit", eps=0)
     W = coder.fit_transform(store(X))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._numba.vectors import power
 from skcara._objectives import Envelope, SquaredNorm, curvature, gradient, lipschitz_constant, norm
 from tests.judges import conjugate, lp
@@ -16,23 +16,23 @@ each_norm = pytest.mark.parametrize("p", NORMS)
 
 # Routines can be called only by compiled code. These kernels share the package's options, and its
 # cache, which is dropped when any routine changes.
-@kernel
+@compiled
 def _powers(bases, exponent, out):
     for i in range(len(bases)):
         out[i] = power(bases[i], exponent)
 
 
-@kernel
+@compiled
 def _norm(vector, p):
     return norm(vector, p)
 
 
-@kernel
+@compiled
 def _gradient(objective, residual, dual):
     return gradient(objective, residual, dual)
 
 
-@kernel
+@compiled
 def _curvature(objective, direction):
     return curvature(objective, direction)
 

@@ -40,14 +40,14 @@ def _first(pair):
     return 1000 * pair.first
 """,
     "main": """
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from toy import bodies, constants, plots, dispatches
 
-@kernel
+@compiled
 def run(pair):
     return dispatches.shifted(dispatches.pick(pair)) + constants.TENS
 
-@kernel
+@compiled
 def other():
     return 7
 """,

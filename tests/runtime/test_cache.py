@@ -143,7 +143,7 @@ def test_a_numba_whose_private_parts_have_changed_only_compiles_more(toy, monkey
         raise AttributeError
 
     tried = []
-    monkeypatch.setattr(savings._KernelLibrary, "_optimize_final_module", fail_halfway)
+    monkeypatch.setattr(savings._FunctionLibrary, "_optimize_final_module", fail_halfway)
     monkeypatch.delattr(numba.core.compiler.CompileResult, "_reduce")
     assert [toy.start(), toy.start()] == [(1111, True)] * 2
     assert tried

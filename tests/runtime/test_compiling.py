@@ -113,7 +113,7 @@ def test_a_kernel_may_be_called_while_its_module_is_imported(child, toy):
 def test_a_kernel_may_call_a_kernel(toy):
     toy.start()
     other = toy.main.other
-    outer = jit.kernel(lambda: other() + 1)
+    outer = jit.compiled(lambda: other() + 1)
     outer._cache.source = toy.folder / "outer.py"
     try:
         assert outer() == 8

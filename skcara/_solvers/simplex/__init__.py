@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._numba.atoms import Atoms, seen_by, set_residual
-from skcara._numba.jit import inline, kernel
+from skcara._numba.jit import compiled, inline
 from skcara._numba.vectors import add_scaled, position, set_scaled, total
 from skcara._objectives import conjugate, norm, normalise
 from skcara._runtime.memory import require_factors
 from skcara._solvers.answers import widened
 from skcara._solvers.block import Block
-from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates, room_in_kernel
+from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates, compiled_room_for
 from skcara._solvers.simplex.pivots import (
     UNIT_SUM,
     Basis,
@@ -101,7 +101,7 @@ class SimplexMethod(CorrectiveRule):
         _update(self.p, self.state, self.prices, iterates, self.atoms, rows, atoms)
 
 
-@kernel
+@compiled
 def _update(
     p: float,
     state: _SimplexState,
@@ -125,7 +125,7 @@ def _update(
         if atom == NO_ATOM or position(atom, support, size) < size:
             rebuild(is_l1, atoms, basis, size, residual, work.small[0])
             atom = NO_ATOM
-        is_idle, is_new, room = iterates.idle[row] > 0, atom != NO_ATOM, room_in_kernel(size)
+        is_idle, is_new, room = iterates.idle[row] > 0, atom != NO_ATOM, compiled_room_for(size)
         goes_on = len(prices.scores) > 0 and iterates.idle[row] == 0
         refines_edges = goes_on or is_idle or not _WIDE_GAP < iterates.gap[row] < math.inf
         if goes_on:

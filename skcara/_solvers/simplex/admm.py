@@ -14,7 +14,7 @@ import numpy as np
 
 from skcara._hulls import Dictionary
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, set_residual
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._numba.vectors import add_scaled, dot, set_scaled
 from skcara._objectives import Envelope, conjugate, gradient, norm, normalise
 from skcara._solvers.answers import Answers
@@ -113,7 +113,7 @@ class ADMM(CorrectiveRule):
         _measure(p, iterates, self.atoms, rows)
 
 
-@kernel
+@compiled
 def _move_aims(
     p: float, state: _ADMMState, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
 ) -> None:
@@ -149,7 +149,7 @@ def _move_aims(
             aim[i], aim_residual[i] = iterates.targets[row, i] + shift, residual[i] - shift
 
 
-@kernel
+@compiled
 def _measure(p: float, iterates: Iterates, all_atoms: Atoms, rows: Ints) -> None:
     """Put the error and the dual in the true norm. Neither improves at every step."""
     for row in rows:

@@ -17,7 +17,7 @@ import numpy as np
 from skcara._hulls import Dictionary
 from skcara._hulls.scaling import scale_row
 from skcara._numba.atoms import Atoms, seen_by, support_dots
-from skcara._numba.jit import kernel
+from skcara._numba.jit import compiled
 from skcara._numba.simd import prefetch
 from skcara._numba.vectors import set_scaled, total
 from skcara._solvers.answers import EVENT_WIDTH, Answers, recall
@@ -139,13 +139,13 @@ def _prepare(dictionary: Dictionary) -> _Prepared:
     return _PREPARED.setdefault(dictionary, _Prepared(tables, []))
 
 
-@kernel
+@compiled
 def _solve_rows(
     all_atoms: Atoms,
     tables: _Tables,
     X: Floats,
     gains: Floats,
-    gaps: bool,
+    omit: bool,
     all_products: Floats,
     goal: Goal,
     answers: Answers,
@@ -174,7 +174,7 @@ def _solve_rows(
             continue
 
         atoms, gain = seen_by(all_atoms, row), gains[row] if len(gains) else 1.0
-        squared_length = scale_row(origin, factors, X[row], gain, gaps, point)
+        squared_length = scale_row(origin, factors, X[row], gain, omit, point)
         prefetch(X[row + _AHEAD if row + _AHEAD < len(X) else row])
         table, table_rows, magnitude, n_unlike = gram, support, 1.0, 0
         if own is not None:

@@ -7,7 +7,7 @@ The search for that face is block principal pivoting (Júdice and Pires, 1994).
 
 import numpy as np
 
-from skcara._numba.jit import inline, kernel
+from skcara._numba.jit import compiled, inline
 from skcara._numba.simd import aligned_zeros, load, store
 from skcara._solvers.cholesky import NO_WEIGHT
 from skcara._typing import Floats, Ints
@@ -30,7 +30,7 @@ def face_maps(gram: Floats) -> Floats:
     return maps if _fill_maps(gram, maps, np.empty(_MOST_MAPPED)) else NO_MAPS
 
 
-@kernel
+@compiled
 def _fill_maps(gram: Floats, maps: Floats, rates: Floats) -> bool:
     """Make each face from the one without its last atom. Return whether all are independent."""
     n_atoms = len(gram)
