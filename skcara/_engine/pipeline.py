@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from skcara._engine.reductions import (
 )
 from skcara._engine.result import Solution
 from skcara._engine.span import AtomSpan
-from skcara._hulls import Dictionary, Hull
+from skcara._hulls import Hull
 from skcara._hulls.per_target import FEW_ALLOWED
 from skcara._hulls.scaling import feature_scale_of
 from skcara._solvers.answers import Answers
@@ -104,18 +104,18 @@ def solve_block(call: Call, targets: Targets, cancelled: threading.Event | None)
 
 def _read(call: Call, targets: Targets, cancelled: threading.Event | None) -> Block:
     hull, options, X = call.hull.for_block(), call.options, targets.X
-    if call.on_span or (isinstance(hull, Dictionary) and hull.folding):
-        rows = X if sparse.issparse(X) else X[:]  # A reduction reads them. Slabs are converted.
-    else:
-        rows = as_floats(X)
+    if not (call.on_span or hull.folding):  # Or else a reduction reads the rows as they are.
+        X = as_floats(X)
+    elif not sparse.issparse(X):
+        X = X[:]  # Slabs are converted.
     feature_scale, listed, are_allowed, start = None, None, False, targets.start
     if targets.feature_weights is not None:
         feature_scale = feature_scale_of(targets.feature_weights, options.p)
         feature_scale *= hull.scaling.factors > 0
     if targets.allowed is not None or targets.leave_one_out:
-        listed, are_allowed = _list_atoms(targets, cast(Dictionary, hull).n_atoms)
+        listed, are_allowed = _list_atoms(targets, hull.n_atoms)
         start = None if start is None else allowed_part(start, listed, are_allowed)
-    shared = hull, options, rows, call.memory, cancelled, hull.radius(options.p)
+    shared = hull, options, X, call.memory, cancelled, hull.radius(options.p)
     return Block(*shared, start, feature_scale, listed, are_allowed)
 
 

@@ -66,7 +66,7 @@ class Problem(NamedTuple):
     def dense_targets(self, rows: Ints | slice, options: Options) -> tuple[Floats, Floats]:
         """Return these targets in the hull's features, and the factors of their own norms."""
         X, weights = self.targets.X[rows], self.targets.feature_weights
-        if isinstance(self.hull, Dictionary) and self.hull.folding:
+        if self.hull.folding:
             X = self.hull.folding.targets(X, options.p, omit=options.nan_policy == "omit")
         X, factors = (
             as_floats(X),
@@ -92,10 +92,13 @@ def pose(
         labels = telling(feature_labels(X), feature_labels(V))
         weights = check_feature_weights(feature_weights, n_features, labels, X)
         shared, own = (weights, None) if weights.ndim == 1 else (None, weights)
-    hull = _hull(V, n_features, shared, options, folds=own is None and sparse.issparse(rows))
-    if isinstance(hull, OracleHull):
-        hull.check_supports(options, has_mask=allowed is not None, has_start=start is not None)
-        return Problem(hull, Targets(rows, None, own), X)
+    if isinstance(V, type):
+        raise ValueError(f"V is the class {V.__name__}. Pass an instance: {V.__name__}(...).")
+    if is_domain(V):
+        domain = OracleHull(V, n_features, shared, options.p)
+        domain.check_supports(options, has_mask=allowed is not None, has_start=start is not None)
+        return Problem(domain, Targets(rows, None, own), X)
+    hull = _dictionary(V, n_features, shared, options, folds=own is None and sparse.issparse(rows))
     names = row_names(V)
     if allowed is not None:
         allowed = check_allowed(allowed, X, hull.n_atoms, names)
@@ -105,11 +108,9 @@ def pose(
     return Problem(hull, Targets(rows, start, own, allowed), X, names)
 
 
-def _hull(V: Any, n_features: int, weights: Floats | None, options: Options, folds: bool) -> Hull:
-    if isinstance(V, type):
-        raise ValueError(f"V is the class {V.__name__}. Pass an instance: {V.__name__}(...).")
-    if is_domain(V):
-        return OracleHull(V, n_features, weights, options.p)
+def _dictionary(
+    V: Any, n_features: int, weights: Floats | None, options: Options, folds: bool
+) -> Dictionary:
     if np.ndim(V) == 0:
         raise ValueError(
             "V must be a matrix of atoms, or a domain with a method oracle(directions); "
@@ -130,9 +131,9 @@ def _hull(V: Any, n_features: int, weights: Floats | None, options: Options, fol
         raise
 
 
-def check_init(dictionary: Dictionary, options: Options) -> None:
-    if not isinstance(options.init, str) and options.init >= dictionary.n_atoms:
-        raise ValueError(f"init={options.init} is out of range for {dictionary.n_atoms} atoms.")
+def check_init(hull: Hull, options: Options) -> None:
+    if not isinstance(options.init, str) and options.init >= hull.n_atoms:
+        raise ValueError(f"init={options.init} is out of range for {hull.n_atoms} atoms.")
 
 
 def _warm_start(

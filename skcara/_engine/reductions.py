@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from skcara._engine.result import Solution
-from skcara._hulls import Dictionary
 from skcara._hulls.folding import Folding
 from skcara._numba.jit import compiled
 from skcara._solvers import wolfe
@@ -52,10 +51,10 @@ class FoldedFeatures(Reduction):
 
     @staticmethod
     def applies(block: Block) -> bool:
-        return isinstance(block.hull, Dictionary) and block.hull.folding is not None
+        return block.hull.folding is not None
 
     def forward(self) -> Block:
-        block, self.folding = self.block, cast(Folding, self.block.dictionary.folding)
+        block, self.folding = self.block, cast(Folding, self.block.hull.folding)
         omit = block.options.nan_policy == "omit"
         folded = self.folding.targets(block.targets, block.options.p, omit)
         return replace(block, targets=as_floats(folded))
@@ -112,7 +111,7 @@ class SharedMissing(Reduction):
         hull, factors = block.hull, block.feature_scale
         if factors is None or block.n_targets < _SHARING_TARGETS or block.options.refine:
             return False
-        if not isinstance(hull, Dictionary) or hull.source.size > _COPIED_ENTRIES:
+        if not hull.is_listed or block.dictionary.source.size > _COPIED_ENTRIES:
             return False
         return bool(np.isin(factors[0], (0, 1)).all() and (factors == factors[0]).all())
 
@@ -122,7 +121,7 @@ class SharedMissing(Reduction):
         # Alone, such a target may be one that Wolfe's kernel leaves to the loop. The loop takes
         # atoms in Frank-Wolfe's order, so here the kernel must too.
         in_order = rule_for(block.options) is Newton and not wolfe.takes(first)[0]
-        if in_order and block.dictionary.is_large and wolfe.suits(block.dictionary, block.memory):
+        if in_order and block.dictionary.is_large and block.hull.offers_gram(block.memory):
             return block  # The loop would use shortlists, which the kernel cannot imitate.
         hull = block.dictionary.without(factors[0] == 0)
         return replace(block, hull=hull, feature_scale=None, in_order=in_order)

@@ -4,7 +4,7 @@ Functions and estimators call `decompose`, which solves and warns. Inner loops c
 """
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,7 @@ from skcara._engine.pipeline import Call, solve_block
 from skcara._engine.problem import Problem, Targets, check_init
 from skcara._engine.result import Concatenation, Solution
 from skcara._engine.span import basis_for
-from skcara._hulls import Dictionary, Hull
+from skcara._hulls import Hull
 from skcara._hulls.per_target import FEW_ALLOWED
 from skcara._result import Decomposition
 from skcara._runtime.blas import single_threaded_blas
@@ -44,10 +44,10 @@ def decompose(
     """Return a decomposition for each tolerance, and warn of what the user must know."""
     hull, targets = problem.hull, problem.targets
     if not isinstance(options.init, str):
-        check_init(dictionary := cast(Dictionary, hull), options)
+        check_init(hull, options)
         count = targets.X.shape[0]
         entries = np.ones(count), np.full(count, options.init), np.arange(count + 1)
-        targets = targets._replace(start=sparse.csr_matrix(entries, (count, dictionary.n_atoms)))
+        targets = targets._replace(start=sparse.csr_matrix(entries, (count, hull.n_atoms)))
     descending = sorted(set(tolerances), reverse=True) if len(tolerances) > 1 else tolerances
     try:
         solutions = _solve_blocks(hull, targets, options, descending, 1)
@@ -123,7 +123,7 @@ def _block_size(
 ) -> int:
     """Return the number of targets in each block. `hull` is the one that they are solved on."""
     n_targets, budget = targets.X.shape[0], block_budget(memory)
-    if isinstance(hull, Dictionary) and uses_gram(hull, options, memory):
+    if uses_gram(hull, options, memory):
         row_bytes = 8 * (hull.n_features + hull.n_atoms + 2 * wolfe.capacity(hull))
         # With few atoms the kernel reads each target once, so the cache sets no limit.
         ideal = 8 * _GRAM_BYTES if hull.n_atoms <= wolfe.FEW_ATOMS else _GRAM_BYTES

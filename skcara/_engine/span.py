@@ -53,21 +53,18 @@ def basis_for(hull: Hull, targets: Targets, options: Options) -> SpanBasis | Non
     X = targets.X
     if type(X) is np.ndarray or options.p != 2 or targets.feature_weights is not None:
         return None
-    if not (isinstance(hull, Dictionary) and (sparse.issparse(X) or sparse.issparse(X[:1]))):
+    most = min(_MOST_ATOMS, hull.n_features / _FEATURES_PER_ATOM, _MOST_ENTRIES / hull.n_features)
+    if hull.n_atoms > most or hull.folding or not (sparse.issparse(X) or sparse.issparse(X[:1])):
         return None
-    return _basis(hull) if options.nan_policy != "omit" or is_finite(X) else None
+    return _basis(hull.as_dictionary()) if options.nan_policy != "omit" or is_finite(X) else None
 
 
 def _basis(hull: Dictionary) -> SpanBasis | None:
     if hull not in _BASES:
         n_atoms, n_features, scaling = hull.n_atoms, hull.n_features, hull.scaling
-        few = n_atoms <= min(
-            _MOST_ATOMS, n_features / _FEATURES_PER_ATOM, _MOST_ENTRIES / n_features
-        )
         mean = scaling.origin * scaling.factors + hull.mean
-        near = np.linalg.norm(mean) <= _MOST_RADII * hull.radius(2.0) * scaling.scale
         basis = None
-        if few and near and hull.folding is None:
+        if np.linalg.norm(mean) <= _MOST_RADII * hull.radius(2.0) * scaling.scale:
             atoms = np.nan_to_num(as_floats(hull.source)) * scaling.factors
             vectors = aligned_zeros(n_features, n_atoms + -n_atoms % _PACK)
             vectors[:, :n_atoms] = np.linalg.qr(atoms.T)[0]
@@ -81,7 +78,7 @@ class AtomSpan(Reduction):
     @staticmethod
     def applies(block: Block) -> bool:
         """`basis_for` has decided, since it also sets the size of the blocks."""
-        return type(block.targets) is not np.ndarray and block.dictionary.folding is None
+        return type(block.targets) is not np.ndarray and block.hull.folding is None
 
     def forward(self) -> Block:
         block, X = self.block, self.block.targets

@@ -35,6 +35,11 @@ _FEW_ROWS = 6
 # With this many entries, a pass over all atoms costs more than many steps on a shortlist.
 _LARGE = 2**19
 
+# The most atoms that get a Gram matrix.
+_MOST_GRAM_ATOMS = 4096
+# Enough rows for a matrix product to run at full speed, and for Python's share to be small.
+_ORACLE_ROWS = 256
+
 # The exact diameter compares all pairs of atoms. It is computed up to this many operations.
 _DIAMETER_WORK = 2**27
 
@@ -53,7 +58,7 @@ class Dictionary:
     `radius`, `radii` and `diameter` are in the data's units. All else is in scaled units.
     """
 
-    is_polytope = True
+    is_polytope, is_listed, peels = True, True, False
 
     def __init__(
         self,
@@ -82,6 +87,8 @@ class Dictionary:
         )
         self.largest_face = min(self.n_atoms, self.n_features + 1)
         self.is_large = self.n_atoms * self.n_features >= _LARGE and self.n_atoms >= 16 * SHORTLIST
+        self.oracle_rows = _ORACLE_ROWS * (1 if self.n_atoms * self.n_features > 2**12 else 4)
+        self.oracle_bytes = 8 * (self.n_atoms if self.is_sparse else min(self.n_atoms, TILE))
         self.longest = math.sqrt(self.squared_norms.max())
         n_terms = int(np.diff(self.rows.indptr).max()) if self.is_sparse else self.n_features
         # Twice the worst rounding of a float32 product of a unit vector with an atom.
@@ -135,17 +142,35 @@ class Dictionary:
             last[key] = atom
         return first, following
 
-    def has_room_for_gram(self) -> bool:
-        return "gram" in vars(self) or can_spare(8 * self.n_atoms**2)
+    def offers_gram(self, memory: int) -> bool:
+        """Whether the Gram matrix fits and is worth forming.
+
+        The number of targets is not asked, so that a target's weights do not depend on the others.
+        """
+        # With far more atoms than features, a float32 product prices them faster than Gram rows do.
+        most = min(max(2048, 16 * self.n_features), _MOST_GRAM_ATOMS)
+        size = 8 * self.n_atoms**2
+        fits = self.allow_gram and self.n_atoms <= most and size <= memory
+        return fits and ("gram" in vars(self) or can_spare(size))
+
+    def as_dictionary(self) -> "Dictionary":
+        """For the Gram matrix, and for options that `OracleHull.check_supports` refuses."""
+        return self
 
     def for_block(self) -> "Dictionary":
+        """Return the hull that one thread works on."""
         return self
 
     def export(self, indices: Array) -> tuple[Array, list[bytes]]:
+        """Return the result's numbers for a block's atoms, and any vertices that it must store."""
         return indices, []
 
     def result_atoms(self, vertices: list[bytes]) -> Matrix:
         return self.given
+
+    def peel(self, point: Floats) -> Iterator[tuple[float, int]]:
+        """Yield the weights and atoms of a point, if the hull `peels`. A list of atoms does not."""
+        return iter(())
 
     def known_atoms(self) -> tuple[Matrix, Floats]:
         """Return the atoms as a matrix, and their squared lengths."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from skcara._hulls.dictionary import Dictionary
+from skcara._hulls.folding import Folding
 from skcara._hulls.per_target import PerTarget
 from skcara._hulls.pricing import Pricing
 from skcara._hulls.scaling import feature_scale_of
@@ -31,6 +32,11 @@ def _fixed_directions(n_features: int) -> Floats:
 class OracleHull:
     """A domain and the vertices that it has returned so far, numbered as they first appeared."""
 
+    is_listed, n_atoms = False, 2**62
+    oracle_rows, oracle_bytes = 32, 0  # A block keeps every vertex that it meets, so it is small.
+    folding: Folding | None = None
+    columns32 = duplicates = None
+
     def __init__(
         self, domain: Any, n_features: int, feature_weights: Matrix = None, p: float = 2.0
     ) -> None:
@@ -45,6 +51,7 @@ class OracleHull:
         self.largest_face = n_features + 1
         # On a curved domain, a fully-corrective solver need not end on the optimum itself.
         self.is_polytope = getattr(domain, "_is_polytope", False)
+        self.peels = getattr(domain, "peel", None) is not None
         directions = _fixed_directions(n_features)
         both_ways = self._probe_directions = np.vstack([directions, -directions])
         vertices = self._probed = self._ask("oracle", both_ways)
@@ -67,6 +74,15 @@ class OracleHull:
     @property
     def atoms(self) -> DenseAtoms:
         return DenseAtoms(self._rows)
+
+    def offers_gram(self, memory: int) -> bool:
+        return False
+
+    def as_dictionary(self) -> Dictionary:
+        raise TypeError(f"A {self._name} has no list of atoms.")
+
+    def dense_rows(self, atoms: Ints) -> Floats:
+        return self._rows[atoms]
 
     def for_block(self) -> "OracleHull":
         """Return the same domain with its own list of vertices, for one thread."""
@@ -153,10 +169,6 @@ class OracleHull:
             return self.lowest(-points, per_target).best
         points = self.scaling.origin + self.scaling.unit * points
         return self._number(self._ask("nearest_vertex", points))
-
-    @property
-    def peels(self) -> bool:
-        return getattr(self.domain, "peel", None) is not None
 
     def peel(self, point: Floats) -> Iterator[tuple[float, int]]:
         """Yield the weights and atoms into which the domain splits a point, in data units."""

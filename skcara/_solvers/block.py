@@ -57,8 +57,7 @@ class Block:
 
     @property
     def dictionary(self) -> Dictionary:
-        """The hull, for an option that `pose` refuses on a domain."""
-        return cast(Dictionary, self.hull)
+        return self.hull.as_dictionary()
 
     @property
     def radii(self) -> Floats | float:

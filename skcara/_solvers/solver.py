@@ -9,8 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skcara._hulls import Dictionary, Hull
-from skcara._hulls.dictionary import TILE
+from skcara._hulls import Hull
 from skcara._runtime.memory import block_budget
 from skcara._solvers import frank_wolfe, wolfe
 from skcara._solvers.answers import Answers
@@ -34,10 +33,6 @@ _FIRST_ORDER: dict[str, type[Rule]] = {
 
 # Within this of 1 or, for 1/p, of 0, an ℓp norm is the polyhedral one but for rounding.
 _POLYHEDRAL = 1e-15
-# Enough rows for a matrix product to run at full speed, and for Python's share to be small.
-_LOOP_ROWS = 256
-# A domain's vertices are kept for as long as its block lasts, so its blocks are small.
-_DOMAIN_ROWS = 32
 
 
 class Solver:
@@ -48,7 +43,7 @@ class Solver:
         self.on_gram = uses_gram(block.hull, options, block.memory)
         if answers is None:
             needs_dual = options.certificate or options.ties == "nearest" or bool(options.refine)
-            room = wolfe.capacity(block.dictionary) if self.on_gram else 1
+            room = wolfe.capacity(block.hull) if self.on_gram else 1
             answers = Answers.empty(block.n_targets, block.hull.n_features * needs_dual, room)
             answers = answers if block.start is None else answers.starting_from(block.start)
         self.answers = answers
@@ -105,11 +100,11 @@ class Solver:
         is_newton = rule_for(block.options) is Newton and block.options.p != 2
         if not (goal.path_independent and is_newton) or self._loops:
             return False
-        return isinstance(block.hull, Dictionary) and wolfe.suits(block.hull, block.memory)
+        return block.hull.offers_gram(block.memory)
 
     def _start_from_l2(self, goal: Goal) -> None:
         """Start Newton's method from the ℓ2 projection, which mostly has the right support."""
-        answers = self.answers.with_room(wolfe.capacity(self.block.dictionary))
+        answers = self.answers.with_room(wolfe.capacity(self.block.hull))
         answers.status[answers.size > 0] = CONVERGED  # A given start stands.
         self.answers = wolfe.solve(self.block, goal._replace(must_reach=False), answers, [])
         answers.error[:], answers.status[:] = np.inf, RUNNING  # These were about ℓ2.
@@ -126,16 +121,11 @@ def rule_for(options: Options) -> type[Rule]:
 
 def uses_gram(hull: Hull, options: Options, memory: int) -> bool:
     """Whether Wolfe's kernel goes first."""
-    is_wolfe = options.p == 2 and options.solver == "fcfw"
-    return is_wolfe and isinstance(hull, Dictionary) and wolfe.suits(hull, memory)
+    return options.p == 2 and options.solver == "fcfw" and hull.offers_gram(memory)
 
 
 def loop_rows(hull: Hull, options: Options, memory: int) -> int:
     """Return how many targets one loop can hold, should each need the largest support."""
     largest = min(hull.largest_face, options.max_atoms or hull.largest_face) + 1
     row_bytes = 8 * (10 * hull.n_features + rule_for(options).corrective * int(largest) ** 2)
-    most = _DOMAIN_ROWS
-    if isinstance(hull, Dictionary):
-        most = _LOOP_ROWS if hull.n_atoms * hull.n_features > 2**12 else 4 * _LOOP_ROWS
-        row_bytes += 8 * (hull.n_atoms if hull.is_sparse else min(hull.n_atoms, TILE))
-    return max(1, min(most, block_budget(memory) // row_bytes))
+    return max(1, min(hull.oracle_rows, block_budget(memory) // (row_bytes + hull.oracle_bytes)))

@@ -12,7 +12,7 @@ from benchmarks import peers
 from skcara import Status, approximate, project
 from skcara._hulls import Dictionary
 from skcara._runtime.memory import working_memory
-from skcara._solvers import solver, wolfe
+from skcara._solvers import solver
 from skcara._solvers.wolfe.face_maps import face_maps
 from tests.engine.problems import measured
 from tests.judges import assert_proved, lp, radius
@@ -50,7 +50,7 @@ def problem(request):
     problem = solved_by_nnls(route.shape)
     with config_context(working_memory=route.working_memory):
         dictionary = Dictionary(problem[0])
-        assert wolfe.suits(dictionary, working_memory()) == route.on_gram
+        assert dictionary.offers_gram(working_memory()) == route.on_gram
         assert dictionary.is_large == route.large
         yield problem
 

@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from skcara._hulls import Dictionary
+from skcara._hulls import Dictionary, Hull
 from skcara._hulls.scaling import scale_row
 from skcara._numba.atoms import Atoms, seen_by, support_dots
 from skcara._numba.jit import compiled
@@ -35,8 +35,8 @@ from skcara._solvers.wolfe.minimum_norm import (
 from skcara._solvers.wolfe.pricing import OwnGram, affordable, apply_own_norm
 from skcara._typing import Array, Floats, Ints
 
-# The most atoms, and the largest support, which bounds the time between two chances to interrupt.
-_MOST_ATOMS, _CAPACITY = 4096, 1024
+# The largest support, which bounds the time between two chances to interrupt.
+_CAPACITY = 1024
 # The kernel returns to Python, where Ctrl-C is heard, after about this many operations.
 _WORK_PER_PAUSE = 2**28
 # With this few atoms, a matrix product would cost more in memory traffic than it saves.
@@ -72,20 +72,8 @@ class _Prepared(NamedTuple):
 _PREPARED: WeakKeyDictionary[Dictionary, _Prepared] = WeakKeyDictionary()
 
 
-def suits(dictionary: Dictionary, memory: int) -> bool:
-    """Whether the Gram matrix fits and is worth forming.
-
-    The number of targets is not asked, so that a target's weights do not depend on the others.
-    """
-    n_atoms = dictionary.n_atoms
-    # With far more atoms than features, a float32 product prices them faster than Gram rows do.
-    worthwhile = n_atoms <= max(2048, 16 * dictionary.n_features)
-    fits = n_atoms <= _MOST_ATOMS and 8 * n_atoms**2 <= memory
-    return dictionary.allow_gram and worthwhile and fits and dictionary.has_room_for_gram()
-
-
-def capacity(dictionary: Dictionary) -> int:
-    return min(dictionary.largest_face, _CAPACITY) + 1
+def capacity(hull: Hull) -> int:
+    return min(hull.largest_face, _CAPACITY) + 1
 
 
 def takes(block: Block) -> Array:
