@@ -59,7 +59,7 @@ def decompose(
     # The smallest tolerance is the hardest to meet, so it has all that there is to report.
     if check_inputs and options.fit_scale:
         check_blanks(results[-1])
-    elif check_inputs:
+    elif check_inputs and hull.is_listed:  # A domain has no data whose units could differ.
         check_units(problem, results[-1].lower_bound, options)
     report(solutions[-1], options, descending[-1])
     if options.refine == "exact":
