@@ -46,6 +46,10 @@ class LpBall:
         EXPONENT.check("q", self.q)
         POSITIVE.check("radius", self.radius)
 
+    @property
+    def _is_polytope(self) -> bool:
+        return self.q in (1, np.inf)
+
     def oracle(self, directions: Floats) -> Floats:
         """Return, for each direction, the extreme point at which Hölder's inequality is tight."""
         directions = unit_directions(directions, self.n_features)

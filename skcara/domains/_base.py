@@ -87,7 +87,7 @@ def check_point(point: ArrayLike, n_features: int) -> Floats:
 
 
 def completed(point: Floats, A: Matrix, b: Floats) -> Floats:
-    """Fill the gaps with few non-negative entries, so that `A @ point` comes nearest to `b`."""
+    """Fill in missing values, few of them non-zero, so that `A @ point` comes nearest to `b`."""
     missing, known = np.isnan(point), np.nan_to_num(point).clip(0, 1)
     slack = sparse.identity(len(b))
     costs = np.r_[np.zeros(missing.sum()), np.ones(2 * len(b))]

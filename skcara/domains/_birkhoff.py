@@ -48,6 +48,7 @@ class BirkhoffPolytope:
     """
 
     n: int
+    _is_polytope = True
 
     def __post_init__(self) -> None:
         COUNT.check("n", self.n)

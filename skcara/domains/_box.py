@@ -28,6 +28,8 @@ class Box:
     array([[1., 0., 3.]])
     """
 
+    _is_polytope = True
+
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower, self.upper = _check_ends(lower, upper)
         self.n_features = len(self.lower)
@@ -101,6 +103,7 @@ class Simplex:
     """
 
     n_features: int
+    _is_polytope = True
 
     def __post_init__(self) -> None:
         COUNT.check("n_features", self.n_features)

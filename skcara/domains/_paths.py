@@ -38,6 +38,8 @@ class PathPolytope:
            [0., 0., 1.]])
     """
 
+    _is_polytope = True
+
     def __init__(self, edges: Iterable[_Edge], source: Hashable, sink: Hashable) -> None:
         self.edges = _check_edges(edges)
         self.source, self.sink = source, sink

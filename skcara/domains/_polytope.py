@@ -69,6 +69,8 @@ class Polytope:
            [0., 2.]])
     """
 
+    _is_polytope = True
+
     def __init__(
         self,
         A_ub: Matrix,

@@ -9,7 +9,15 @@ from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
 
 from skcara import SparseProjector, Status, approximate, bounds, project
-from skcara.domains import BirkhoffPolytope, Box, LpBall, NuclearBall, Polytope, Simplex
+from skcara.domains import (
+    BirkhoffPolytope,
+    Box,
+    LpBall,
+    NuclearBall,
+    PathPolytope,
+    Polytope,
+    Simplex,
+)
 
 SOLVERS = ["fcfw", "fw", "afw", "pfw", "nep", "hcgs"]
 
@@ -24,6 +32,10 @@ class UnitCube:
 def onto_simplex(x):
     threshold = brentq(lambda t: np.maximum(x - t, 0).sum() - 1, x.min() - 1, x.max(), xtol=1e-15)
     return np.maximum(x - threshold, 0)
+
+
+def onto_unit_sums(M):
+    return M - M.mean(axis=0) - M.mean(axis=1, keepdims=True) + M.mean() + 1 / len(M)
 
 
 def onto_nuclear_ball(x):
@@ -166,3 +178,23 @@ def test_what_takes_only_atoms_says_where_a_domain_goes():
 def test_targets_of_another_width_are_refused():
     with pytest.raises(ValueError, match=r"3 features.*BirkhoffPolytope has 9"):
         project(np.eye(3), BirkhoffPolytope(3))
+
+
+@pytest.mark.parametrize(
+    ("domain", "closed_form"),
+    [
+        (Simplex(200), onto_simplex),
+        (LpBall(200, 1), onto_simplex),
+        (Polytope(-np.eye(30), np.zeros(30), np.ones((1, 30)), [1]), onto_simplex),
+        (PathPolytope(["st"] * 200, "s", "t"), onto_simplex),
+        (BirkhoffPolytope(8), lambda x: onto_unit_sums(x.reshape(8, 8)).ravel()),
+        (Box(0, np.r_[np.full(99, 6), 0]), lambda x: np.r_[x[:-1], 0]),
+        (LpBall(100, np.inf, radius=5.02), lambda x: x.clip(max=5.02)),
+    ],
+    ids=["simplex", "l1_ball", "inequalities", "paths", "birkhoff", "box", "linf_ball"],
+)
+def test_a_polytope_is_solved_as_precisely_as_a_list_of_its_vertices(domain, closed_form, rng):
+    x = 5 + 0.01 * rng.normal(size=domain.n_features)
+    result, distance = project(x, domain, eps=0), np.linalg.norm(x - closed_form(x))
+    found = [result.lower_bound[0], np.linalg.norm(result.reconstruct() - x)]
+    assert_allclose(found, distance, rtol=0, atol=1e-10 * domain.diameter(2))
