@@ -3,11 +3,14 @@
 import numpy as np
 from scipy import linalg, sparse
 
+from skcara._runtime.memory import require_memory
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.arrays import check_matrix, check_weights
+from skcara._validation.arrays import as_floats, check_matrix, check_weights
 from skcara._validation.labels import check_same_atoms, row_labels
 
 _MACHINE_EPSILON = float(np.finfo(np.float64).eps)
+# Sparse atoms are made dense in strips of about this many entries.
+_STRIP_ENTRIES = 2**16
 
 
 def reduce_support(W: Matrix, V: Matrix) -> Matrix:
@@ -32,7 +35,8 @@ def reduce_support(W: Matrix, V: Matrix) -> Matrix:
     -----
     Each round splits the support into ``2 * (n_features + 1)`` groups and finds weights on half
     of the groups that give the same point. A row with m non-zeros takes
-    O(m n_features + n_features³ log m) operations.
+    O(m n_features + n_features³ log m) operations. Sparse atoms stay sparse, and the dense work
+    takes memory in proportion to min(m, n_features)². `MemoryError` says if that cannot fit.
 
     Examples
     --------
@@ -67,53 +71,88 @@ def reduce_row(indices: Array, weights: Floats, V: Matrix) -> tuple[Ints, Floats
     """
     positive = weights > 0
     indices, weights = indices[positive].astype(np.int64), weights[positive]
-    if sparse.issparse(V):
-        # Features that are zero on the whole support would only make the dense algebra larger.
-        atoms = V[indices]
-        kept, weights = _reduce(
-            np.arange(len(indices)), weights, atoms[:, np.unique(atoms.indices)]
-        )
-        return indices[kept], weights
-    return _reduce(indices, weights, V)
+    if not sparse.issparse(V):
+        return _reduce(indices, weights, V)
+    if len(shared := _without_own_feature(V[indices])):
+        # Features that are zero on all of these would only make the dense algebra larger.
+        atoms, mass = V[indices[shared]], weights[shared].sum()
+        atoms = atoms[:, np.unique(atoms.indices)]
+        kept, shares = _reduce(np.arange(len(shared)), weights[shared] / mass, atoms)
+        weights[shared] = np.bincount(kept, mass * shares, len(shared))
+    return indices[weights > 0], weights[weights > 0] / weights.sum()
+
+
+def _without_own_feature(atoms: Matrix) -> Ints:
+    """Set aside, repeatedly, each sparse atom that alone uses a feature. It is independent."""
+    rows, uses = np.arange(atoms.shape[0]), atoms[:, np.unique(atoms.indices)] != 0
+    while (is_alone := uses @ (np.bincount(uses.indices, minlength=uses.shape[1]) == 1)).any():
+        rows, uses = rows[~is_alone], uses[~is_alone]
+    return rows
 
 
 def _reduce(indices: Ints, weights: Floats, V: Matrix) -> tuple[Ints, Floats]:
     """Drop groups of atoms, and in the end single atoms, until none can go."""
-    n_features = V.shape[1]
-    # Moments about the point itself keep their digits, however far it is from the origin.
-    point = _moments(indices, weights, V, np.zeros(n_features))[0][:, 1:].sum(axis=0)
+    n_moments, point = V.shape[1] + 1, None
     while True:
-        moments, sizes = _moments(indices, weights, V, point)
-        factors = _sparse_factors(moments)
+        is_wide = sparse.issparse(V) and len(indices) < n_moments
+        n_groups = min(len(indices), 2 * n_moments)
+        require_memory(
+            48 * n_groups * (n_groups if is_wide else max(n_groups, n_moments)),
+            f"Reducing a support of {len(indices):,} atoms in {V.shape[1]:,} features",
+            "Use fewer features, or accept an error and call approximate(W @ V, V).",
+        )
+        edges = np.arange(n_groups + 1) * len(indices) // n_groups
+        if is_wide:
+            moments = _compressed_moments(weights, V[indices].tocsc())
+        else:
+            if point is None:  # Moments about it keep their digits, however far away it is.
+                point = _moments(indices, weights, V, edges, 0.0)[:, 1:].sum(axis=0)
+            moments = _in_own_units(_moments(indices, weights, V, edges, point))
+        factors = _sparse_factors(moments, n_moments if is_wide else moments.shape[1])
         if factors.all():
             return indices, weights / weights.sum()
-        weights = weights * np.repeat(factors, sizes)
+        weights = weights * np.repeat(factors, np.diff(edges))
         indices, weights = indices[weights > 0], weights[weights > 0]
 
 
-def _moments(indices: Ints, weights: Floats, V: Matrix, origin: Floats) -> tuple[Floats, Ints]:
-    """Split the support into groups; return each one's sum of ``w * (1, v - origin)`` and size."""
-    n_moments = V.shape[1] + 1
-    n_groups = min(len(indices), 2 * n_moments)
-    edges = np.arange(n_groups + 1) * len(indices) // n_groups
-    moments = np.empty((n_groups, n_moments))
+def _moments(
+    indices: Ints, weights: Floats, V: Matrix, edges: Ints, origin: Floats | float
+) -> Floats:
+    """Return the sum of ``w * (1, v - origin)`` over each group of the support."""
+    moments = np.empty((len(edges) - 1, V.shape[1] + 1))
     for moment, group in zip(moments, map(slice, edges[:-1], edges[1:]), strict=True):
-        atoms = V[indices[group]]
         moment[0] = weights[group].sum()
-        moment[1:] = weights[group] @ ((atoms.toarray() if sparse.issparse(V) else atoms) - origin)
-    return moments, np.diff(edges)
+        moment[1:] = weights[group] @ (as_floats(V[indices[group]]) - origin)
+    return moments
 
 
-def _sparse_factors(moments: Floats) -> Floats:
+def _compressed_moments(weights: Floats, atoms: Matrix) -> Floats:
+    """Return a square matrix whose rows have the dependences of these sparse atoms' moments.
+
+    It is the triangle of a QR factorisation, which takes in one dense strip of features at a time.
+    """
+    triangle, width = weights[None], max(len(weights), _STRIP_ENTRIES // len(weights))
+    for start in range(0, atoms.shape[1], width):
+        strip = as_floats(atoms[:, start : start + width])
+        moments = _in_own_units(weights[:, None] * (strip - weights @ strip))
+        triangle = np.linalg.qr(np.vstack([triangle, moments.T]), mode="r")
+    return triangle.T
+
+
+def _in_own_units(moments: Floats) -> Floats:
+    """Bring all columns to one size, so that a feature in small units is not taken for rounding."""
+    units = np.abs(moments).sum(axis=0)
+    return moments[:, units > 0] / units[units > 0]
+
+
+def _sparse_factors(moments: Floats, n_terms: int) -> Floats:
     """Return factors ≥ 0 with ``factors @ moments == moments.sum(axis=0)``, few of them non-zero.
 
-    Features and groups are first brought to one size, so that neither a feature in small units
-    nor a remote atom of small weight is mistaken for rounding.
+    The rows are brought to one size, so that a remote atom of small weight is not taken for
+    rounding. That rounding grows with `n_terms`, the entries that a row was made from.
     """
-    units = np.abs(moments).sum(axis=0)
-    moments = moments[:, units > 0] / units[units > 0]
     sizes = np.abs(moments).max(axis=1)
-    dependences = _dependences(moments / sizes[:, None])
+    dependences = _dependences(moments / sizes[:, None], n_terms)
     amounts = sizes.copy()
     while len(dependences):
         emptied = _empty_one(amounts, dependences[0])
@@ -121,11 +160,11 @@ def _sparse_factors(moments: Floats) -> Floats:
     return amounts / sizes
 
 
-def _dependences(rows: Floats) -> Floats:
+def _dependences(rows: Floats, n_terms: int) -> Floats:
     """Return orthonormal rows that span the vectors c with ``c @ rows == 0``."""
     Q, R, _ = linalg.qr(rows, pivoting=True, check_finite=False)
     pivots = np.abs(R.diagonal())
-    rank = np.count_nonzero(pivots > _MACHINE_EPSILON * max(rows.shape) * pivots[0])
+    rank = np.count_nonzero(pivots > _MACHINE_EPSILON * max(len(rows), n_terms) * pivots[0])
     return np.ascontiguousarray(Q[:, rank:].T)
 
 

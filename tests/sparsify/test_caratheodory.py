@@ -1,11 +1,14 @@
 """Exact Carathéodory reduction keeps the point and leaves independent atoms."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from skcara import reduce_support
+from skcara._runtime import memory
 from skcara._sparsify.caratheodory import reduce_row
 
 
@@ -134,3 +137,36 @@ def test_a_row_keeps_its_order_and_its_inputs(rng):
 def test_refuses_what_is_not_a_convex_combination(W, V, message):
     with pytest.raises(ValueError, match=message):
         reduce_support(W, V)
+
+
+def traced(job):
+    tracemalloc.start()
+    try:
+        return job(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_wide_sparse_atoms_are_never_made_dense(rng):
+    """Sixty atoms are blends of forty others, and twenty more have features of their own."""
+    basis = sparse.random(40, 20_000, density=0.02, random_state=rng, format="csr")
+    blends = sparse.eye(40, format="csr")[rng.integers(40, size=(2, 60)).ravel()] @ basis / 2
+    V = sparse.block_diag([sparse.vstack([basis, blends[:60] + blends[60:]]), sparse.eye(20)])
+    V = sparse.csr_matrix(V @ sparse.diags(10.0 ** rng.integers(-30, 30, V.shape[1])))
+    reduced, peak = traced(lambda: assert_reduces(rng.dirichlet(np.ones(120)), V, 60))
+    assert np.count_nonzero(reduced) == 60
+    assert peak < 8 * np.prod(V.shape) / 3
+
+
+def test_sparse_atoms_with_features_of_their_own_need_no_dense_work():
+    V = sparse.vstack([sparse.eye(50_000), sparse.eye(1, 50_000)], format="csr")
+    reduced, peak = traced(lambda: assert_reduces(np.full(50_001, 1 / 50_001), V, 50_000))
+    assert np.count_nonzero(reduced[[0, -1]]) == 1
+    assert peak < 20e6
+
+
+@pytest.mark.parametrize("atoms_as", [np.asarray, sparse.csr_matrix])
+def test_a_reduction_that_cannot_fit_is_refused(rng, monkeypatch, atoms_as):
+    monkeypatch.setattr(memory, "free_memory", lambda: 2**22)
+    with pytest.raises(MemoryError, match="Reducing a support of 400 atoms in 500 features"):
+        reduce_support(np.full(400, 1 / 400), atoms_as(rng.random((400, 500))))
