@@ -22,6 +22,7 @@ from skcara._objectives import norm, row_norms
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block, Tolerance
 from skcara._solvers.solver import Solver
+from skcara._solvers.stopping import ROUNDING
 from skcara._sparsify.delaunay import nearest_ties
 from skcara._typing import Array, Floats, Ints
 from skcara._validation.arrays import as_floats
@@ -32,7 +33,8 @@ from skcara._validation.options import Options
 _SHRUNK = 1 / 3
 # Unit atoms whose hull comes nearer to the origin than this leave no digits for a target.
 _LEAST_DISTANCE = 1e-6
-# Rounding on the cone grows as 1 / d. Under this d, errors are measured again on the atoms.
+# Rounding on the cone grows as 1 / d. Under this d, errors are measured again on the atoms, and
+# lower bounds on the dual vector.
 _SAFE_DISTANCE = 0.05
 # Settling ties may change an error by this share of its target's length, and no more.
 _TIE_DRIFT = 1e-9
@@ -76,11 +78,12 @@ class FreeScale(Reduction):
         self.factors = self.lengths / shrunk
         # eps is multiplied by ‖x‖ over the longest atom, and ‖x‖ takes the place of the radius.
         eps_scale = block.own_tolerance().eps_scale * shrunk / _longest_atom(cone, block)
+        self.unsafe = self.separation.relative < _SAFE_DISTANCE
+        max_atoms = options.max_atoms and options.max_atoms + 1
+        certificate = options.certificate or bool(self.unsafe.any())
         self.reduced = replace(
             _on_cone(cone, block, with_origin=True),
-            options=replace(options, max_atoms=options.max_atoms + 1)
-            if options.max_atoms
-            else options,
+            options=replace(options, max_atoms=max_atoms, certificate=certificate),
             start=None if block.start is None else self._start(block.start),
             tolerance=Tolerance(eps_scale, shrunk),
             gains=1 / np.where(self.lengths > 1e-300, self.factors, np.inf),
@@ -97,17 +100,21 @@ class FreeScale(Reduction):
         solution.lower_bound *= self.factors
         if not sizes.all():
             self._name_an_atom(solution, sizes == 0)
-        if (unsafe := self.separation.relative < _SAFE_DISTANCE).any():
-            unsafe = np.broadcast_to(unsafe, len(sizes))
+        if self.unsafe.any():
+            unsafe = np.broadcast_to(self.unsafe, len(sizes))
             weights = solution.weights(len(self.cone.lengths))[unsafe]
             self._set_errors(solution, unsafe, self._errors(solution, unsafe, weights))
         if solution.tied is not None and solution.tied.any():
             self._settle_ties(solution, solution.tied)
         if solution.dual is not None:
-            solution.dual = self._dual_for_any_scale(solution.dual, solution.lower_bound)
-        for history, factor in zip(solution.history or (), self.factors, strict=False):
-            history["error"] *= factor
-            history["lower_bound"] *= factor
+            dual = self._dual_for_any_scale(solution.dual, solution.lower_bound)
+            proved = ROUNDING * self.lengths - np.nansum(dual * self.block.targets, axis=1)
+            solution.lower_bound = np.minimum(solution.lower_bound, np.maximum(proved, 0))
+            solution.dual = dual if self.block.options.certificate else None
+        for row, history in enumerate(solution.history or ()):
+            history["error"] *= self.factors[row]
+            bounds = history["lower_bound"] * self.factors[row]
+            history["lower_bound"] = np.minimum(bounds, solution.lower_bound[row])
             history["cardinality"] = np.maximum(history["cardinality"] - 1, 1)
 
     def _start(self, start: sparse.csr_matrix) -> sparse.csr_matrix:

@@ -1,9 +1,11 @@
 """A free scale for each target."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
+from scipy import optimize, sparse
 
 from skcara import InputWarning, Status, approximate, project
 from tests.judges import dense
@@ -61,3 +63,20 @@ def test_targets_of_zeros_are_counted_in_a_warning(rng):
         result = project([V[0], np.zeros(5), -V[1], np.zeros(5)], V, fit_scale=True)
     assert len(caught) == 1
     assert_allclose(result.scale, [1, 0, 0, 0])
+
+
+@pytest.mark.parametrize("atoms_as", [np.asarray, sparse.csr_matrix])
+def test_the_dual_proves_the_bound_where_the_cone_is_nearly_a_half_space(rng, atoms_as):
+    """The cone's rounding is magnified 10,000 times, and the atoms of a face tie."""
+    V, X = rng.normal(size=(10, 10)), rng.normal(size=(200, 10))
+    V[:, 1:] -= V[:, 1:].mean(axis=0)
+    V[:, 0] = 3e-4
+    X[:, 0] *= 1e-4
+    solve = partial(project, X, atoms_as(V), eps=0, fit_scale=True, refine=True, max_atoms=5)
+    result = solve(certificate=True, history=True)
+    proved = -np.sum(result.dual * X, axis=1)
+    assert (result.lower_bound <= proved + 2e-14 * np.linalg.norm(X, axis=1)).all()
+    assert (result.lower_bound >= [steps["lower_bound"].max() for steps in result.history]).all()
+    unproved = solve(history=True)
+    assert unproved.dual is None
+    assert_array_equal(unproved.lower_bound, result.lower_bound)

@@ -13,7 +13,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.workloads import digits, paper_instance
 from skcara import Status, approximate, project, sparsity_path
-from skcara._solvers import solver
 from skcara._solvers.block import Block
 from skcara.domains import BirkhoffPolytope
 from tests.judges import SOLVERS, assert_convex, assert_proved, lp, radius
@@ -118,7 +117,7 @@ def test_an_exact_answer_stays_exact(problem, p):
 
 @pytest.mark.parametrize(("p", "refine"), [(2, True), (2, "exact"), (1, True), (3, True)])
 def test_a_targets_answer_depends_neither_on_threads_nor_on_its_company(p, refine, monkeypatch):
-    monkeypatch.setattr(solver, "_LOOP_ROWS", 8)
+    monkeypatch.setattr("skcara._hulls.dictionary._ORACLE_ROWS", 8)
     X, V = digits()
     solve = partial(project, V=V[:300], p=p, eps=0.1, relative=True, refine=refine)
     whole, threaded = (solve(X[:40], n_jobs=n_jobs) for n_jobs in (1, 2))
