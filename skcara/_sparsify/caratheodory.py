@@ -135,7 +135,7 @@ def _compressed_moments(weights: Floats, atoms: Matrix) -> Floats:
     for start in range(0, atoms.shape[1], width):
         strip = as_floats(atoms[:, start : start + width])
         moments = _in_own_units(weights[:, None] * (strip - weights @ strip))
-        triangle = np.linalg.qr(np.vstack([triangle, moments.T]), mode="r")
+        triangle = linalg.qr(np.vstack([triangle, moments.T]), mode="r")[0][: len(weights)]
     return triangle.T
 
 
