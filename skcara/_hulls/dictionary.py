@@ -25,6 +25,7 @@ from skcara._numba.atoms import DenseAtoms, SparseAtoms, StoredAtoms
 from skcara._runtime.memory import can_spare
 from skcara._runtime.tasks import reduce_cached
 from skcara._typing import Array, Floats, Ints, Matrix, lazy
+from skcara._validation.arrays import as_floats
 
 # Scores are made for this many atoms at a time, so that they are scanned while still in cache.
 TILE = 16 * SHORTLIST
@@ -135,7 +136,8 @@ class Dictionary:
         first, following = np.arange(self.n_atoms), np.arange(self.n_atoms)
         last: dict[tuple[bytes, bytes], int] = {}
         for atom in np.flatnonzero(np.isin(keys, ranked[1:][is_repeat])).tolist():
-            values = self.dense_rows(np.array([atom]))[0]
+            # The given values, since centring can round away the difference between tiny atoms.
+            values = np.where(self.scaling.factors > 0, as_floats(self.source[[atom]])[0], 0)
             columns = values.nonzero()[0]
             if (key := (columns.tobytes(), values[columns].tobytes())) in last:
                 first[atom], following[last[key]] = first[last[key]], atom

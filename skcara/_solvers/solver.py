@@ -18,8 +18,8 @@ from skcara._solvers.loop import Loop
 from skcara._solvers.newton import Newton
 from skcara._solvers.rule import Rule
 from skcara._solvers.simplex import SimplexMethod
-from skcara._solvers.simplex.admm import SimplexLoop
-from skcara._solvers.stopping import CONVERGED, RUNNING, Goal
+from skcara._solvers.simplex.loop import SimplexLoop
+from skcara._solvers.stopping import CONVERGED, ROUNDING, RUNNING, Goal
 from skcara._typing import Floats, Ints
 from skcara._validation.options import Options
 
@@ -33,6 +33,9 @@ _FIRST_ORDER: dict[str, type[Rule]] = {
 
 # Within this of 1 or, for 1/p, of 0, an ℓp norm is the polyhedral one but for rounding.
 _POLYHEDRAL = 1e-15
+# `refine` needs the distance only for slack, and any bound on it is safe. Most projections end well
+# within this many steps, but one that needs thousands of atoms would take nearly all of the time.
+_REFINE_STEPS = 500
 
 
 class Solver:
@@ -69,18 +72,23 @@ class Solver:
         return self.answers
 
     def exact_projection(self) -> Answers:
-        """Carry a copy of the answers on to eps = 0, with no limits."""
+        """Carry a copy of the answers on towards eps = 0. Only refine="exact" must get there."""
         block = copy.copy(self.block)  # Unlike `replace`, this keeps the lazy attributes.
         unlimited = replace(block.options, max_atoms=None, max_steps=None, history=False)
         block.options = replace(unlimited, solver="fcfw", step="auto")
         answers = self.answers.copy()
         answers.n_steps[:] = 0
-        return Solver(block, answers).solve(block.goal(0.0))
+        goal = block.goal(0.0)
+        if block.options.refine != "exact":  # In the goal, since an option would slow the solve.
+            goal = goal._replace(max_steps=_REFINE_STEPS)
+        return Solver(block, answers).solve(goal)
 
     def _run_loops(self, running: Ints, goal: Goal, resumable: bool) -> None:
         block, self._loops = self.block, []
         # A hull that is one point has no size to smooth by, and every solver gives the same answer.
         is_point = np.broadcast_to(np.equal(block.radii, 0), block.n_targets)[running]
+        if block.options.fixed_smoothing:  # Nor can an eps that is lost in rounding set one.
+            is_point |= (goal.eps <= ROUNDING * goal.radius)[running]
         size = loop_rows(block.hull, block.options, block.memory)
         for rows, rule in (
             (running[~is_point], rule_for(block.options)),
