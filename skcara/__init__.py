@@ -1,6 +1,7 @@
 """Sparse convex combinations in any ℓp norm, with a proof on every answer."""
 
 from skcara import bounds, domains, metrics, plot
+from skcara._describe import Description, describe
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._estimators.coders import SparseConvexApproximator, SparseProjector
 from skcara._estimators.predictors import SparseConvexClassifier, SparseConvexRegressor
@@ -17,6 +18,7 @@ __version__ = "0.3.0"
 __all__ = [
     "ArchetypalAnalysis",
     "Decomposition",
+    "Description",
     "InputWarning",
     "SimplexRegression",
     "SparseConvexApproximator",
@@ -26,6 +28,7 @@ __all__ = [
     "Status",
     "approximate",
     "bounds",
+    "describe",
     "domains",
     "metrics",
     "plot",

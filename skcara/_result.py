@@ -134,12 +134,18 @@ class Decomposition:
         return f"Decomposition({', '.join(parts)})"
 
 
-def table_of(weights: sparse.csr_matrix, **names: Array | None) -> Any:
-    """Return the non-zeros by row, heaviest first. `names` label the rows, and then the columns."""
+def import_pandas(user: str) -> Any:
+    """Return pandas, which is optional, or say that `user` needs it."""
     try:
         import pandas as pd
     except ImportError as error:
-        raise ImportError("to_frame needs pandas: pip install pandas.") from error
+        raise ImportError(f"{user} needs pandas: pip install pandas.") from error
+    return pd
+
+
+def table_of(weights: sparse.csr_matrix, **names: Array | None) -> Any:
+    """Return the non-zeros by row, heaviest first. `names` label the rows, and then the columns."""
+    pd = import_pandas("to_frame")
     entries = weights.tocoo()
     order = np.lexsort((-entries.data, entries.row))
     axes = zip(names, (entries.row, entries.col), strict=True)

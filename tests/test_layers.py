@@ -8,6 +8,7 @@ import skcara
 PACKAGE = Path(skcara.__file__).parent
 LAYERS = [
     "plot _precompile",
+    "_describe",
     "metrics bounds domains",
     "_estimators _functions",
     "_archetypes",

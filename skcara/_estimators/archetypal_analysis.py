@@ -255,7 +255,7 @@ class ArchetypalAnalysis(ConvexCoder):
             Within an archetype the heaviest row comes first.
         """
         check_is_fitted(self)
-        return table_of(self.archetype_weights_, archetype=None, row=self._row_names)
+        return table_of(self.archetype_weights_, archetype=self._atom_names, row=self._row_names)
 
     def _rms_error(self, X: Matrix, sample_weight: Any) -> tuple[float, Floats]:
         """Return the root mean squared ℓ2 error, and the weights, which are 0 without data."""

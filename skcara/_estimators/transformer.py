@@ -1,5 +1,6 @@
 """The base of the transformers, whose output is the weights."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from skcara._engine.problem import Problem
 from skcara._engine.result import errors
 from skcara._estimators.base import AtomModel
 from skcara._runtime.memory import require_memory
-from skcara._typing import Floats, Matrix
+from skcara._typing import Array, Floats, Matrix
 from skcara._validation.arrays import check_matrix
 from skcara._validation.constraints import FLAG
 from skcara._validation.labels import check_same_atoms, feature_labels
@@ -52,8 +53,8 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
         Returns
         -------
         ndarray or sparse matrix of shape (n_targets, n_features)
-            The weights times the atoms, which is sparse only if both are. It fills in the gaps
-            of the targets, and leaves out any fitted scale.
+            The weights times the atoms, which is sparse only if both are. It fills in the
+            targets' missing values, and leaves out any fitted scale.
         """
         check_is_fitted(self)
         if (labels := feature_labels(W)) is not None:
@@ -83,7 +84,8 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
         -------
         float
             Minus the mean over the targets of the squared ℓ2 distance to their combinations,
-            with any feature weights and scale. Gaps and targets with no data are left out.
+            with any feature weights and scale. Missing values and targets with no data are
+            left out.
         """
         problem = self._pose(X)
         result = self._decompose(problem)
@@ -104,6 +106,62 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
             Lower for targets that the atoms explain less well, and NaN for one with no data.
         """
         return -self.decompose(X).error
+
+    def rename(self, names: Any) -> Any:
+        """Name the archetypes or atoms, in every output, table and plot, until the next `fit`.
+
+        Later steps of a pipeline that were fitted on named columns must then be fitted again.
+
+        Parameters
+        ----------
+        names : sequence of str, or dict
+            A different name for each, in order. A dict maps present names or positions to new ones.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        check_is_fitted(self)
+        count, given = self._n_features_out, names
+        if isinstance(names, Mapping):
+            present = list(range(count) if self._atom_names is None else self._atom_names)
+            if unknown := [key for key in names if key not in [*present, *range(count)]]:
+                raise ValueError(f"names has the key {unknown[0]!r}, which is none of {present}.")
+            by_position = {} if all(key in present for key in names) else names
+            names = [
+                names.get(old, by_position.get(at, str(old))) for at, old in enumerate(present)
+            ]
+        names = [] if isinstance(names, (str, set)) or not np.iterable(names) else list(names)
+        are_text = all(isinstance(name, str) and name != "all" for name in names)
+        if not (are_text and len(names) == len(set(names)) == count):
+            raise ValueError(
+                f"names must be a list of {count} different strings, and not 'all', which describe "
+                f"uses for all rows; got names={given!r}."
+            )
+        self._atom_names = np.array([*map(str, names)], object)
+        self._atom_names.flags.writeable = False  # Every result shares them.
+        return self
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """Return the name of each column of the weights.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Only checked against the names seen in `fit`.
+
+        Returns
+        -------
+        ndarray of str
+            The names from `rename`, or from the atoms' index if it holds distinct strings, and
+            otherwise the lower-case class name followed by 0, 1, and so on.
+        """
+        numbered = super().get_feature_names_out(input_features)
+        names = self._atom_names
+        if names is None or not all(isinstance(name, str) for name in names):
+            return numbered
+        return names.astype(object) if len(set(names)) == len(numbered) else numbered
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -4,9 +4,18 @@ Each function draws on `ax`, or on a new figure, and returns the artists that it
 outside the axes, so make a figure of your own with ``layout="constrained"``.
 """
 
-from skcara.plot._archetypes import explained_variance, profiles
+from skcara.plot._archetypes import description, explained_variance, profiles
 from skcara.plot._hull import hull
 from skcara.plot._tuning import heatmap, tradeoff
 from skcara.plot._weights import simplex, weights
 
-__all__ = ["explained_variance", "heatmap", "hull", "profiles", "simplex", "tradeoff", "weights"]
+__all__ = [
+    "description",
+    "explained_variance",
+    "heatmap",
+    "hull",
+    "profiles",
+    "simplex",
+    "tradeoff",
+    "weights",
+]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,24 +11,29 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
+from skcara._describe import Description, encoded_labels
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import as_floats, check_matrix
-from skcara._validation.constraints import is_real
+from skcara._validation.constraints import COUNT, is_integer, is_real
 from skcara._validation.labels import feature_labels
 from skcara._validation.warning import warn
-from skcara.plot._canvas import AS_TEXT, aligned, axes, legend, palette, text_of
+from skcara.metrics import _coder, _steps
+from skcara.plot._canvas import AS_TEXT, aligned, axes, legend, palette, text_of, write_cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.image import AxesImage
     from matplotlib.lines import Line2D
 
 # As many names of features as fit along axes of the default size.
 _MOST_TICKS = 30
+# The letters that fit across a cell, and the ends to which a label beside it is cut.
+_NAME_WIDTH, _LONG_LABEL = 12, re.compile("^(.{20}).{2,}(.{20})$", re.DOTALL)
 
 
 def explained_variance(
-    models: Iterable[ArchetypalAnalysis],
+    models: Iterable[Any],
     X: Matrix,
     *,
     sample_weight: Any = None,
@@ -39,7 +46,7 @@ def explained_variance(
 
     Parameters
     ----------
-    models : iterable of ArchetypalAnalysis
+    models : iterable of ArchetypalAnalysis, or of pipelines with one
         Fitted to the same rows. Of several with one number of archetypes, the best is drawn.
     X : array-like or sparse matrix of shape (n_samples, n_features)
         The rows to explain: the training rows, or some that were held out.
@@ -64,9 +71,9 @@ def explained_variance(
     [0.0, 0.9, 1.0]
     """
     shares: dict[int, float] = {}
-    for model in [models] if isinstance(models, ArchetypalAnalysis) else models:
-        count = len(_archetypes_of(model))
-        if np.isnan(share := model.variance_explained(X, sample_weight)):
+    for given in [models] if hasattr(models, "fit") else models:
+        count = len((model := _analysis_in(given)).archetypes_)
+        if np.isnan(share := model.variance_explained(_coder(given, X)[1], sample_weight)):
             raise ValueError("The rows of X are all equal, so there is no variance to explain.")
         shares[count] = max(share, shares.get(count, share))
     if not shares:
@@ -86,25 +93,26 @@ def explained_variance(
 
 
 def profiles(
-    model: ArchetypalAnalysis,
+    model: Any,
     X: Matrix | None = None,
     *,
     names: Sequence[Any] | None = None,
     feature_names: Sequence[Any] | None = None,
     ax: Axes | None = None,
 ) -> list[Line2D]:
-    """Draw each archetype as a line over the features.
+    """Draw each archetype as a line over the features. For a table, see `description`.
 
     Parameters
     ----------
-    model : ArchetypalAnalysis
+    model : ArchetypalAnalysis, or a pipeline with one
         A fitted model. In a coder that learned its atoms, it is ``atoms_estimator_``.
     X : array-like or sparse matrix of shape (n_samples, n_features), default=None
-        Rows as the model sees them, usually the training rows. With them, each value is drawn as
-        its percentile among theirs, so that features in different units compare. Gaps are left
-        out, and a free scale is divided out. None draws the values, which suits spectra and curves.
+        Rows as `model` takes them, usually the training rows. With them, each value is drawn as
+        its percentile among theirs, so that features in different units compare. It is interpolated
+        between their values, so a 0/1 column's mean is at 50. Missing values are left out, and a
+        free scale is divided out. None draws the values, which suits spectra and curves.
     names : sequence of length n_archetypes, default=None
-        The archetypes' names. None numbers them.
+        The archetypes' names. None takes those from `rename`, or else numbers them.
     feature_names : sequence of length n_features, default=None
         None takes the columns that the model was fitted on, or those of `X`. Numbers in order,
         such as wavelengths or years, are placed to scale.
@@ -124,11 +132,13 @@ def profiles(
     >>> lines[0].get_ydata().round(6).tolist()
     [0.0, 9.0]
     """
-    values = _archetypes_of(model)
+    given, model = model, _analysis_in(model)
+    values, X = model.archetypes_, None if X is None else _coder(given, X)[1]
     count, n_features = values.shape
-    labels = model._feature_labels or feature_labels(X)
+    labels = model._feature_labels or feature_labels(X) or encoded_labels(given, model)
     labels = labels if feature_names is None else aligned(feature_names, "feature_names", labels)
     features = _one_each(labels, range(n_features), "feature_names", "features")
+    names = model._atom_names if names is None else names
     names = _one_each(names, [f"archetype {at}" for at in range(count)], "names", "archetypes")
     if X is not None:
         if model.fit_scale:  # Fixed archetypes may have any length.
@@ -137,10 +147,11 @@ def profiles(
         if np.isin(values, (0, 100)).mean() > 0.5:
             warn(
                 "Most of the archetypes' values lie outside the range of X, so their percentiles "
-                "say little. Pass the rows as the model sees them, after any scaler before it."
+                "say little. Pass the whole pipeline, or the rows after any scaler in it."
             )
 
-    ax = axes(ax)
+    is_crowded = labels is not None and n_features > _MOST_TICKS / 2
+    ax = axes(ax, (12, 5) if is_crowded else None)
     places = _place_features(ax, features)
     style: dict[str, Any] = {"marker": "o" if n_features <= _MOST_TICKS else "", "markersize": 4}
     lines = [
@@ -155,14 +166,78 @@ def profiles(
     return lines
 
 
-def _archetypes_of(model: ArchetypalAnalysis) -> Floats:
-    if not isinstance(model, ArchetypalAnalysis):
+def description(
+    description: Description, *, rows: int | Sequence[Any] = 40, ax: Axes | None = None
+) -> AxesImage:
+    """Draw the profiles as a table of coloured cells with their values, the most telling first.
+
+    A cell is red above the value for all rows, and blue below it. The colour's depth is the
+    difference in percentile or, for a share, Cohen's h, so columns in any units compare.
+    Under each archetype's name is the number of rows in which it is the heaviest.
+
+    Parameters
+    ----------
+    description : Description
+        From `skcara.describe`.
+    rows : int or sequence of labels, default=40
+        The most profiles to draw, or the labels of those to draw, in order.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw. None makes a new figure, of a size that suits the table.
+
+    Returns
+    -------
+    matplotlib.image.AxesImage
+        The cells, with their colour bar as ``colorbar``.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from skcara import ArchetypalAnalysis, describe, plot
+    >>> X = load_iris(as_frame=True).data
+    >>> found = describe(ArchetypalAnalysis(2, random_state=0).fit(X), X)
+    >>> [text.get_text() for text in plot.description(found, rows=1).axes.texts]
+    ['4.65', '7.35', '5.8']
+    """
+    if not isinstance(description, Description):
+        raise TypeError(f"Pass what skcara.describe returns; got {type(description).__name__}.")
+    labels, sizes = description.profiles.index, description.sizes
+    if isinstance(rows, (int, str)) or not np.iterable(rows):
+        COUNT.check("rows", rows)
+        shown = description._most_telling(int(rows))
+    elif absent := [label for label in rows if label not in labels]:
+        raise ValueError(f"rows has {absent[0]!r}, which is not in description.profiles.index.")
+    else:
+        shown = labels.get_indexer_for(list(rows))
+    if not len(shown):
+        raise ValueError("There are no profiles to draw.")
+
+    ax = axes(ax, (4.2 + 1.0 * len(sizes), 1.7 + 0.22 * len(shown)))
+    image = ax.imshow(description._contrasts[shown], "RdBu_r", aspect="auto", vmin=-1, vmax=1)
+    write_cells(ax, image, description._cells(shown), size=9)
+    names = [f"archetype {name}" if is_integer(name) else text_of(name) for name in sizes.index]
+    heads = [textwrap.fill(name, _NAME_WIDTH) for name in names]
+    heads = [f"{head}\nleads {count:,}" for head, count in zip(heads, sizes["rows"], strict=True)]
+    heads.append(f"all\n{len(description.rows):,} rows")
+    sides = [_LONG_LABEL.sub(r"\1…\2", text_of(label)) for label in labels[shown]]
+    ax.set_xticks(range(len(heads)), heads, **AS_TEXT)
+    ax.set_yticks(range(len(sides)), sides, **AS_TEXT)
+    ax.tick_params(length=0, labelsize=9, labeltop=True, labelbottom=False)
+    ax.vlines(np.arange(len(sizes)) + 0.5, -0.5, len(shown) - 0.5, "white", linewidth=3)
+    ax.spines[:].set_visible(False)
+    bar = ax.figure.colorbar(image, ax=ax, location="bottom", shrink=0.6, aspect=40, pad=0.02)
+    bar.set_ticks([-1, 0, 1], labels=["far below", "as in all rows", "far above"], size=9)
+    return image
+
+
+def _analysis_in(model: Any) -> ArchetypalAnalysis:
+    coders = [step for step in _steps(model) if hasattr(step, "decompose")]
+    if not coders or not isinstance(coders[-1], ArchetypalAnalysis):
         raise TypeError(
-            f"A fitted ArchetypalAnalysis is needed; got {type(model).__name__}. A coder that "
-            "learned its atoms keeps one as atoms_estimator_."
+            f"A fitted ArchetypalAnalysis is needed, or a pipeline with one; got {model!r}. A "
+            "coder that learned its atoms keeps one as atoms_estimator_."
         )
-    check_is_fitted(model)
-    return model.archetypes_
+    check_is_fitted(coders[-1])
+    return coders[-1]
 
 
 def _one_each(given: Any, default: Sequence[Any], name: str, things: str) -> list[Any]:
@@ -177,7 +252,7 @@ def _comparable_rows(model: ArchetypalAnalysis, X: Matrix) -> Matrix:
     rows = check_matrix(model._check_rows(X, reset=False), "X", nan_policy=model.nan_policy)
     if not model.fit_scale:
         return rows
-    # The length of a row's fit, since its own depends on its gaps and wild entries.
+    # The length of a row's fit, since its own depends on its missing values and wild entries.
     result = model.decompose(X)
     Z = np.nan_to_num(model.archetypes_)
     squares = np.ravel(result.weights.multiply(result.weights @ (Z @ Z.T)).sum(axis=1))
@@ -189,15 +264,17 @@ def _comparable_rows(model: ArchetypalAnalysis, X: Matrix) -> Matrix:
 def _percentiles(values: Floats, X: Matrix) -> Floats:
     """Return the share of the measured rows below each value, with half of those equal to it."""
     columns = X.tocsc() if hasattr(X, "tocsc") else X
-    percentiles = np.empty(values.shape)
+    percentiles = np.full(values.shape, np.nan)
     for feature, wanted in enumerate(values.T):
         column = np.sort(as_floats(columns[:, [feature]]).ravel())
-        column = column[~np.isnan(column)]
-        rounding = 1e-12 * np.abs(wanted)  # A mix of equal values may miss them by this.
-        ranks = column.searchsorted(wanted - rounding) + column.searchsorted(
-            wanted + rounding, "right"
-        )
-        percentiles[:, feature] = 50 * ranks / (len(column) or np.nan)
+        if len(column := column[~np.isnan(column)]):
+            levels = np.unique(column)
+            rounding = 1e-12 * np.abs(levels)  # A mix of equal values may miss them by this.
+            low, high = levels - rounding, levels + rounding
+            ranks = 50 * (column.searchsorted(low) + column.searchsorted(high, "right"))
+            inside = np.interp(wanted, levels, ranks / len(column))
+            beyond = [wanted < low[0], wanted > high[-1]]
+            percentiles[:, feature] = np.select(beyond, [0, 100], inside)
     return np.where(np.isnan(values), np.nan, percentiles)
 
 

@@ -20,6 +20,7 @@ from skcara._validation.warning import warn
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.image import AxesImage
 
 # Matplotlib reads what stands between two dollar signs as mathematics, unless told this.
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -29,9 +30,11 @@ _NUMBERED = {
     r"archetypalanalysis(\d+)$": r"archetype \1",
     r"sparse(?:projector|convexapproximator)(\d+)$": r"atom \1",
 }
+# The share of each of red, green and blue in how light a colour looks.
+_LUMA = (0.299, 0.587, 0.114)
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     """Return `ax` or new axes. Call it before importing Matplotlib, which may be missing."""
     if ax is not None:
         return ax
@@ -41,7 +44,7 @@ def axes(ax: Axes | None) -> Axes:
         raise ImportError(
             "skcara.plot needs Matplotlib, which is the plot extra: pip install matplotlib."
         ) from error
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(figsize=size, layout="constrained")[1]
 
 
 def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], **place: Any) -> None:
@@ -86,6 +89,15 @@ def tick_places(ax: Axes, axis: str, labels: Sequence[str], **style: Any) -> Int
     for each in getattr(ax, f"get_shared_{axis}_axes")().get_siblings(ax):
         getattr(each, f"set_{axis}ticks")([*ticks], [*ticks.values()], **AS_TEXT, **style)
     return np.array(places, np.int64)
+
+
+def write_cells(ax: Axes, image: AxesImage, cells: Sequence[Sequence[str]], **style: Any) -> None:
+    """Write a text on each cell of an image, in black or in white, whichever shows better."""
+    is_light = image.to_rgba(np.asarray(image.get_array()))[..., :3] @ _LUMA > 0.5
+    is_light |= np.less(1 if (alpha := image.get_alpha()) is None else alpha, 0.5)
+    for row, column in np.argwhere(np.array(cells) != ""):
+        color = "black" if is_light[row, column] else "white"
+        ax.text(column, row, cells[row][column], ha="center", va="center", color=color, **style)
 
 
 def equal_scales(ax: Axes) -> None:

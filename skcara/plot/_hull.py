@@ -43,7 +43,7 @@ def hull(X: Matrix, result: Decomposition, *, ax: Axes | None = None) -> dict[st
     -------
     dict of matplotlib.artist.Artist
         Under the keys ``"hull"``, ``"atoms"``, ``"support"`` (the atoms that some target uses),
-        ``"residuals"``, ``"targets"`` and ``"approximations"``. With gaps there is
+        ``"residuals"``, ``"targets"`` and ``"approximations"``. With missing values there is
         ``"incomplete"`` too, and with ``fit_scale`` there is ``"scaling"``, which joins each
         approximation to its point in the hull.
 
@@ -60,7 +60,7 @@ def hull(X: Matrix, result: Decomposition, *, ax: Axes | None = None) -> dict[st
     atoms, used = as_floats(result.atoms), np.unique(result.weights.indices)
     is_solved = (result.status != Status.NO_DATA)[:, None]
     approximations = np.where(is_solved, as_floats(result.reconstruct()), np.nan)
-    # A gap adds nothing to the residual.
+    # A missing value adds nothing to the residual.
     filled = np.where(np.isnan(targets), approximations, targets)
 
     ax = axes(ax)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from skcara._validation.arrays import as_floats
 from skcara._validation.constraints import EXPONENT, FLAG, is_real
 from skcara.bounds._general import max_cardinalities
 from skcara.metrics import _mean_scores
-from skcara.plot._canvas import AS_TEXT, axes, legend, tick_places, written
+from skcara.plot._canvas import AS_TEXT, axes, legend, tick_places, write_cells, written
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,8 +29,8 @@ _BOUND_POINTS = 24
 _MOST_MARKERS = 40
 # A distance to the hull under this share of the errors is rounding.
 _INSIDE_SHARE = 1e-9
-# The share of each of red, green and blue in how light a colour looks.
-_LUMA = (0.299, 0.587, 0.114)
+# The letters that fit along a colour bar of the default size, and across a cell.
+_CAPTION_WIDTH, _TICK_WIDTH = 36, 16
 
 
 def tradeoff(
@@ -173,13 +174,16 @@ def heatmap(
     *,
     score: str = "score",
     x: str = "eps",
-    y: str = "p",
+    y: str | None = "p",
     ax: Axes | None = None,
 ) -> AxesImage:
     """Draw a search's mean held-out score over `p` and `eps`, and frame the best cell.
 
     If the search varies other parameters too, a cell shows the best score over them. A cell that
-    was not searched, or whose fits failed, is left blank.
+    was not searched, or whose fits failed, is left blank. A search of one parameter is one row.
+
+    Of a halving search, a cell shows the last round that it reached. A score from before the final
+    round rests on fewer resources, so it is pale and in brackets, and is never framed.
 
     Parameters
     ----------
@@ -189,8 +193,8 @@ def heatmap(
         Which score to draw, if the search's `scoring` is a dict: one of its keys.
     x : str, default="eps"
         The parameter across. A pipeline's prefix may be left out: "eps" finds "code__eps".
-    y : str, default="p"
-        The parameter up the side.
+    y : str or None, default="p"
+        The parameter up the side. None draws one row.
     ax : matplotlib.axes.Axes, default=None
         Where to draw. None makes a new figure.
 
@@ -212,29 +216,50 @@ def heatmap(
     """
     scores = _mean_scores(cv_results, score)
     candidates = list(cv_results["params"])
-    across, up = _full_name(x, candidates), _full_name(y, candidates)
+    rounds = np.asarray(cv_results.get("iter", np.zeros(len(scores))))
+    first_round = candidates[
+        : np.count_nonzero(rounds == min(rounds))
+    ]  # Later, the resource varies.
+    searched = set().union(*candidates)
+    varied = {name for name in searched if len(_values(name, first_round)) > 1}
+    short = {name.split("__")[-1] for name in searched}
+    if (
+        len(varied or searched) == 1 and y == "p" and not {x, y} <= short
+    ):  # The defaults ask for too much.
+        x, y = min(varied or searched).split("__")[-1] if x == "eps" else x, None
+    across, up = _full_name(x, candidates), "" if y is None or y == x else _full_name(y, candidates)
+    candidates = [{"": "", **candidate} for candidate in candidates]
     columns, rows = _values(across, candidates), _values(up, candidates)
-    table = np.full((len(rows), len(columns)), np.nan)
-    for candidate, value in zip(candidates, scores, strict=True):
-        if across in candidate and up in candidate:
+    best: dict[tuple[int, int], tuple[float, float]] = {}  # A cell's last round, and score in it.
+    for candidate, *found in zip(candidates, rounds, scores, strict=True):
+        if across in candidate and up in candidate and np.isfinite(found[1]):
             cell = rows.index(_tick(candidate[up])), columns.index(_tick(candidate[across]))
-            table[cell] = np.fmax(table[cell], value)
-    if not np.isfinite(table).any():
+            best[cell] = max((found[0], found[1]), best.get(cell, (-1, 0)))
+    if not best:
         raise ValueError(f"No candidate that sets both {across} and {up} has a finite score.")
 
-    ax = axes(ax)
-    at_x = tick_places(ax, "x", [*map(written, columns)])
-    at_y = tick_places(ax, "y", [*map(written, rows)])
+    ax = axes(ax, None if up else (6.4, 2.8))
+    at_x = tick_places(ax, "x", [textwrap.fill(written(each), _TICK_WIDTH) for each in columns])
+    at_y = tick_places(ax, "y", [textwrap.fill(written(each), _TICK_WIDTH) for each in rows])
     # A shared axis may also have values that only another search tried.
     shape = [int(max(ticks)) + 1 for ticks in (ax.get_yticks(), ax.get_xticks())]
-    searched, table = table, np.full(shape, np.nan)
-    table[np.ix_(at_y, at_x)] = searched
-    image = ax.imshow(table, origin="lower", aspect="auto")
+    table, cells, is_final = (
+        np.full(shape, np.nan),
+        np.full(shape, "", object),
+        np.zeros(shape, bool),
+    )
+    last = max(best.values())[0]
+    for (row, column), (reached, value) in best.items():
+        at = at_y[row], at_x[column]
+        table[at], is_final[at] = value, reached == last
+        cells[at] = f"{value:.4g}" if is_final[at] else f"({value:.4g})"
+    image = ax.imshow(table, origin="lower", aspect="auto", alpha=np.where(is_final, 1, 0.25))
     ax.set_xlabel(x, **AS_TEXT)
-    ax.set_ylabel(y, **AS_TEXT)
-    ax.figure.colorbar(image, ax=ax).set_label(_caption(score, candidates, {across, up}), **AS_TEXT)
-    _write_scores(ax, image, table)
-    _frame_best(ax, table)
+    ax.set_ylabel(str(y) if up else "", **AS_TEXT)
+    caption = _caption(score, varied - {across, up}, min(best.values())[0] < last)
+    ax.figure.colorbar(image, ax=ax).set_label(caption, **AS_TEXT)
+    write_cells(ax, image, cells.tolist())
+    _frame_best(ax, np.where(is_final, table, np.nan))
     return image
 
 
@@ -262,18 +287,12 @@ def _values(name: str, candidates: list[dict[str, Any]]) -> list[float | str]:
     return sorted(values, key=lambda value: (isinstance(value, str), value))
 
 
-def _caption(score: str, candidates: list[dict[str, Any]], drawn: set[str]) -> str:
-    others = sorted(set().union(*candidates) - drawn)
-    varied = [name.split("__")[-1] for name in others if len(_values(name, candidates)) > 1]
-    caption = "mean test score" if score == "score" else f"mean test score: {score}"
-    return f"{caption}\n(best over {', '.join(varied)})" if varied else caption
-
-
-def _write_scores(ax: Axes, image: AxesImage, table: Floats) -> None:
-    is_light = image.to_rgba(table)[..., :3] @ _LUMA > 0.5
-    for row, column in np.argwhere(np.isfinite(table)):
-        color = "black" if is_light[row, column] else "white"
-        ax.text(column, row, f"{table[row, column]:.4g}", ha="center", va="center", color=color)
+def _caption(score: str, others: set[str], has_earlier_rounds: bool) -> str:
+    lines = ["mean test score" if score == "score" else f"mean test score: {score}"]
+    if others:
+        lines.append(f"(best over {', '.join(name.split('__')[-1] for name in sorted(others))})")
+    lines += ["in brackets: from an earlier round"] * bool(has_earlier_rounds)
+    return "\n".join(textwrap.fill(line, _CAPTION_WIDTH) for line in lines)
 
 
 def _frame_best(ax: Axes, table: Floats) -> None:

@@ -46,7 +46,7 @@ def searched(grid, score):
 
 
 def without_data(result, row):
-    """The same result, had this target been all gaps."""
+    """The same result, had this target had no data."""
     kept = np.arange(len(result.error)) != row
     weights = sparse.csr_matrix(result.weights.toarray() * kept[:, None])
     error, status = np.where(kept, result.error, np.nan), np.where(kept, 0, Status.NO_DATA)
@@ -401,7 +401,10 @@ def test_heatmap_leaves_failed_and_unsearched_cells_blank(ax):
         (lambda: plot.hull(np.eye(3), project(np.eye(3), np.eye(3))), "draws 2 features"),
         (lambda: plot.hull(SQUARE[:2], project(SQUARE, SQUARE)), "2 targets, but result has 5"),
         (lambda: plot.heatmap({"mean_test_error": [0]}), r"only \['error'\]"),
-        (lambda: plot.heatmap(searched({"p": [2]}, lambda p: 0)), "no parameter named 'eps'"),
+        (
+            lambda: plot.heatmap(searched({"p": [2]}, lambda p: 0), x="eta"),
+            "no parameter named 'eta'",
+        ),
         (lambda: plot.heatmap(searched({"a__eps": [1], "b__eps": [1]}, lambda **_: 0)), "several"),
         (lambda: plot.heatmap(searched({"p": [2], "eps": [1]}, lambda **_: np.nan)), "finite"),
     ],
