@@ -6,6 +6,8 @@ is our objective over Clarabel's, less 1, so a negative number means that ours i
 Clarabel's coefficients keep their bounds only to its tolerance, which can put it under the optimum.
 """
 
+from itertools import product
+
 import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
@@ -24,6 +26,13 @@ def panel(n_rows, n_columns):
     return X, X[:, :3] @ [0.6, 0.3, 0.1] + 0.3 * rng.normal(size=n_rows)
 
 
+def survey(n_rows, n_columns):
+    """Return respondents' incomes and yes-or-no answers, and means that are up to a tenth off."""
+    rng = np.random.default_rng(0)
+    X = np.vstack([rng.lognormal(10.5, 0.6, n_columns), rng.random((n_rows - 1, n_columns)) < 0.4])
+    return X, X.mean(axis=1) * rng.uniform(0.9, 1.1, n_rows)
+
+
 def programs(X, y, p, cap, alpha):
     """Yield Clarabel's P, q, A and b, and how many rows of A are equalities."""
     (n, m), eye = X.shape, sparse.eye
@@ -37,6 +46,8 @@ def programs(X, y, p, cap, alpha):
         return
     P, A = sparse.diags(np.where(total, alpha, 1.0)), [total, sparse.hstack([X, -eye(n)]), *limits]
     yield P, 0 * total, A, np.r_[1, y, ends], 1 + n
+    if m > 20 * n:  # A dense matrix with a row for each column would be far slower.
+        return
     A = [total[:m], *(each.tocsc()[:, :m] for each in limits)]
     yield sparse.triu(X.T @ X + alpha * np.eye(m)), -X.T @ y, A, np.r_[1, ends], 1
 
@@ -71,6 +82,15 @@ def limits():
             row(f"{shape[0]} × {shape[1]}", norm_name(p), cap if cap < 1 else "none", alpha, *cells)
 
 
+def ridge():
+    header("data", "rows × columns", "cap", "alpha", "skcara", "Clarabel", "speed", "objective")
+    for make, shape in product((panel, survey), ((5, 1500), (20, 2000), (50, 5000))):
+        for cap, alpha in (1, 1000), (1, 0.1), (5 / shape[1], 0.1), (1, 1e-8):
+            cells = compare(*make(*shape), 2, cap, alpha)
+            size = f"{shape[0]} × {shape[1]}"
+            row(make.__name__, size, f"{cap:.2g}" if cap < 1 else "none", alpha, *cells)
+
+
 if __name__ == "__main__":
     with threadpool_limits(1):
-        run_tables(__doc__, limits)
+        run_tables(__doc__, limits, ridge)

@@ -5,41 +5,45 @@
 is the projection of [y, 0] onto the points [X w, w], with the feature weight `alpha` on the second
 part. Without bounds their vertices are the columns, and can be listed. With bounds they form a
 domain, whose linear oracle is the greedy solution of a continuous knapsack problem.
+
+Frank-Wolfe solves that if the answer should be sparse, or the columns are few. Any other ridge goes
+to `solve_ridge`, and one call of the same oracle proves its lower bound.
 """
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from skcara._engine.diagnostics import report
 from skcara._engine.problem import pose
+from skcara._engine.result import Solution
 from skcara._engine.run import decompose
+from skcara._estimators.ridge import solve_ridge
+from skcara._hulls import Dictionary
 from skcara._hulls.scaling import feature_scale_of
 from skcara._numba.jit import compiled
 from skcara._objectives import row_norms
 from skcara._result import Decomposition
+from skcara._runtime.blas import single_threaded_blas
+from skcara._runtime.memory import can_spare
+from skcara._runtime.tasks import progress_bar, run_tasks
+from skcara._solvers.stopping import CONVERGED, EXACT, MAX_STEPS
 from skcara._typing import Floats, Ints, Matrix
-from skcara._validation import nonfinite
-from skcara._validation.arrays import as_floats, check_matrix
-from skcara._validation.containers import shape_of
-from skcara._validation.labels import check_labels, feature_labels
+from skcara._validation.arrays import as_floats
+from skcara._validation.bounds import Bounds
 from skcara._validation.options import Options
 
-# Ten bounds of 0.1 sum to 1 only to rounding, which stays under this.
-_SUM_SLACK = 1e-14
 # A coefficient this near to a bound is on it but for the solver's rounding.
 _ON_BOUND = 1e-13
-# With more columns than this, a ridge's identity matrix takes longer than the domain's solve.
-_MOST_DENSE = 500
-
-
-class Bounds(NamedTuple):
-    """The least and the greatest value of each coefficient. They admit a sum of 1."""
-
-    lower: Floats
-    upper: Floats
+# Frank-Wolfe is the faster on so few columns; with bounds, only for more than so many outputs.
+_FEW_COLUMNS, _FEW_OUTPUTS = 200, 10
+# But its tolerance hides the penalty unless √alpha is at least this share of the radius.
+_RESOLVED_PENALTY = 2e-3
+# The default limit on the steps of `solve_ridge`, which seldom takes 50.
+_MOST_STEPS = 1000
 
 
 class BoundedSimplex:
@@ -74,36 +78,6 @@ def _fill_in_order(order: Ints, lower: Floats, room: Floats, spare: float, out: 
             left -= share
 
 
-def check_bounds(given: Any, n_columns: int, labels: list[Any] | None) -> Bounds | None:
-    """Return the bounds for each column, or None if they rule out no convex coefficients."""
-    if given is None:
-        return None
-    is_pair = isinstance(given, (tuple, list)) or (type(given) is np.ndarray and given.ndim > 0)
-    if not is_pair or len(given) != 2:
-        raise ValueError(
-            "bounds must be None or a pair (lower, upper), each a number or one for each column, "
-            f"as in bounds=(0, 0.4); got bounds={given!r:.60}."
-        )
-    lower = _check_side(0 if given[0] is None else given[0], "lower", n_columns, labels)
-    upper = _check_side(1 if given[1] is None else given[1], "upper", n_columns, labels)
-    if (crossed := lower > upper).any():
-        columns = nonfinite.located(crossed, "column", labels)
-        raise ValueError(f"The bounds cross: lower is above upper for {columns}.")
-    upper = np.minimum(upper, 1)
-    least, most = math.fsum(lower), math.fsum(upper)
-    if least > 1 + _SUM_SLACK or most < 1 - _SUM_SLACK:
-        side, total, verb = ("lower", least, "Lower") if least > 1 else ("upper", most, "Raise")
-        raise ValueError(
-            f"The coefficients cannot sum to 1, since the {side} bounds of the {n_columns} columns "
-            f"sum to {total:.15g}. {verb} them."
-        )
-    if least == 0 and most == n_columns:
-        return None
-    if least >= 1 - _SUM_SLACK:
-        return Bounds(lower, lower)
-    return Bounds(upper if most <= 1 + _SUM_SLACK else lower, upper)
-
-
 def fit_within(
     bounds: Bounds | None,
     alpha: float,
@@ -112,10 +86,18 @@ def fit_within(
     weights: Floats | None,
     options: Options,
     eps: float | str,
+    radius: float,
 ) -> Decomposition:
     """Return the decomposition on `atoms` whose error is the root of the objective."""
+    is_small = atoms.shape[0] <= _FEW_COLUMNS and (bounds is None or len(targets) > _FEW_OUTPUTS)
+    suits_dual = alpha and not (is_small and math.sqrt(alpha) >= _RESOLVED_PENALTY * radius)
+    # The dual method gives no sparse answers, and makes three dense copies of X.
+    by_dual = suits_dual and not (eps or options.max_atoms or options.refine)
+    by_dual = by_dual and can_spare(24 * math.prod(atoms.shape))
     weights = np.ones(atoms.shape[1]) if weights is None else weights
-    groups: dict[bytes, list[int]] = {}  # Outputs with the same gaps have the same radius.
+    groups: dict[
+        bytes, list[int]
+    ] = {}  # Outputs with the same missing values have the same radius.
     for output, missing in enumerate(np.isnan(targets)):
         groups.setdefault(missing.tobytes(), []).append(output)
     parts, absolute = [], replace(options, relative=False, nan_policy="raise")
@@ -124,8 +106,10 @@ def fit_within(
         counted = weights * ~np.isnan(targets[outputs[0]])
         filled = np.nan_to_num(targets[outputs])
         radius = pose(filled, atoms, options, counted).hull.radius(options.p) if eps else 0.0
-        tolerance = options.tolerance(eps, radius)
-        parts.append(_project(bounds, alpha, atoms, filled, counted, absolute, tolerance))
+        task = bounds, alpha, atoms, filled, counted, absolute
+        parts.append(
+            _by_dual(*task) if by_dual else _project(*task, options.tolerance(eps, radius))
+        )
     if len(parts) == 1:
         return parts[0]
     order = np.argsort(np.concatenate(list(groups.values())))
@@ -147,13 +131,11 @@ def _project(
     options: Options,
     eps: float,
 ) -> Decomposition:
-    """Return what `fit_within` does, for targets without gaps and an absolute `eps`."""
+    """Return what `fit_within` does, for targets without missing values and an absolute `eps`."""
     n_atoms, n_features = atoms.shape
-    if bounds is None and n_atoms > _MOST_DENSE and not (options.max_atoms or options.refine):
-        bounds = Bounds(np.zeros(n_atoms), np.ones(n_atoms))
     if bounds is not None:
         hull: Any = BoundedSimplex(atoms, bounds)
-    elif sparse.issparse(atoms) or n_atoms > _MOST_DENSE:
+    elif sparse.issparse(atoms) or n_atoms > _FEW_COLUMNS:
         hull = sparse.hstack([sparse.csr_matrix(atoms), sparse.identity(n_atoms)], format="csr")
     else:
         hull = np.hstack([atoms, np.eye(n_atoms)])
@@ -174,6 +156,50 @@ def _project(
     )
 
 
+def _by_dual(
+    bounds: Bounds | None,
+    alpha: float,
+    atoms: Matrix,
+    targets: Floats,
+    weights: Floats,
+    options: Options,
+) -> Decomposition:
+    """Return what `_project` does at eps=0, for alpha > 0."""
+    bounds = bounds or Bounds(np.zeros(atoms.shape[0]), np.ones(atoms.shape[0]))
+    hull = Dictionary(as_floats(atoms), feature_weights=weights)
+    scaling, rows = hull.scaling, hull.rows
+    # A larger penalty would change no coefficient, and could overflow.
+    penalty = min(math.sqrt(alpha) * scaling.scale, 1e150) ** 2
+    points, limit = scaling.apply(targets, "y"), options.max_steps or _MOST_STEPS
+    tasks, found = ((rows, point, penalty, *bounds, limit) for point in points), []
+    with (
+        single_threaded_blas,
+        progress_bar(options.verbose, len(points), " targets") as advance,
+        run_tasks(solve_ridge, tasks, len(points), options.n_jobs) as done,
+    ):
+        for each in done:
+            found.append(each)
+            advance(1)
+    coef, residuals, n_steps = map(np.array, zip(*found, strict=True))
+    coef, root = _onto_bounds(coef, bounds), math.sqrt(penalty)
+    error = row_norms(np.hstack([coef @ rows - points, root * coef]), 2)
+    # The proof: no point [X w − y, √alpha w] has a product with this unit vector under the bound.
+    length = np.maximum(row_norms(np.hstack([residuals, root * coef]), 2), np.finfo(float).tiny)
+    directions = np.hstack([-residuals, penalty * coef]) / length[:, None]
+    vertices = BoundedSimplex(rows, bounds).oracle(directions)
+    vertices[:, : points.shape[1]] -= points
+    bound = (directions * vertices).sum(axis=1).clip(0, error)
+    proved = (error - bound <= EXACT * (hull.longest + error)) & (n_steps < limit)
+    status = np.where(proved, CONVERGED, MAX_STEPS).astype(np.int8)
+    error, bound = scaling.unit * error, scaling.unit * bound
+    entries, sizes = coef.nonzero(), np.count_nonzero(coef, axis=1)
+    solution = Solution(
+        coef[entries], entries[1].astype(np.int32), sizes, error, bound, n_steps, status
+    )
+    report(solution, options, 0.0)
+    return replace(solution.decomposition(hull, options), atoms=atoms)
+
+
 def weighted_norms(rows: Floats, weights: Floats | None, p: float) -> Floats:
     """Return (Σ weights · |row|^p)^(1/p) for each row. NaN counts as 0."""
     return row_norms(rows, p, None if weights is None else feature_scale_of(weights, p))
@@ -190,22 +216,3 @@ def _onto_bounds(coef: Floats, bounds: Bounds) -> Floats:
         freest = margin.argmax()
         row[freest] += np.clip(1 - row.sum(), -margin[freest] / 2, margin[freest] / 2)
     return coef
-
-
-def _check_side(given: Any, side: str, n_columns: int, labels: list[Any] | None) -> Floats:
-    name, shape = f"the {side} bounds", shape_of(given)
-    if shape not in ((), (n_columns,)):
-        raise ValueError(
-            f"In bounds, {side} must be a number or one for each of the {n_columns} columns of X; "
-            f"got the shape {shape}."
-        )
-    check_labels(feature_labels(given), labels, (name, "entry", "column"))
-    given = given if shape else np.full(n_columns, given)
-    values = as_floats(check_matrix(given, name, finite=False, single_row=True))[0]
-    for fault, found in (("NaN", np.isnan(values)), ("negative", values < 0)):
-        if found.any():
-            raise ValueError(
-                f"The {side} bounds must be at least 0, but are {fault} for "
-                f"{nonfinite.located(found, 'column', labels)}."
-            )
-    return values + 0.0  # A copy, and -0.0 becomes 0.0.

@@ -13,10 +13,11 @@ from skcara._engine.diagnostics import check_response
 from skcara._engine.problem import pose
 from skcara._engine.run import decompose
 from skcara._estimators.base import Estimator, check_features
-from skcara._estimators.bounded_simplex import Bounds, check_bounds, fit_within, weighted_norms
+from skcara._estimators.bounded_simplex import fit_within, weighted_norms
 from skcara._runtime.memory import require_memory
 from skcara._typing import Floats, Matrix
 from skcara._validation import nonfinite
+from skcara._validation.bounds import Bounds, check_bounds
 from skcara._validation.constraints import NON_NEGATIVE
 from skcara._validation.docs import documented
 from skcara._validation.labels import column_names
@@ -41,14 +42,15 @@ class SimplexRegression(RegressorMixin, Estimator):
     {max_steps}
     {refine}
     nan_policy : {"raise", "omit"}, default="raise"
-        With ``"omit"``, `fit` leaves out each row in which `X` has a gap, and for each output the
-        rows in which it has one. `predict` gives NaN only where a column that it uses has a gap.
+        With ``"omit"``, `fit` leaves out each row in which `X`, or the output at hand, has a
+        missing value. `predict` gives NaN only where a column that it uses has one.
     {ties}
     {n_jobs}
     {verbose}
     bounds : (lower, upper), default=None
         The least and the greatest value of the coefficients. Each is a number, one number for each
-        column, or None for no limit. A Series must have the columns' labels, in their order. Bounds
+        column, or a dict by column label. None, or a column that the dict leaves out, means 0 for
+        lower and 1 for upper. A Series must have the columns' labels, in their order. Bounds
         that rule out any coefficients cannot be combined with `max_atoms` or `refine`, nor with
         ``ties="nearest"`` unless `alpha` leaves no ties.
     alpha : float, default=0
@@ -146,7 +148,7 @@ class SimplexRegression(RegressorMixin, Estimator):
         check_is_fitted(self)
         rows, _ = check_features(self, X, self.nan_policy, reset=False)
         nonfinite.check_finite(rows, "X", self.nan_policy, X)
-        # A sparse product skips the columns with no weight, and so their gaps.
+        # A sparse product skips the columns with no weight, and so their missing values.
         blend = sparse.csr_matrix(np.atleast_2d(self.coef_)) @ rows.T
         blend = (blend.toarray() if sparse.issparse(blend) else blend).T + self.intercept_
         return blend[:, 0] if np.ndim(self.coef_) == 1 else blend
@@ -215,7 +217,8 @@ class SimplexRegression(RegressorMixin, Estimator):
         else:
             # A ridge leaves no ties to settle.
             options = replace(options, ties="any")
-            result = fit_within(bounds, self.alpha, atoms, targets, weights, options, self.eps)
+            task = bounds, self.alpha, atoms, targets, weights, options
+            result = fit_within(*task, self.eps, radius)
             # No other combination is nearer to y by more than the columns' diameter.
             residuals = result.weights.toarray() @ atoms - targets
             distance = weighted_norms(residuals, weights, options.p) - 2 * radius
@@ -262,12 +265,12 @@ class SimplexRegression(RegressorMixin, Estimator):
 
 
 def _without_incomplete(atoms: Matrix, weights: Floats | None) -> tuple[Matrix, Floats]:
-    """Give no weight to a row of X that has a gap, and put zeros in the gaps."""
+    """Give no weight to a row of X that has a missing value, and replace each by 0."""
     weights = (nonfinite.count(atoms, np.isnan)[1] == 0) * (1.0 if weights is None else weights)
     if not weights.any():
         raise ValueError(
             "X has NaN in every row that counts, so nothing is left to fit. Drop the columns with "
-            "the most gaps, or fill them in."
+            "the most missing values, or fill them in."
         )
     np.nan_to_num(atoms.data if sparse.issparse(atoms) else atoms, copy=False)
     return atoms, weights

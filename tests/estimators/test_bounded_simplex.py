@@ -18,6 +18,13 @@ from skcara._estimators import bounded_simplex
 pytestmark = pytest.mark.filterwarnings("error::skcara.InputWarning")
 
 every_shape = pytest.mark.parametrize("shape", [(40, 8), (12, 40)], ids=["tall", "wide"])
+both_methods = pytest.mark.usefixtures("few_columns")
+
+
+@pytest.fixture(params=[0, 200], ids=["dual", "default"])
+def few_columns(request, monkeypatch):
+    """Send even a ridge on few columns to the dual method, or leave the choice as it is."""
+    monkeypatch.setattr(bounded_simplex, "_FEW_COLUMNS", request.param)
 
 
 def problem(seed, shape):
@@ -64,6 +71,7 @@ def assert_true(model, X, y, bounds, least):
     assert result.lower_bound[0] <= least + 1e-9
 
 
+@both_methods
 @every_shape
 @pytest.mark.parametrize("alpha", [0, 0.1, 300])
 @pytest.mark.parametrize("kind", ["both", "cap", "floor", "none"])
@@ -112,11 +120,13 @@ def test_other_norms_are_those_of_slsqp(p):
 @pytest.mark.parametrize("store", [np.array, sparse.csr_matrix])
 @pytest.mark.parametrize("fit_intercept", [False, True])
 @pytest.mark.parametrize(("bounds", "alpha"), [((0.01, 0.3), 0), ((0, 0.3), 20), ((0, 1), 20)])
-def test_they_combine_with_weights_gaps_and_outputs(rng, store, fit_intercept, bounds, alpha):
+def test_they_combine_with_weights_missing_values_and_outputs(
+    rng, store, fit_intercept, bounds, alpha
+):
     X, y, _ = problem(0, (30, 8))
     Y, counts = np.column_stack([y, X[:, 5] + 1, y + 1]), rng.integers(4, size=30)
     X[0, 0] = Y[1] = np.nan
-    if not fit_intercept:  # An intercept needs the same gaps in every output.
+    if not fit_intercept:  # An intercept needs the same rows in every output.
         Y[2:6, 1] = np.nan
     model = SimplexRegression(
         bounds=bounds, alpha=alpha, fit_intercept=fit_intercept, nan_policy="omit"
@@ -189,17 +199,17 @@ def test_a_relative_eps_is_a_share_of_the_radius_of_the_measured_rows():
     assert 1e-6 < relative.error[1] ** 2 - least**2 <= eps**2
 
 
-def test_running_out_of_steps_is_reported():
+@pytest.mark.parametrize("alpha", [0, 0.1])
+def test_running_out_of_steps_is_reported(alpha):
     X, y, bounds = problem(0, (12, 40))
     with pytest.warns(ConvergenceWarning, match="max_steps"):
-        model = SimplexRegression(bounds=bounds, max_steps=1).fit(X, y)
+        model = SimplexRegression(bounds=bounds, alpha=alpha, max_steps=1).fit(X, y)
     assert model.decomposition_.status[0] == Status.MAX_STEPS
-    assert_true(model, X, y, bounds, objective(X, y, by_clarabel(X, y, bounds, 0)))
+    assert_true(model, X, y, bounds, objective(X, y, by_clarabel(X, y, bounds, alpha), alpha))
 
 
-@pytest.mark.parametrize("most_dense", [0, 10])
-def test_under_a_ridge_max_atoms_counts_columns(most_dense, monkeypatch):
-    monkeypatch.setattr(bounded_simplex, "_MOST_DENSE", most_dense)
+@both_methods
+def test_under_a_ridge_max_atoms_counts_columns():
     X, y, _ = problem(0, (12, 7))
     pairs = [X[:, list(pair)] for pair in itertools.combinations(range(7), 2)]
     least = min(objective(pair, y, by_clarabel(pair, y, (0, 1), 50), 50) for pair in pairs)
@@ -210,11 +220,60 @@ def test_under_a_ridge_max_atoms_counts_columns(most_dense, monkeypatch):
 
 
 @pytest.mark.parametrize("bounds", [None, (0, 0.4)])
-@pytest.mark.parametrize("most_dense", [0, 10])
-def test_a_ridge_shares_the_weight_among_equal_columns(bounds, most_dense, monkeypatch):
-    monkeypatch.setattr(bounded_simplex, "_MOST_DENSE", most_dense)
+@both_methods
+def test_a_ridge_shares_the_weight_among_equal_columns(bounds):
     model = SimplexRegression(alpha=1e-3, bounds=bounds, ties="nearest")
     assert_allclose(model.fit(np.tile([[1], [2], [4]], 5), [1, 2, 3]).coef_, 0.2)
+
+
+@pytest.mark.parametrize("n_columns", [40, 900])
+@pytest.mark.parametrize("alpha", [1e-2, 1e-9, 1e-200])
+@pytest.mark.parametrize("unit", [1, 1e5, 1e10])
+def test_a_tiny_ridge_on_rows_of_any_scale_gives_the_closed_form(rng, n_columns, alpha, unit):
+    rows = np.vstack([rng.lognormal(0, 0.5, n_columns), rng.random((3, n_columns)) < 0.5])
+    units, shift = np.array([unit, 1, 1, 1]), 0.01 * rng.normal(size=4)
+    centred = rows - rows.mean(axis=1, keepdims=True)
+    best = np.linalg.solve(centred @ centred.T + np.diag(alpha / units**2), shift) @ centred
+    model = SimplexRegression(alpha=alpha).fit(
+        units[:, None] * rows, units * (rows.mean(axis=1) + shift)
+    )
+    assert_allclose(model.coef_, best + 1 / n_columns, rtol=1e-7)
+
+
+@pytest.mark.parametrize("alpha", [1e-8, 1e-30])
+@pytest.mark.parametrize(("cap", "expected"), [(1, [0.1, 0]), (0.06, [0.06, 0.004])])
+def test_a_tiny_ridge_spreads_the_weight_when_y_is_out_of_reach(alpha, cap, expected):
+    group = np.arange(110) % 11 == 0
+    X = np.vstack([group, ~group]) * 1.0
+    model = SimplexRegression(alpha=alpha, bounds=(0, cap)).fit(X, [1.2, 0.1])
+    assert_allclose(model.coef_, np.where(group, *expected), atol=1e-7)
+
+
+@pytest.mark.parametrize("cap", [1, 0.02])
+def test_a_ridge_on_many_columns_takes_few_steps_and_proves_its_bound(cap):
+    X, y, _ = problem(0, (10, 300))
+    model = SimplexRegression(alpha=0.5, bounds=(0, cap), n_jobs=2).fit(X, np.c_[y, y])
+    result, least = model.decomposition_, objective(X, y, by_clarabel(X, y, (0, cap), 0.5), 0.5)
+    assert_allclose([result.error, result.lower_bound], least, rtol=1e-9)
+    assert result.n_steps.max() < 40
+
+
+def test_a_dict_bounds_the_columns_that_it_names():
+    X, y, _ = problem(0, (30, 4))
+    expected = SimplexRegression(bounds=([0, 0, 0, 0.2], [0.3, 1, 1, 1])).fit(X, y).coef_
+    assert (expected[0], expected[3]) == (0.3, 0.2)
+    assert_array_equal(SimplexRegression(bounds=({3: 0.2}, {0: 0.3})).fit(X, y).coef_, expected)
+    model = SimplexRegression(bounds=({"d": 0.2}, {"b": None, "a": 0.3}))
+    assert_allclose(model.fit(pd.DataFrame(X, columns=list("abcd")), y).coef_, expected)
+
+
+def test_two_pairs_warn_only_if_scipys_reading_is_valid_and_differs():
+    X, y = np.eye(2), [0.9, 0.1]
+    for bounds in [(0, 0.4), (0.2, 1)], ((0, 0.4), (0.2, 1)), np.array([[0, 0.4], [0.2, 1]]):
+        with pytest.warns(InputWarning, match="pair for each column"):
+            assert_allclose(SimplexRegression(bounds=bounds).fit(X, y).coef_, [0.2, 0.8])
+    for bounds in ([0, 0.4], [0.2, 1]), [(0, 0.4), (0.4, 1)], [(0.1, 0), (0.8, 1)]:
+        SimplexRegression(bounds=bounds).fit(X, y)
 
 
 def test_names_survive_a_search_and_a_pickle():
@@ -242,6 +301,7 @@ def test_only_a_y_in_other_units_warns():
         ({"bounds": 0.4}, "a pair"),
         ({"bounds": [(0, 1)] * 3}, "a pair"),
         ({"bounds": (0, [1, 1])}, "one for each of the 3 columns"),
+        ({"bounds": (0, {"a": 0.5})}, "upper names 'a', but the columns of X are 0, 1, 2"),
         ({"bounds": (0, 0.3)}, "upper bounds of the 3 columns sum to 0.9"),
         ({"bounds": (0.4, 1)}, "lower bounds of the 3 columns sum to 1.2"),
         ({"bounds": (np.inf, np.inf)}, "sum to inf"),

@@ -78,7 +78,7 @@ def test_weighted_outputs_are_fitted_as_nnls_fits_repeated_rows(rng, panel, stor
 
 
 @pytest.mark.parametrize("fit_intercept", [False, True])
-def test_rows_with_gaps_are_left_out(panel, fit_intercept):
+def test_rows_with_missing_values_are_left_out(panel, fit_intercept):
     X, y = panel
     expected = SimplexRegression(fit_intercept=fit_intercept).fit(X[3:], y[3:])
     used, unused = expected.coef_.argmax(), expected.coef_.argmin()
@@ -91,7 +91,7 @@ def test_rows_with_gaps_are_left_out(panel, fit_intercept):
     assert_array_equal(X, before)
 
 
-def test_the_score_is_over_the_rows_without_gaps(rng, panel):
+def test_the_score_is_over_the_rows_without_missing_values(rng, panel):
     X, y = panel
     model, weights = SimplexRegression(nan_policy="omit").fit(X, y), rng.random(30)
     expected = r2_score(y[2:], X[2:] @ model.coef_, sample_weight=weights[2:])
