@@ -49,6 +49,18 @@ def optimum(X, V, p):
     return lp(W / W.sum(axis=1, keepdims=True) @ V - X, p)
 
 
+def assert_locally_exact(result, X, V, p, allowed):
+    """Hold each target to the optimum on its allowed atoms, within 1e-5 of *their* radius.
+
+    The other judges scale by the radius of all atoms, which one far atom can make useless.
+    """
+    for x, weights, mask in zip(dense(X), dense(result.weights), allowed, strict=True):
+        assert not weights[~mask].any()
+        offsets = dense(V)[mask] - x
+        error, least = lp(weights[mask] @ offsets, p), optimum(0 * x, offsets, p)[0]
+        assert abs(error - least) <= 1e-5 * (radius(offsets, p) + least)
+
+
 def assert_convex(W):
     assert W.has_canonical_format
     assert (W.data > 0).all()

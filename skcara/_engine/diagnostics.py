@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from skcara._engine.problem import Problem
@@ -29,6 +30,8 @@ _LONG_MEAN = 2
 _MANY_POSITIVE = 30
 # Centring makes more than this share of the entries negative, and noise seldom does.
 _NEGATIVE_SHARE = 0.1
+# One training row this many times farther out than the median row begins to change predictions.
+_FAR_ATOM = 1e4
 # The checks look at a sample of at most this many rows and entries.
 _SAMPLED_ROWS, _SAMPLED_ENTRIES = 63, 2**16
 # Fewer rows than this show no pattern: one near the origin may be the mean of centred atoms.
@@ -105,10 +108,8 @@ def check_units(problem: Problem, distance: Floats, options: Options) -> None:
 
     `distance` is a lower bound for each target, and NaN for one with no data.
     """
-    dictionary, radius = problem.hull, problem.hull.radius(options.p)
-    if not isinstance(dictionary, Dictionary) or radius == 0:
-        return
-    if _passes_quick_check(problem, dictionary, distance, radius):
+    dictionary, radius = problem.hull.as_dictionary(), problem.hull.radius(options.p)
+    if radius == 0 or _passes_quick_check(problem, dictionary, distance, radius):
         return
     rows = _sample(np.flatnonzero(distance >= 0), dictionary.n_features)
     if len(rows) == 0:
@@ -125,9 +126,16 @@ def check_units(problem: Problem, distance: Floats, options: Options) -> None:
             f"{radii:{',.0f' if radii < 1e6 else '.3g'}} times its radius, so their weights say "
             f"little. {_SAME_UNITS}"
         )
-    elif _most((distance > _DIMMEST * length) & (length > 0)) or (
-        _most(_FAR_RADII * length < own_radius) and _are_tiny(X, dictionary.source)
+        return
+    is_dim = _most((distance > _DIMMEST * length) & (length > 0))
+    if not (
+        is_dim or (_most(_FAR_RADII * length < own_radius) and _are_tiny(X, dictionary.source))
     ):
+        return
+    # Most rows of a skewed table are small too, but some are as large as the atoms.
+    sizes = row_norms(_sampled_rows(dictionary.source), np.inf)
+    middle = math.sqrt(sizes.max()) * math.sqrt(sizes.min(where=sizes > 0, initial=sizes.max()))
+    if 2 * _largest_entry(problem.targets.X) <= middle:
         warn(
             "Most targets are many times smaller than the atoms, so their weights say little. "
             f"{_SAME_UNITS}"
@@ -161,6 +169,19 @@ def check_response(problem: Problem, distance: Floats, p: float) -> None:
         )
 
 
+def far_atoms(dictionary: Dictionary) -> Array:
+    """Return which atoms are so far from most that the solver's tolerance blurs the others."""
+    lengths = np.sqrt(np.sort(dictionary.squared_norms[:: dictionary.n_atoms // 64 + 1]))
+    # Atoms that are close together are equally far from the mean, so this is a quick first test.
+    spread = lengths[len(lengths) // 2] - lengths[len(lengths) // 4]
+    if dictionary.n_atoms >= _LEAST_ROWS and _FAR_ATOM * spread <= 4 * dictionary.longest:
+        V, scale = dictionary.source, dictionary.scaling.feature_scale
+        V = V if dictionary.is_sparse else V - np.median(_sampled_rows(V), axis=0)
+        if len(apart := (distance := row_norms(V, 2, scale))[distance > 0]):
+            return distance > _FAR_ATOM * np.median(apart)
+    return np.zeros(dictionary.n_atoms, bool)
+
+
 def are_directions(atoms: Matrix, X: Matrix) -> bool:
     """Whether the atoms have unit length, as those of PCA do, though the rows have not."""
     if not np.allclose(_sampled_lengths(atoms), 1, rtol=0, atol=1e-5):
@@ -175,10 +196,7 @@ def missed_a_scaler(atoms: Matrix, X: Matrix, free_scale: bool) -> bool:
     """
     if type(X) is not np.ndarray or len(X) < _LEAST_ROWS:
         return False
-    some_atoms, some_rows = (
-        np.nan_to_num(as_floats(each[_sample(np.arange(each.shape[0]), X.shape[1])]))
-        for each in (atoms, X)
-    )
+    some_atoms, some_rows = (np.nan_to_num(_sampled_rows(each)) for each in (atoms, X))
     centre, length = some_atoms.mean(axis=0), row_norms(some_rows, 2)
     off_centre = _most(_LONG_MEAN * length < row_norms(centre[None], 2))
     positive = some_atoms.min() >= 0 and np.count_nonzero(some_atoms) >= _MANY_POSITIVE
@@ -238,15 +256,26 @@ def _are_spiky(X: Floats, dictionary: Dictionary, p: float) -> bool:
 
 def _are_tiny(X: Floats, V: Matrix) -> bool:
     """Whether the targets vary in length, and most are far shorter than a mean of random atoms."""
-    length = row_norms(X, 2)
-    average = np.median(_sampled_lengths(V)) / math.sqrt(V.shape[0])
+    length, squares = row_norms(X, 2), np.nan_to_num(_sampled_rows(V)) ** 2
+    # Each target is compared with the atoms on the features that it has.
+    average = np.sqrt(np.median(squares @ ~np.isnan(X).T, axis=0) / V.shape[0])
     tiny = (_FAR_RADII * length < average) & (length > 0)
     return len(np.unique(length)) >= _LEAST_ROWS and _most(tiny)
 
 
+def _largest_entry(X: Matrix) -> float:
+    if hasattr(X, "slabs"):
+        return max(map(_largest_entry, X.slabs()))
+    values = X.data if sparse.issparse(X) else X
+    return max(abs(float(end.reduce(values, None, initial=0))) for end in (np.fmin, np.fmax))
+
+
+def _sampled_rows(matrix: Matrix) -> Floats:
+    return as_floats(matrix[_sample(np.arange(matrix.shape[0]), matrix.shape[1])])
+
+
 def _sampled_lengths(matrix: Matrix) -> Floats:
-    rows = matrix[_sample(np.arange(matrix.shape[0]), matrix.shape[1])]
-    return row_norms(rows, 2)
+    return row_norms(_sampled_rows(matrix), 2)
 
 
 def _sample(rows: Ints, n_features: int) -> Ints:

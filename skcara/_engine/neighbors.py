@@ -1,11 +1,11 @@
 """The atoms nearest to each target in its own norm, as a mask of those that it may use."""
 
 import threading
-from typing import cast
 
 import numpy as np
 from scipy import sparse
 
+from skcara._engine.diagnostics import far_atoms
 from skcara._engine.problem import Problem
 from skcara._hulls import Dictionary
 from skcara._hulls.per_target import PerTarget
@@ -18,7 +18,7 @@ from skcara._objectives.norms import norm
 from skcara._runtime.blas import single_threaded_blas
 from skcara._runtime.memory import working_memory
 from skcara._runtime.tasks import run_tasks
-from skcara._typing import Floats
+from skcara._typing import Array, Floats
 from skcara._validation.arrays import as_floats
 from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import Options
@@ -27,6 +27,8 @@ from skcara._validation.options import Options
 _RANKED_BYTES = 2**23
 # Scores closer than this, as a share of the terms that they come from, are equal but for rounding.
 _TIE = 1e-14
+# If their rounding is over this share of the last neighbour's score, the atoms are measured again.
+_RESOLVED = 1e-8
 
 
 def among_neighbors(problem: Problem, options: Options, count: int) -> Problem:
@@ -35,7 +37,7 @@ def among_neighbors(problem: Problem, options: Options, count: int) -> Problem:
     With a free scale, targets and atoms are compared at unit length. Of equally near atoms, the
     first are taken.
     """
-    dictionary, targets = cast(Dictionary, problem.hull), problem.targets
+    dictionary, targets = problem.hull.as_dictionary(), problem.targets
     if count >= dictionary.n_atoms:
         return problem
     check_finite(targets.X, "X", options.nan_policy, problem.given)
@@ -47,19 +49,34 @@ def among_neighbors(problem: Problem, options: Options, count: int) -> Problem:
     )
     with single_threaded_blas, run_tasks(_nearest, tasks, len(starts), options.n_jobs) as done:
         allowed = sparse.vstack(list(done), format="csr")
+    far = far_atoms(dictionary)
+    if far.any() and not far[allowed.indices].any():
+        # They would set the solver's tolerance, so another atom takes their unused places.
+        given = dictionary.given
+        atoms = given[np.where(far, far.argmin(), np.arange(len(far)))]
+        near = Dictionary(atoms, *dictionary._arguments[1:])
+        near.given, problem = given, problem._replace(hull=near)
     return problem._replace(targets=targets._replace(allowed=allowed))
 
 
 def _nearest(
     problem: Problem, options: Options, count: int, cancelled: threading.Event | None
 ) -> sparse.csr_matrix:
+    dictionary = problem.hull.as_dictionary()
     X, measured = problem.dense_targets(slice(None), options)
     per_target = PerTarget(None if measured.all() else measured)
     rank = _by_direction if options.fit_scale else _by_distance
-    scores, noise = rank(cast(Dictionary, problem.hull), X, per_target, options.p)
+    scores, rounding = rank(dictionary, X, per_target, options.p)
     if problem.targets.allowed is not None:
         scores[as_floats(problem.targets.allowed) == 0] = np.inf
-    last = np.minimum(np.partition(scores, count - 1, axis=1)[:, count - 1], 1e300)
+    last, noise = _smallest(scores, count), rounding.max(axis=1)
+    for row in np.flatnonzero(noise > _RESOLVED * last):
+        near = scores[row] - rounding[row] <= _smallest(scores[row] + rounding[row], count)
+        factors = measured[row] * dictionary.scaling.feature_scale
+        scores[row] = np.inf
+        scores[row, near], size = _from_source(dictionary, near, X[row], factors, options)
+        last[row] = _smallest(scores[row], count)
+        noise[row] = _TIE * last[row] + 2 * np.finfo(float).eps * size
     rows, atoms = (scores <= (last + noise)[:, None]).nonzero()
     # The atoms that tie for the last places come after the others, in the order of their indices.
     order = np.lexsort((scores[rows, atoms] >= (last - noise)[rows], rows))
@@ -67,17 +84,34 @@ def _nearest(
     return sparse.csr_matrix((np.ones(len(kept), bool), (rows[kept], atoms[kept])), scores.shape)
 
 
+def _smallest(scores: Floats, count: int) -> Floats:
+    """Return the score in place `count` of each row, or a huge one if too few are allowed."""
+    return np.minimum(np.partition(scores, count - 1)[..., count - 1], 1e300)
+
+
+def _from_source(
+    dictionary: Dictionary, near: Array, x: Floats, factors: Floats, options: Options
+) -> tuple[Floats, float]:
+    """Return the distances of x to these atoms as given, with no centring, and the length of x."""
+    points = np.nan_to_num(np.vstack([x, as_floats(dictionary.source[near])]) * factors)
+    if options.fit_scale:
+        points /= np.maximum(row_norms(points, options.p), np.finfo(float).tiny)[:, None]
+    return row_norms(points[1:] - points[0], options.p), row_norms(points[:1], options.p)[0]
+
+
 def _by_distance(
     dictionary: Dictionary, X: Floats, per_target: PerTarget, p: float
 ) -> tuple[Floats, Floats]:
-    """Return scores that rank the atoms, and each target's rounding of them."""
+    """Return the distances to the atoms, squared at p = 2, and a bound on their rounding."""
     points = per_target.apply(dictionary.scaling.apply(X, omit=True))
-    sizes = row_norms(points, p) + dictionary.radius(p) * dictionary.scaling.scale
+    lengths = row_norms(points, p)[:, None]
+    sizes = lengths + dictionary.radius(p) * dictionary.scaling.scale
     if p != 2:
         return _measured(dictionary, points, np.empty((len(X), 0)), per_target, p), _TIE * sizes
     scores = dictionary.products(-2 * points)
     scores += dictionary.squared_lengths(slice(None), per_target)
-    return scores, _TIE * dictionary.longest * (dictionary.longest + sizes)
+    scores += lengths**2
+    return scores, _TIE * (dictionary.longest + sizes) ** 2
 
 
 def _by_direction(
@@ -87,13 +121,14 @@ def _by_direction(
     origin = dictionary.scaling.apply(np.zeros((1, X.shape[1])))
     origins, units = per_target.apply(origin), np.nan_to_num(X) * dictionary.scaling.feature_scale
     units /= np.maximum(row_norms(units, p), np.finfo(float).tiny)[:, None]
-    noise = np.full(len(X), 100 * _TIE)  # Short atoms lose digits to the centring.
-    if p != 2:
-        return _measured(dictionary, origins, units, per_target, p), noise
     squared = dictionary.squared_lengths(slice(None), per_target) - 2 * dictionary.products(origins)
-    squared += (origins**2).sum(axis=1, keepdims=True)
-    cosines = (dictionary.products(units) - units @ origin.T) / np.sqrt(np.maximum(squared, 1e-300))
-    return -cosines, noise
+    squared = np.maximum(squared + (origins**2).sum(axis=1, keepdims=True), 1e-200)
+    # Short atoms lose digits to the centring.
+    rounding = _TIE * (dictionary.longest + row_norms(origin, 2)) ** 2 / squared
+    rounding = np.broadcast_to(rounding, (len(X), dictionary.n_atoms))
+    if p != 2:
+        return _measured(dictionary, origins, units, per_target, p), rounding
+    return 1 - (dictionary.products(units) - units @ origin.T) / np.sqrt(squared), rounding
 
 
 def _measured(

@@ -8,6 +8,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
+from skcara._engine.diagnostics import far_atoms
 from skcara._estimators.base import AtomModel
 from skcara._estimators.sources import complete_rows
 from skcara._result import Status
@@ -250,6 +251,13 @@ def _fit(model: Predictor, X: Matrix, y: Any) -> None:
     model._take_rows(rows, X, kept)
     model._values = values if kept is None else values[kept]
     model._prior = np.asarray(values.mean(axis=0)).reshape(values.shape[1:])
+    if not model.fit_scale and (far := far_atoms(model._dictionary)).any():
+        warn(
+            "X is thousands of times farther from its median than is typical in "
+            f"{located(far, 'row', model._atom_names)}. The solver's tolerance grows with the "
+            "farthest row, so all predictions may lose accuracy. Correct or drop such rows, or "
+            "compress the long tail, for example with a logarithm."
+        )
 
 
 def _blend(model: Predictor, X: Matrix, prior: str) -> Floats:

@@ -20,6 +20,7 @@ from sklearn.utils import estimator_checks
 
 from skcara import InputWarning, SparseConvexClassifier, SparseConvexRegressor, Status, project
 from skcara.metrics import CardinalityScorer
+from tests.judges import assert_locally_exact
 
 pytestmark = pytest.mark.filterwarnings("error::skcara.InputWarning")
 
@@ -96,7 +97,8 @@ def nearest_by_scipy(X, V, count, p, weights, unit_length):
         if unit_length:
             points /= np.linalg.norm(points, p, axis=1, keepdims=True)
         distances = cdist(points[:1], points[1:], "minkowski", p=p)[0]
-        allowed[row] = distances <= np.sort(distances)[count - 1]
+        # At p = ∞, atoms that share a 0 may be equally near. The first of them are taken.
+        allowed[row, np.argsort(distances, kind="stable")[:count]] = True
     return allowed
 
 
@@ -118,9 +120,39 @@ def test_neighbours_are_the_nearest_in_the_estimators_norm(rng, p, store, measur
     result = SparseConvexRegressor(n_neighbors=4, **options).fit(store(V), y).decompose(X)
     assert not result.weights.toarray()[~allowed].any()
     expected = project(X, store(V), eps=0, allowed=allowed, **options)
-    untied = allowed.sum(axis=1) == 4  # At p = ∞, atoms that share a 0 or a 1 may be equally near.
-    assert untied.sum() >= 8
-    assert_allclose(result.error[untied], expected.error[untied], atol=1e-6)
+    assert_allclose(result.error, expected.error, atol=1e-6)
+
+
+@pytest.mark.parametrize("far", [1e7, -1e12, 9.97e36])
+@pytest.mark.parametrize(("p", "store"), [(1, np.array), (2, np.array), (2, sparse.csr_matrix)])
+def test_a_far_training_row_is_named_and_leaves_the_neighbours_exact(rng, far, p, store):
+    V, X = rng.random((120, 3)), rng.random((8, 3))
+    V[17, 1] = far
+    with pytest.warns(InputWarning, match=r"farther .* 1 of 120 rows \(17\)"):
+        model = SparseConvexRegressor(n_neighbors=5, p=p).fit(store(V), V[:, 0])
+    result = model.decompose(X)
+    assert result.atoms is model.atoms_
+    assert_locally_exact(result, X, V, p, nearest_by_scipy(X, V, 5, p, np.ones(3), False))
+
+
+@pytest.mark.filterwarnings("ignore:X is thousands")
+@pytest.mark.parametrize("fit_scale", [False, True])
+@pytest.mark.parametrize("p", [2, 3])
+def test_neighbours_are_exact_in_each_of_two_distant_groups(rng, p, fit_scale):
+    V, X = rng.random((60, 3)), rng.random((10, 3))
+    for rows in V[30:], X[5:]:
+        rows[:] = 1e8 * rows if fit_scale else 1e8 + rows
+    model = SparseConvexRegressor(n_neighbors=1, p=p, fit_scale=fit_scale)
+    found = model.fit(V, np.arange(60)).predict(X)
+    assert_array_equal(found, nearest_by_scipy(X, V, 1, p, np.ones(3), fit_scale).argmax(axis=1))
+
+
+def test_far_rows_are_named_by_label_and_a_long_tail_is_not(rng):
+    X = pd.DataFrame(rng.lognormal(0, 1.5, (500, 2))).rename(index="row {}".format)
+    SparseConvexClassifier().fit(X, X[0] > 1)
+    X.iloc[[3, 8], 0] = 1e9, -1e9
+    with pytest.warns(InputWarning, match=r"\('row 3', 'row 8'\)"):
+        SparseConvexClassifier().fit(X, X[0] > 1)
 
 
 def test_neighbours_are_taken_among_the_allowed_atoms():
@@ -157,7 +189,7 @@ def test_a_target_with_no_data_gets_the_prior_with_one_warning(n_neighbors):
         )
 
 
-def test_a_training_row_with_a_gap_is_set_aside_with_its_label():
+def test_a_training_row_with_a_missing_value_is_set_aside_with_its_label():
     X = pd.DataFrame(np.insert(TRIANGLE, 1, [np.nan, 1.0], axis=0), list("abcd"))
     with pytest.warns(InputWarning, match=r"1 of 4 rows \('b'\)"):
         model = SparseConvexRegressor(nan_policy="omit").fit(X, [0, 100, 4, 8])
