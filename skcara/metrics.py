@@ -237,14 +237,16 @@ class ImputationScorer(_Scorer):
         return np.concatenate([self._block_errors(twin, block, rng) for block in blocks])
 
     def _block_errors(self, coder: AtomModel, X: Floats, rng: np.random.Generator) -> Floats:
-        # Ranking the gaps last splits the measured entries evenly.
+        # Ranking the missing values last splits the measured entries evenly.
         ranks = np.argsort(np.argsort(rng.random(X.shape) + np.isnan(X), axis=1), axis=1)
         is_hidden = ranks % self.n_parts == np.arange(self.n_parts)[:, None, None]
         shown, hidden = (np.concatenate(np.where(m, np.nan, X)) for m in (is_hidden, ~is_hidden))
+        if coder._options().fit_scale:  # No scale can be fitted where every atom is 0.
+            is_used = np.ravel(abs(coder._atoms).sum(axis=0)) > 0
+            shown[np.isnan(shown[:, is_used]).all(axis=1)] = np.nan
         # Warnings about units or targets outside the hull would describe the copies, not X.
-        result = coder._decompose(
-            coder._pose(shown), check_inputs=False, nan_policy="omit", on_outside="ignore"
-        )
+        lenient = {"nan_policy": "omit", "on_outside": "ignore", "skips_vanishing_atoms": True}
+        result = coder._decompose(coder._pose(shown), False, **lenient)
         by_part = errors(result, hidden, self.p, coder._feature_weights).reshape(self.n_parts, -1).T
         return np.where(np.isnan(by_part).any(axis=1), np.nan, row_norms(by_part, self.p))
 

@@ -10,14 +10,15 @@ row, and γ in an archetype. γ is set so that the penalty stays a small share o
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from skcara._archetypes.pool import Pool, at_unit_length, is_wide_and_sparse, project
-from skcara._archetypes.sample import Sample, squared_lengths
+from skcara._archetypes.pool import Pool, is_wide_and_sparse, project
+from skcara._archetypes.rows import at_unit_length, combined, squared_lengths
+from skcara._archetypes.sample import Sample
 from skcara._engine.problem import Targets
 from skcara._hulls import Dictionary
 from skcara._typing import Array, Floats, Matrix
@@ -37,6 +38,7 @@ _CALIBRATION_STEPS, _CALIBRATION_STRIDE = 8, 1.5
 _FEW_ARCHETYPES = 32
 # Eigenvalues of the archetypes' Gram matrix under this share of the largest are rounding.
 _RANK_TOLERANCE = 1e-14
+ALL_ROWS = slice(0, None)
 
 
 class Penalty(NamedTuple):
@@ -61,14 +63,21 @@ class Slopes(NamedTuple):
     descent: Floats  # Minus the gradient: Aᵀ M (X − A Z).
     curvature: Floats  # The diagonal of Aᵀ M A.
     usage: Floats  # Its row sums, which bound the curvature when all archetypes move at once.
+    overlap: Floats  # Aᵀ M A, over the rows whose entries all have weight 1.
 
 
 class Alternation:
     """The two halves of an iteration, each a projection that starts from the last one."""
 
-    def __init__(self, sample: Sample, fixed: Floats, options: Options) -> None:
+    is_nearly_plain = True  # Whether the squared loss on the first pool's rows can stand in.
+    _least_gamma = 0.0
+
+    def __init__(
+        self, sample: Sample, fixed: Floats, options: Options, is_scaled: bool = False
+    ) -> None:
         self.options, self.n_fixed = options, len(fixed)
-        self.sample = self._scaled(sample)
+        self.report: Callable[[float], Any] = lambda loss: None  # Called after every step.
+        self.sample = sample if is_scaled else self._scaled(sample)
         self.fixed = self.enter(fixed)
         self._axis: Floats | None = None
         self._prepare()
@@ -86,16 +95,28 @@ class Alternation:
         problem._prepare()
         return problem
 
+    def projected(self, basis: Floats) -> "Alternation":
+        """Return the plain problem on the first pool's rows, in the span of orthonormal rows."""
+        rows = self._pool.rows @ basis.T * self._pool.lengths[:, None]
+        return Alternation(
+            Sample(rows, *self.sample[1:4]), self.fixed @ basis.T, self.options, True
+        )
+
     def pool(self, model: Model | None = None, exploring: bool = False) -> Pool:
         """Return the rows that the next archetypes are combined from. Here they never change."""
         return self._pool
 
-    def recalibrated(self, model: Model) -> Model:
+    def continued(self, last: Model, weights: sparse.csr_matrix, free: Floats) -> Model:
+        """Code the rows by archetypes that come from the `last` model, which had other rows."""
+        penalty = last.penalty and last.penalty._replace(lengths=self._pool.lengths)
+        return self.model(weights, free, last._replace(codes=None, penalty=penalty, huber=None))
+
+    def recalibrated(self, model: Model, n_steps: int = _CALIBRATION_STEPS) -> Model:
         """Estimate anew what the loss depends on, while iterating. Return `model` if nothing does.
 
         Every step is taken, since the losses before and after an estimate do not compare.
         """
-        for _ in range(_CALIBRATION_STEPS):
+        for _ in range(n_steps):
             if (estimated := self._estimated(model)) is None:
                 break
             pool = self.pool(estimated)
@@ -109,9 +130,9 @@ class Alternation:
     def model(self, weights: sparse.csr_matrix, free: Matrix, last: Model | None = None) -> Model:
         """Code the rows by the fixed and the `free` archetypes, starting from the `last` model."""
         Z, rows = np.vstack([self.fixed, as_floats(free)]), self.sample.rows
-        if not is_wide_and_sparse(rows):
+        if not (is_wide_and_sparse(rows) or self.sample.is_large):
             return self._coded(weights, rows, Z, last)
-        # Only a row's part in the archetypes' span affects its code, so no row is made dense.
+        # Only a row's part in the archetypes' span affects its code, so no row is copied.
         values, vectors = np.linalg.eigh(Z @ Z.T)
         kept = values >= _RANK_TOLERANCE * values[-1]
         roots, vectors = np.sqrt(values[kept].clip(1e-300)), vectors[:, kept]
@@ -124,14 +145,16 @@ class Alternation:
         """Return the model with each row at its best scale."""
         if not model.penalty:
             return model
-        last = model._replace(penalty=model.penalty._replace(gamma=0.0))
+        last = model._replace(penalty=model.penalty._replace(gamma=self._least_gamma))
         return self.model(model.weights, model.archetypes[self.n_fixed :], last)
 
     def moved(self, model: Model, move: Floats | float, pool: Pool) -> Model:
         """Move the free archetypes, project them on the pool's hull, and code the rows again."""
         points, weights = model.archetypes[self.n_fixed :] + move, model.weights
         weights = pool.nearest(points, weights) if len(points) else weights
-        return self.model(weights, weights @ pool.rows, model)
+        model = self.model(weights, combined(weights, pool.rows), model)
+        self.report(model.loss)
+        return model
 
     def descend(self, model: Model, momentum: float, over_relaxation: float) -> Iterator[Model]:
         """Yield models whose loss falls, until no step lowers it.
@@ -153,7 +176,7 @@ class Alternation:
 
     def steps(self, model: Model, pool: Pool) -> tuple[Floats, Floats]:
         """Return each free archetype's best step if the others stay, and a safe one if all move."""
-        descent, curvature, usage = (part[self.n_fixed :] for part in self.slopes(model))
+        descent, curvature, usage = (part[self.n_fixed :] for part in self.slopes(model)[:3])
         if (unused := curvature == 0).any():  # It can move at no cost: to a row that fits badly.
             worst = np.resize(np.argsort(-model.losses * pool.allowed), unused.sum())
             descent[unused] = as_floats(pool.rows[worst]) - model.archetypes[self.n_fixed :][unused]
@@ -161,15 +184,19 @@ class Alternation:
         return descent / curvature[:, None], descent / usage[:, None]
 
     def slopes(self, model: Model) -> Slopes:
-        A, rows, mass = model.amounts, self.sample.rows, self.sample.mass
-        if A.shape[1] <= _FEW_ARCHETYPES and A.shape[0] * A.shape[1] <= max(rows.size, 2**20):
+        return self._plain_slopes(model, ALL_ROWS)
+
+    def _plain_slopes(self, model: Model, at: slice) -> Slopes:
+        A, rows, mass = (part(each, at) for each in (model.amounts, *self.sample[:2]))
+        is_small = A.shape[0] * A.shape[1] <= max(rows.size, 2**20)
+        if (A.shape[1] <= _FEW_ARCHETYPES and is_small) or self.sample.is_large:
             A = A.toarray()
             At_M = A.T * mass
         else:
             At_M = (sparse.diags(mass) @ A).T
         overlap = as_floats(At_M @ A)
         descent = as_floats(At_M @ rows) - overlap @ model.archetypes
-        return Slopes(descent, overlap.diagonal().copy(), overlap.sum(axis=1))
+        return Slopes(descent, overlap.diagonal().copy(), overlap.sum(axis=1), overlap)
 
     def _scaled(self, sample: Sample) -> Sample:
         if not self.options.fit_scale:
@@ -217,26 +244,33 @@ class Alternation:
         Z: Floats,
         last: Model | None,
         entry_weights: Floats | None = None,
+        at: slice = ALL_ROWS,
     ) -> Model:
-        """Return the model of these rows under a weighted squared loss."""
+        """Return the model of these rows, which stand `at` there, under a weighted squared loss."""
         atoms, penalty = Z, None
         if self.options.fit_scale:
             penalty = (last and last.penalty) or Penalty(1.0, self._pool.lengths)
-            rows = np.column_stack([as_floats(rows), penalty.gamma * penalty.lengths])
+            rows = np.column_stack([as_floats(rows), penalty.gamma * penalty.lengths[at]])
             atoms = np.column_stack([Z, np.full(len(Z), penalty.gamma)])
             if entry_weights is not None:
                 entry_weights = np.column_stack([entry_weights, entry_weights.mean(axis=1)])
-        targets = Targets(rows, last.codes if last else None, feature_weights=entry_weights)
+        start = None if last is None or last.codes is None else part(last.codes, at)
+        targets = Targets(rows, start, feature_weights=entry_weights)
         found = project(Dictionary(atoms), targets, self.options)
         amounts, losses = found.weights, found.error**2
         if found.scale is not None:
             amounts = amounts.copy()
             amounts.data *= np.repeat(found.scale, np.diff(amounts.indptr))
-        loss = float(self.sample.mass @ losses)
+        loss = float(self.sample.mass[at] @ losses)
         return Model(weights, Z, found.weights, amounts, losses, loss, penalty)
 
     def _with_losses(self, model: Model, losses: Floats) -> Model:
         return model._replace(losses=losses, loss=float(self.sample.mass @ losses))
+
+
+def part(rows: Matrix, at: slice) -> Matrix:
+    """Return `rows[at]`, without copying a sparse matrix to take all of it."""
+    return rows if at == ALL_ROWS else rows[at]
 
 
 def _axis(pool: Pool, sample: Sample) -> Floats:

@@ -2,6 +2,7 @@
 
 Wide sparse rows take spectral projected gradient steps (Birgin, Martínez and Raydan, 2000) on a
 working set. Their archetypes mix hundreds of rows, which an active-set method adds one at a time.
+Very many dense rows are projected on exactly, but also on a working set.
 """
 
 from functools import cached_property
@@ -9,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from skcara._archetypes.sample import squared_lengths
+from skcara._archetypes.rows import ScaledRows, at_unit_length, combined, squared_lengths
 from skcara._engine.problem import Targets
 from skcara._engine.run import solve
 from skcara._hulls import Dictionary
@@ -24,6 +25,8 @@ _WARM_ROWS = 2048
 _NARROW = 256
 # A working set has the support, and at least this many of the rows with the least gradient.
 _ENTERING = 32
+# Dense rows use one if there are more than so many.
+_MANY_ROWS = 2**15
 # More steps than this gain less than a new iteration does, which also moves the points.
 _GRADIENT_STEPS = 6
 # Supports up to this mean size are finished exactly. They come from rows that are nearly dependent,
@@ -37,12 +40,6 @@ def project(hull: Dictionary, targets: Targets, options: Options) -> Decompositi
 
 def is_wide_and_sparse(rows: Matrix) -> bool:
     return sparse.issparse(rows) and rows.shape[1] > _NARROW
-
-
-def at_unit_length(rows: Matrix) -> Matrix:
-    """Return the rows divided by their lengths. A row of zeros stays."""
-    factors = 1 / np.sqrt(squared_lengths(rows).clip(1e-300))
-    return sparse.diags(factors) @ rows if sparse.issparse(rows) else factors[:, None] * rows
 
 
 class Pool:
@@ -72,23 +69,37 @@ class Pool:
         return sparse.csr_matrix(entries, (len(chosen), len(self.allowed)))
 
     def nearest(self, points: Floats, start: sparse.csr_matrix | None) -> sparse.csr_matrix:
-        """Return the weights of the points' projections, or for wide rows of a step to them."""
+        """Return the weights of the points' projections, or on a working set of a step to them."""
         if start is not None and is_wide_and_sparse(self.rows):
-            start = self._step_towards(points, start.toarray())
+            start = self._step_towards(points, start)
             if start.nnz > _SMALL_SUPPORT * len(points):
                 return start
+        elif start is not None and (
+            isinstance(self.rows, ScaledRows) or start.shape[1] > _MANY_ROWS
+        ):
+            working = np.union1d(self._working_sets(points, start)[0], start.indices)
+            found = Pool(self.rows[working], self.allowed[working]).nearest(
+                points, start[:, working]
+            )
+            return sparse.csr_matrix(
+                (found.data, working[found.indices], found.indptr), start.shape
+            )
         if self._scaled_by:
             points = self._hull.scaling.origin + self._hull.scaling.unit * points
         allowed = None if self.allowed.all() else np.tile(self.allowed, (len(points), 1))
         return project(self._hull, Targets(points, start, allowed=allowed), Options()).weights
 
-    def _step_towards(self, points: Floats, weights: Floats) -> sparse.csr_matrix:
-        (count, n_features), rows = points.shape, self.rows
-        residuals = as_floats(sparse.csr_matrix(weights) @ rows) - points
-        gradient = (rows @ residuals.T).T
-        priority = np.where(weights > 0, -np.inf, np.where(self.allowed, gradient, np.inf))
-        size = min(np.count_nonzero(weights, axis=1).max() + _ENTERING, self.allowed.sum())
-        working = np.argpartition(priority, size - 1, axis=1)[:, :size]
+    def _working_sets(self, points: Floats, start: sparse.csr_matrix) -> tuple[Ints, Floats]:
+        """Return each point's support and its rows of least gradient, and the whole gradient."""
+        gradient = (self.rows @ (as_floats(combined(start, self.rows)) - points).T).T
+        priority = np.where(self.allowed, gradient, np.inf)
+        priority[start.nonzero()] = -np.inf
+        size = min(np.diff(start.indptr).max() + _ENTERING, self.allowed.sum())
+        return np.argpartition(priority, size - 1, axis=1)[:, :size], gradient
+
+    def _step_towards(self, points: Floats, start: sparse.csr_matrix) -> sparse.csr_matrix:
+        (working, gradient), weights = self._working_sets(points, start), start.toarray()
+        (count, size), n_features, rows = working.shape, points.shape[1], self.rows
         # Each working set gets columns of its own, so that one product serves all archetypes.
         taken = rows[working.ravel()]
         shift = np.repeat(np.arange(count) * n_features, np.diff(taken.indptr[::size]))

@@ -7,22 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils import gen_batches
 
+from skcara._archetypes.rows import ScaledRows, batches, squared_lengths
 from skcara._hulls import Dictionary
 from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation.arrays import as_floats
-from skcara._validation.nonfinite import is_finite
 
-# Rows are compared in batches of about this many entries, so that the data are never copied whole.
-_BATCH_ENTRIES = 2**18
-# With at most so many features, a step's cost is mostly Python's, which the Gram kernel saves. The
+# With at most so many features, a step's cost is mostly Python's, which a Gram matrix saves. The
 # solver forms that matrix only for up to about 2,000 rows.
 _GRAM_FEATURES = 16
+# Dense rows are large if they have so many entries, rows and features.
+_LARGE_SIZE, _LARGE_SHAPE = 2**22, (2048, 192)
 
 
 class Sample(NamedTuple):
-    """Distinct rows, in the coordinates (x − origin) / unit. Gaps are NaN, in dense rows only."""
+    """Distinct rows, in the coordinates (x − origin) / unit.
+
+    Only dense rows may have missing values, which are NaN. Those rows come last.
+    """
 
     rows: Matrix
     mass: Floats  # Positive, with a sum of 1.
@@ -31,32 +33,44 @@ class Sample(NamedTuple):
     origin: Floats | float = 0.0
     unit: float = 1.0
     hull: Dictionary | None = None  # Set by `centred`. It shares `rows`.
+    equals: Ints | None = None  # For each row of the data, its distinct row, or -1 at weight 0.
 
     @classmethod
     def of(cls, X: Matrix, weights: Floats) -> "Sample":
-        keys: Array
-        if is_finite(X):
-            comparable, keys = X, _keys(X)
-        elif not weights.all():  # The gaps may all be in rows that do not count.
-            kept = np.flatnonzero(weights)
-            sample = cls.of(X[kept], weights[kept])
-            return sample._replace(positions=kept[sample.positions])
-        else:
-            comparable = np.where(np.isnan(X), np.inf, X)
-            keys = np.unique(comparable, axis=0, return_inverse=True)[1].ravel()
-        ranked = np.argsort(keys, kind="stable")
+        keys, patterns = _keys(X), np.zeros(X.shape[0])
+        if (is_incomplete := np.isnan(keys) & (weights > 0)).any():
+            some = X[is_incomplete]
+            keys[is_incomplete] = _keys(np.nan_to_num(some))
+            patterns[is_incomplete] = _keys(np.isnan(some))
+        ranked = np.lexsort([keys, patterns] if patterns.any() else [keys])
         ranked = ranked[weights[ranked] > 0]
-        firsts = np.flatnonzero(~_repeats(comparable, ranked, keys[ranked]))
-        mass, positions = np.add.reduceat(weights[ranked], firsts), ranked[firsts]
-        if sparse.issparse(X):  # Sorted, since gradient steps would magnify the order of sums.
-            return cls(X[positions], mass / mass.sum(), positions, np.arange(len(mass)))
-        by_position = np.argsort(positions)
-        positions, mass = positions[by_position], mass[by_position] / mass.sum()
-        rows = X if len(positions) == len(X) else X[positions]
-        return cls(rows, mass, positions, np.argsort(by_position))
+        is_first = ~_repeats(X, ranked, keys[ranked])
+        mass, positions = (
+            np.add.reduceat(weights[ranked], np.flatnonzero(is_first)),
+            ranked[is_first],
+        )
+        # Sparse rows stay ranked, since gradient steps would magnify the order of sums.
+        moved, order = np.arange(len(mass)), np.arange(len(mass))
+        if not sparse.issparse(X):
+            moved = np.argsort(positions + X.shape[0] * is_incomplete[positions])
+            order[moved] = np.arange(len(mass))
+        equals = np.full(X.shape[0], -1)
+        equals[ranked] = order[np.cumsum(is_first) - 1]
+        positions = positions[moved]
+        rows = X if np.array_equal(positions, np.arange(X.shape[0])) else X[positions]
+        return cls(rows, mass[moved] / mass.sum(), positions, order, equals=equals)
+
+    @property
+    def is_large(self) -> bool:
+        rows = self.rows
+        is_big = rows.size >= _LARGE_SIZE and np.greater_equal(rows.shape, _LARGE_SHAPE).all()
+        return bool(is_big) and not sparse.issparse(rows)
 
     def centred(self) -> "Sample":
         """Return complete rows in the solvers' scaling, in which their radius is about 1."""
+        if self.is_large:
+            rows = ScaledRows(self.rows, self.mass)
+            return self._replace(rows=rows, origin=rows.origin, unit=rows.unit)
         hull = Dictionary(self.rows, allow_gram=self.rows.shape[1] <= _GRAM_FEATURES)
         origin, unit = hull.scaling.origin, hull.scaling.unit
         return self._replace(rows=hull.rows, origin=origin, unit=unit, hull=hull)
@@ -65,6 +79,14 @@ class Sample(NamedTuple):
         """Draw rows in proportion to mass × odds: the same ones, however the data were sorted."""
         chances = (self.mass * odds)[self.order]
         return rng.choice(self.order, count, p=chances / chances.sum())
+
+    def thinned(self, count: int) -> tuple[Ints, Floats]:
+        """Return at most `count` rows, evenly spaced by mass, and the masses they stand for."""
+        if len(self.mass) <= count:
+            return self.order, self.mass[self.order]
+        at = np.searchsorted(np.cumsum(self.mass[self.order]), (np.arange(count) + 0.5) / count)
+        at, counts = np.unique(at, return_counts=True)
+        return self.order[at], counts / count
 
     def coreset(self, rng: np.random.RandomState, count: int, odds: Floats, kept: Ints) -> "Sample":
         """Return an importance sample of the rows, and the `kept` ones, in the same coordinates."""
@@ -97,32 +119,23 @@ class Sample(NamedTuple):
         return float(unit * np.sqrt(self.mass @ squared_lengths(rows)))
 
 
-def squared_lengths(rows: Matrix) -> Floats:
-    if sparse.issparse(rows):
-        return np.ravel(rows.power(2).sum(axis=1))
-    return np.einsum("ij,ij->i", rows, rows)
-
-
 def _keys(X: Matrix) -> Floats:
     """Project the rows on a fixed direction, which keeps their order under a change of units."""
     direction = np.random.default_rng(0).uniform(0.5, 1, X.shape[1]) / X.shape[1]
     if sparse.issparse(X):
         return X @ direction
     # Not by BLAS, whose rounding depends on where a row stands.
-    batches = _batches(X, len(X))
-    return np.concatenate([(as_floats(X[batch]) * direction).sum(axis=1) for batch in batches])
+    return np.hstack([(as_floats(X[at]) * direction).sum(axis=1) for at in batches(*X.shape)])
 
 
 def _repeats(X: Matrix, ranked: Ints, keys: Array) -> Array:
     """Return which of the ranked rows equal the one before."""
     repeats = np.r_[False, keys[1:] == keys[:-1]]
     suspects = np.flatnonzero(repeats)
-    for batch in _batches(X, len(suspects)):
-        at = suspects[batch]
-        repeats[at] = np.ravel((X[ranked[at]] != X[ranked[at - 1]]).sum(axis=1)) == 0
+    for batch in batches(len(suspects), X.size // X.shape[0]):  # A sparse size is what is stored.
+        rows, before = X[ranked[suspects[batch]]], X[ranked[suspects[batch] - 1]]
+        differs = rows != before
+        if not sparse.issparse(X):
+            differs &= (rows == rows) | (before == before)  # Two missing values are alike.
+        repeats[suspects[batch]] = np.ravel(differs.sum(axis=1)) == 0
     return repeats
-
-
-def _batches(X: Matrix, count: int) -> list[slice]:
-    size = 1 + _BATCH_ENTRIES * X.shape[0] // (X.size + 1)  # A sparse size counts stored entries.
-    return list(gen_batches(count, size)) if count else []

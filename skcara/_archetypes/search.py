@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import RandomState
 from scipy.spatial.distance import cdist
 
 from skcara._archetypes.alternation import Alternation, Model
@@ -21,8 +22,6 @@ _SAME_MINIMUM = 0.25
 _NEAR_MISS = 0.08
 # Relocation takes so many of the least useful archetypes in turn.
 _LEAST_USEFUL = 8
-# A coreset has so many rows for each archetype, and for no fewer archetypes than this.
-_CORESET_ROWS, _LEAST_CORESET = 512, 16
 # The best minimum gets up to so many more iterations, towards this share of the tolerance. They
 # cost little beside the search, and starts that share a minimum then agree.
 _POLISH_ITERATIONS, _POLISH_SHARE = 12, 0.01
@@ -61,16 +60,16 @@ class Limits(NamedTuple):
     def rough_tol(self) -> float:
         return max(self.tol, self.effort.rough_tol)
 
+    def suited_to(self, count: int, n_features: int) -> "Limits":
+        return self._replace(effort=_THOROUGH if n_features <= count <= _FEW_ARCHETYPES else _USUAL)
+
 
 class Descent:
     """Alternation from one model, which can be paused without losing its momentum."""
 
-    def __init__(
-        self, problem: Alternation, start: Model, effort: Effort, advance: Callable[[int], Any]
-    ) -> None:
-        self.model, self.losses = start, [start.loss]
+    def __init__(self, problem: Alternation, start: Model, effort: Effort) -> None:
+        self.problem, self.model, self.losses = problem, start, [start.loss]
         self.history: list[float] = []  # The losses that were reached before this descent.
-        self.problem, self.advance = problem, advance
         self._steps = problem.descend(start, effort.momentum, effort.over_relaxation)
 
     @property
@@ -94,7 +93,6 @@ class Descent:
                 break
             self.model = model
             self.losses.append(model.loss)
-            self.advance(1)
         return True
 
     def challenger(self, start: Model, limits: Limits, known: list[Floats]) -> "Descent":
@@ -102,7 +100,7 @@ class Descent:
 
         It cannot once it has reached one of the `known` minima, given by their archetypes.
         """
-        trial = Descent(self.problem, start, limits.effort, self.advance)
+        trial = Descent(self.problem, start, limits.effort)
         trial.history, losses = self.curve, trial.losses
 
         def is_hopeless() -> bool:
@@ -121,44 +119,37 @@ class Descent:
         return losses[-1 - _WINDOW] - losses[-1] <= _WINDOW * tol * losses[-1]
 
 
-def search(
-    problem: Alternation,
-    start: Model,
-    limits: Limits,
-    rng: np.random.RandomState,
-    advance: Callable[[int], Any],
-) -> tuple[Descent, bool]:
-    """Return the descent that came lowest, and whether it settled."""
-    count, n_features = start.archetypes.shape
-    if n_features <= count <= _FEW_ARCHETYPES:
-        limits = limits._replace(effort=_THOROUGH)
-    best = Descent(problem, problem.recalibrated(start), limits.effort, advance)
-    size = _CORESET_ROWS * max(count, _LEAST_CORESET)
+def search(problem: Alternation, start: Model, limits: Limits, rng: RandomState) -> Descent:
+    """Return the descent that came lowest, which has settled only roughly."""
+    best = Descent(problem, problem.recalibrated(start), limits.effort)
     for _ in range(_CALIBRATIONS):
         first_loss = best.model.loss
-        if count in (1, problem.n_fixed) or not limits.max_no_improvement:
+        if len(start.archetypes) in (1, problem.n_fixed) or not limits.max_no_improvement:
             best.settle(limits.rough_tol, limits.max_iter)  # One archetype has one minimum.
-        elif len(start.losses) > 2 * size:
-            best = _explore_on_coreset(best, size, limits, rng)
         else:
             best = _explore(best, limits, rng)
         if (model := problem.recalibrated(best.model)) is best.model:
             break
         # A new descent, since its losses do not compare with the earlier ones.
-        best = Descent(problem, model, limits.effort, advance)
+        best = Descent(problem, model, limits.effort)
         if model.loss >= _OUTDATED * first_loss:
             break
+    return best
+
+
+def finish(best: Descent, limits: Limits, polish: bool) -> bool:
+    """Descend to the tolerance, drop any penalty, and return whether the loss settled."""
     settled = best.settle(limits.tol, limits.max_iter)
-    if settled and limits.max_no_improvement:
+    if settled and polish:
         last = min(best.n_iter + _POLISH_ITERATIONS, limits.max_iter)
         best.settle(_POLISH_SHARE * limits.tol, last)
-    if (model := problem.without_penalty(best.model)).loss < best.model.loss:
+    if (model := best.problem.without_penalty(best.model)).loss < best.model.loss:
         best.model = model
         best.losses.append(model.loss)
-    return best, settled
+    return settled
 
 
-def _explore(best: Descent, limits: Limits, rng: np.random.RandomState) -> Descent:
+def _explore(best: Descent, limits: Limits, rng: RandomState) -> Descent:
     """Relocate archetypes until too many moves in a row have failed."""
     problem, period = best.problem, limits.effort.period
     ranks = min(best.model.weights.shape[0], _LEAST_USEFUL)
@@ -182,28 +173,6 @@ def _explore(best: Descent, limits: Limits, rng: np.random.RandomState) -> Desce
         else:
             failures += 1
     return best
-
-
-def _explore_on_coreset(
-    best: Descent, size: int, limits: Limits, rng: np.random.RandomState
-) -> Descent:
-    """Most moves fail, so try them on a few rows, and only their outcome on all."""
-    if not _is_worth_leaving(best, limits):
-        return best
-    problem, model = best.problem, best.model
-    odds = model.loss + model.losses  # Half of the draws go by the loss.
-    coreset = problem.sample.coreset(rng, size, odds, model.weights.indices)
-    few, free = problem.on(coreset), slice(problem.n_fixed, None)
-    start = few.model(model.weights[:, coreset.positions], model.archetypes[free])
-    first = Descent(few, few.recalibrated(start), limits.effort, best.advance)
-    found = _explore(first, limits, rng).model
-    if found.loss >= (1 - max(limits.tol, _LEAST_GAIN)) * first.model.loss:
-        return best
-    weights, last = coreset.spread(found.weights, len(odds)), model._replace(codes=None)
-    trial = best.challenger(
-        problem.model(weights, found.archetypes[free], last), limits, [model.archetypes]
-    )
-    return trial if trial.model.loss < model.loss else best
 
 
 def _is_worth_leaving(descent: Descent, limits: Limits) -> bool:

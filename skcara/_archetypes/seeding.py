@@ -56,15 +56,21 @@ def aa_plus_plus(problem: Alternation, count: int, rng: np.random.RandomState) -
 STARTS = {"aa++": aa_plus_plus, "furthest_sum": furthest_sum}
 
 
-def from_matrix(problem: Alternation, archetypes: Floats) -> Model:
-    """Start from the projections of given archetypes on the rows' hull."""
-    points, pool = problem.enter(archetypes), problem.pool()
+def from_points(problem: Alternation, points: Floats) -> Model:
+    """Start from the projections of points on the rows' hull.
+
+    Repairs that follow the points suit a refit. But they would keep points that lie outside the
+    data where they are, so the first repairs are tried too.
+    """
+    first = problem.pool()
     if not len(points):
-        return _on_rows(problem, pool, [])
-    distances = pool.squared_lengths[:, None] - 2 * (pool.rows @ points.T)
-    distances[~pool.allowed] = np.inf
-    given = problem.model(pool.pick(distances.argmin(axis=0)), points)
-    return problem.moved(given, 0.0, problem.pool(given, exploring=True))
+        return _on_rows(problem, first, [])
+    distances = first.squared_lengths[:, None] - 2 * (first.rows @ points.T)
+    distances[~first.allowed] = np.inf
+    given = problem.model(first.pick(distances.argmin(axis=0)), points)
+    pools = dict.fromkeys([problem.pool(given, exploring=True), first])
+    starts = (problem.moved(given._replace(codes=None, huber=None), 0.0, pool) for pool in pools)
+    return min(starts, key=lambda start: start.loss)
 
 
 def relocated(problem: Alternation, model: Model, rank: int, rng: np.random.RandomState) -> Model:

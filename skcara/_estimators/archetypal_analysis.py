@@ -11,14 +11,18 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from skcara._archetypes import slips, stages
 from skcara._archetypes.alternation import Alternation, Model
-from skcara._archetypes.pool import at_unit_length
 from skcara._archetypes.repair import Repairing
+from skcara._archetypes.rows import at_unit_length
 from skcara._archetypes.sample import Sample
-from skcara._archetypes.search import Descent, Limits, search
-from skcara._archetypes.seeding import STARTS, from_matrix
+from skcara._archetypes.search import Descent, Limits
+from skcara._archetypes.seeding import STARTS
+from skcara._archetypes.spread import is_wild_row
+from skcara._engine.problem import Problem, Targets
 from skcara._engine.result import errors
 from skcara._estimators.transformer import ConvexCoder
+from skcara._objectives import row_norms
 from skcara._result import table_of
 from skcara._runtime.blas import single_threaded_blas
 from skcara._runtime.memory import require_memory
@@ -31,6 +35,7 @@ from skcara._validation.docs import documented
 from skcara._validation.labels import check_labels, feature_labels, row_names
 from skcara._validation.measured import check_sample_weight
 from skcara._validation.options import Options
+from skcara._validation.scales import warn_if_unscaled
 from skcara._validation.warning import warn
 
 # More fruitless moves than this find a better minimum in few fits, and slow them all.
@@ -47,7 +52,7 @@ _START = Constraint(
 # A table looks transposed if it has so many times more columns than rows, and the rows are few:
 # at most so many for each archetype, a limit that is kept within this range.
 _WIDE, _ROWS_PER_ARCHETYPE, _FEW_ROWS = 20, 4, (10, 30)
-# About how many dense arrays of the data's shape a fit with gaps or a robust one holds at a time.
+# About how many dense arrays of the data's shape a fit holds, if it is robust or has NaN.
 _REPAIR_COPIES = 14
 
 
@@ -59,9 +64,11 @@ class ArchetypalAnalysis(ConvexCoder):
     training rows, each row is approximated by a convex combination of archetypes, and the sum of
     squared ℓ2 errors is brought to a local minimum. `transform` projects exactly.
 
-    With gaps or `robust`, an archetype is a convex combination of *repaired* rows, in which each
-    gap and wild entry is replaced by the model's fit. The repaired rows are dense, also for sparse
-    input.
+    With missing values or `robust`, an archetype is a convex combination of *repaired* rows, in
+    which each missing or wild entry is replaced by the model's fit. The repaired rows are dense,
+    also for sparse input.
+
+    Many rows are learned in stages: the search runs on a sample, and the last iterations on all.
 
     Parameters
     ----------
@@ -75,30 +82,31 @@ class ArchetypalAnalysis(ConvexCoder):
     n_init : int, default=1
         The number of starts. The one with the least loss is kept.
     max_no_improvement : int, default=8
-        Once the loss has roughly settled, an archetype that does little is moved to rows that are
-        served badly, and the move is kept if it leads lower. Stop trying after this many moves in
-        a row that gain under 0.1%. With 0, a fit is about three times faster, and often worse. With
-        n_features ≤ n_archetypes ≤ 12, where minima are many, moves also take several archetypes,
-        and up to twice this many near misses are not counted.
+        How long to look for a lower local minimum. An archetype that does little is moved to rows
+        that fit badly, and the move is kept if it lowers the loss. The search stops after this
+        many moves in a row that gain under 0.1%. More make a poor minimum less likely, and take
+        longer. With 0 there is no search, and the loss can be several times as large.
     max_iter : int, default=500
-        The most iterations that lower the loss, from each start, and the most after each move.
+        The most iterations that lower the loss: from each start or move, and in each stage.
     tol : float, default=1e-4
         The loss has settled once it falls by no more than this share of itself in an iteration, on
-        average over the last three. Unless `max_no_improvement` is 0, up to 12 more follow.
+        average over the last three. On a small table, up to 12 more may follow.
     {sparse_output}
     random_state : int, RandomState or None, default=None
         The source of the starts' randomness.
     {n_jobs}
     {verbose}
     nan_policy : {"raise", "omit"}, default="raise"
-        With ``"omit"``, any row may have gaps, and the loss and `transform` count only the measured
-        entries. A row with none is skipped. So is such a feature, which is NaN in every archetype.
+        With ``"omit"``, any row may have missing values, and the loss and `transform` count only
+        the measured entries. A row with none is skipped. So is such a feature, which is NaN in
+        every archetype.
     robust : bool, default=False
         Whether to keep wild entries and rows from taking an archetype. The loss of a residual r is
         then Huber's: r² up to its feature's threshold t, and 2t|r| − t² beyond. It stops growing at
         a cutoff, beyond which the entry is wild. A row is wild, and no part of any archetype, if
         over a third of its entries are. Under a quarter of a feature's entries may be wild.
-        `transform` codes at p = 1.
+        Indicators, and features that are seldom active but active together, are not wild.
+        `transform` codes at p = 1, and so should a coder that uses these archetypes.
     fit_scale : bool, default=False
         Whether each row is c ≥ 0 times a combination, with its own c, as under unknown brightness.
         The loss stays in the data's units, learned archetypes have unit length, and `transform`
@@ -107,7 +115,8 @@ class ArchetypalAnalysis(ConvexCoder):
         rows on one side of the origin can be used.
     fixed : array-like of shape (n_fixed, n_features), default=None
         Known archetypes. They count towards `n_archetypes`, come first, stay exactly as given, and
-        may lie outside the data.
+        may lie outside the data. Give them the preprocessing that the rows have had, and with
+        `fit_scale` a length of 1.
 
     Attributes
     ----------
@@ -122,12 +131,15 @@ class ArchetypalAnalysis(ConvexCoder):
         of its values. A robust deviation is the upper quartile of the absolute sizes, over 1.15.
     cutoffs_ : ndarray of shape (n_features,)
         With `robust`: 6 deviations of the residuals, and at least 3 deviations of the values.
+    wild_ : sparse boolean matrix of shape (n_samples, n_features)
+        With `robust`: the training entries beyond the cutoffs. A row of weight 0 has none.
     loss_ : float
         The sum over the training rows of the squared ℓ2 error or the robust loss, times
         `sample_weight`. If float64 cannot hold it, it is a ``np.longdouble``.
     loss_curve_ : ndarray
-        The loss at the start and after each iteration that lowered it. With gaps, `robust` or
-        `fit_scale`, it starts where the repairs, thresholds and penalty were last estimated.
+        The loss at the start of the last stage, and after each iteration that lowered it. With
+        missing values, `robust` or `fit_scale`, it starts where the repairs, thresholds and penalty
+        were last estimated.
     n_iter_ : int
         The number of those iterations, from the start that was kept.
     {features_seen}
@@ -197,7 +209,7 @@ class ArchetypalAnalysis(ConvexCoder):
             The fitted estimator.
         """
         with self._afresh():
-            self._fit(X, sample_weight)
+            self._fit(X, sample_weight, warns=True)
         return self
 
     def score(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> float:
@@ -216,10 +228,13 @@ class ArchetypalAnalysis(ConvexCoder):
         -------
         float
             Minus the mean over the rows of the squared ℓ2 distance to their combinations, with any
-            fitted scale. Gaps and rows with no data are left out.
+            fitted scale. Missing values and rows with no data are left out.
             Like `loss_`, it is a ``np.longdouble`` if float64 cannot hold it.
         """
-        return -_in_units([1.0], self._rms_error(X, sample_weight)[0], 1.0).item()
+        problem = self._pose(X)
+        result = self._decompose(problem)
+        lengths = errors(result, problem.targets.X, 2.0) if self.robust else result.error
+        return -_in_units([1.0], _rms(lengths, _checked_weights(sample_weight, X))[0], 1.0).item()
 
     def variance_explained(self, X: Matrix, sample_weight: Any = None) -> float:
         """Return the share of the variance of any rows that the archetypes explain.
@@ -236,12 +251,22 @@ class ArchetypalAnalysis(ConvexCoder):
         float
             1 minus the rows' mean squared ℓ2 error over their mean squared distance from their own
             mean. It is negative if that mean serves better, and NaN if the rows are all equal.
-            Both count only the measured entries, and the error is that of `score`.
+            Both count only the measured entries, and with `robust` no wild entry or row.
         """
-        error, weights = self._rms_error(X, sample_weight)
+        problem = self._pose(X)
+        result, rows = self._decompose(problem), check_matrix(X, "X", nan_policy=self.nan_policy)
+        lengths = result.error
+        if self.robust:
+            residuals = as_floats(rows) - result.reconstruct()
+            is_wild = np.abs(residuals) >= self.cutoffs_
+            is_wild[is_wild_row(is_wild, ~np.isnan(residuals))] = True
+            rows, residuals = (
+                np.where(is_wild, np.nan, as_floats(each)) for each in (rows, residuals)
+            )
+            lengths = np.where(np.isnan(residuals).all(axis=1), np.nan, row_norms(residuals, 2))
+        error, weights = _rms(lengths, _checked_weights(sample_weight, X))
         if not weights.any():
             return math.nan
-        rows = check_matrix(X, "X", nan_policy=self.nan_policy)
         rows = _measured_part(rows, ~np.isnan(self.archetypes_[0]), dense=False)
         return 1 - (error / (Sample.of(rows, weights).deviation() or math.nan)) ** 2
 
@@ -257,64 +282,84 @@ class ArchetypalAnalysis(ConvexCoder):
         check_is_fitted(self)
         return table_of(self.archetype_weights_, archetype=self._atom_names, row=self._row_names)
 
-    def _rms_error(self, X: Matrix, sample_weight: Any) -> tuple[float, Floats]:
-        """Return the root mean squared ℓ2 error, and the weights, which are 0 without data."""
-        problem = self._pose(X)
-        result = self._decompose(problem)
-        lengths = errors(result, problem.targets.X, 2.0) if self.robust else result.error
-        weights = _checked_weights(sample_weight, X) * ~np.isnan(lengths)
-        if not weights.any():
-            return math.nan, weights
-        lengths = np.where(weights > 0, lengths, 0.0)
-        unit = lengths.max() or 1.0
-        return float(unit * np.sqrt(np.average((lengths / unit) ** 2, weights=weights))), weights
+    def _wild_entries(self, rows: Floats) -> Array:
+        """Return which entries of dense, checked rows lie beyond the cutoffs of a robust model."""
+        problem = Problem(self._dictionary, Targets(rows), rows, None)
+        fits = self._decompose(problem, check_inputs=False).reconstruct()
+        return np.abs(rows - fits) >= getattr(self, "cutoffs_", np.inf)
 
-    def _fit(self, data: Matrix, sample_weight: Any) -> None:
+    def _learn(self, X: Matrix, sample_weight: Any = None) -> "ArchetypalAnalysis":
+        """Do as `fit` does, with no warnings."""
+        self._fit(X, sample_weight, warns=False)
+        return self
+
+    def _fit(self, data: Matrix, sample_weight: Any, warns: bool) -> None:
         self._check_parameters()
         X = self._check_rows(data, reset=True)
         weights, is_live = self._usable(X, _checked_weights(sample_weight, data))
+        X, self._row_names = _measured_part(X, is_live, dense=self.robust), row_names(data)
         fixed, init = self._given_archetypes(is_live)
-        self._check_shape(X.shape, weights.sum(), self.n_archetypes - len(fixed))
-        X = _measured_part(X, is_live, dense=self.robust)
-        sample, rng = Sample.of(X, weights), check_random_state(self.random_state)
-        options = Options(n_jobs=self.n_jobs, fit_scale=self.fit_scale, skips_vanishing_atoms=True)
-        with single_threaded_blas:
-            if self.robust or not nonfinite.is_finite(sample.rows):
-                problem: Alternation = Repairing(
-                    sample, fixed, options, self.robust, self.n_archetypes
-                )
-            else:
-                problem = Alternation(sample, fixed, options)
-            runs = (self._run(problem, init, rng) for _ in range(self.n_init))
-            descent, converged = min(runs, key=lambda run: run[0].model.loss)
-        if not converged:
+        n_free = self.n_archetypes - len(fixed)
+        self._check_shape((X.shape[0], len(is_live)), weights.sum(), n_free, warns)
+        if warns and len(fixed):
+            slips.check_fixed(fixed, X, weights, n_free, self.fit_scale)
+        descent, settled = self._search(X, weights, fixed, init)
+        sample, model = descent.problem.sample, descent.model
+        learned, B = self._learned(descent.problem, model, init, X)
+        self._set_atoms(nonfinite.with_dead_features(np.vstack([fixed, learned]), is_live))
+        none = sparse.csr_matrix((len(fixed), X.shape[0]))
+        self.archetype_weights_ = sparse.vstack([none, B], format="csr")
+        self.loss_curve_ = _in_units(descent.curve, sample.unit, weights.sum())
+        self.loss_, self.n_iter_ = self.loss_curve_.item(-1), max(len(self.loss_curve_) - 1, 1)
+        labels = [
+            (self._feature_labels or range(len(is_live)))[at] for at in np.flatnonzero(is_live)
+        ]
+        if self.robust:
+            limits = sample.unit * np.array(model.huber[:2])
+            self.thresholds_, self.cutoffs_ = nonfinite.with_dead_features(limits, is_live)
+            is_wild = ~(model.huber.is_kept | np.isnan(sample.rows))
+            wild = np.zeros((len(X), len(is_live)), bool)
+            wild[:, is_live] = is_wild[sample.equals] & (weights > 0)[:, None]
+            self.wild_ = sparse.csr_matrix(wild)
+        if not warns:
+            return
+        if self.robust:
+            slips.check_wild(is_wild, sample, self._row_names, labels)
+            X = np.where(wild[:, is_live], np.nan, X)
+        else:
+            slips.check_mistyped(self.archetype_weights_, X, weights, self._row_names, labels)
+        warn_if_unscaled(X, labels, weights)
+        if not settled:
             warn(
                 f"The loss was still falling after max_iter={self.max_iter} iterations. "
                 "Raise max_iter or tol.",
                 ConvergenceWarning,
             )
-        learned, B = self._learned(problem, descent.model, init, X)
-        self._set_atoms(nonfinite.with_dead_features(np.vstack([fixed, learned]), is_live))
-        none = sparse.csr_matrix((len(fixed), X.shape[0]))
-        self.archetype_weights_ = sparse.vstack([none, B], format="csr")
-        self._row_names, unit = row_names(data), problem.sample.unit
-        if self.robust:
-            limits = unit * np.array(descent.model.huber[:2])
-            self.thresholds_, self.cutoffs_ = nonfinite.with_dead_features(limits, is_live)
-        self.loss_curve_ = _in_units(descent.curve, unit, weights.sum())
-        self.loss_, self.n_iter_ = self.loss_curve_.item(-1), max(len(self.loss_curve_) - 1, 1)
 
-    def _run(
-        self, problem: Alternation, init: Floats | None, rng: np.random.RandomState
+    def _search(
+        self, X: Matrix, weights: Floats, fixed: Floats, init: Floats | None
     ) -> tuple[Descent, bool]:
-        if init is None:
-            count = min(self.n_archetypes - problem.n_fixed, int(problem.pool().allowed.sum()))
-            start = STARTS[self.init](problem, count, rng)
-        else:
-            start = from_matrix(problem, init)
+        """Return the best of `n_init` runs, and whether it settled."""
+        count, rng = self.n_archetypes, check_random_state(self.random_state)
+        options = Options(n_jobs=self.n_jobs, fit_scale=self.fit_scale, skips_vanishing_atoms=True)
         limits = Limits(self.max_iter, self.tol, self.max_no_improvement)
-        with progress_bar(self.verbose, 0, " iterations") as advance:  # Their total is unknown.
-            return search(problem, start, limits, rng, advance)
+        with single_threaded_blas, progress_bar(self.verbose, 0, " iterations") as advance:
+            advance(0, "reading the rows")
+            sample = Sample.of(X, weights)
+            if self.robust or not nonfinite.is_finite(sample.rows):
+                problem: Alternation = Repairing(sample, fixed, options, self.robust, count)
+            else:
+                problem = Alternation(sample, fixed, options)
+            scale = np.longdouble(problem.sample.unit) ** 2 * weights.sum() if self.verbose else 0
+
+            def report(stage: str, loss: float) -> None:
+                advance(1, f"{stage}, loss {scale * loss:.6g}")
+
+            start = self.init if init is None else problem.enter(init)
+            runs = (
+                stages.run(problem, start, count, limits, rng, report) for _ in range(self.n_init)
+            )
+            return min(runs, key=lambda run: run[0].model.loss)
 
     def _learned(
         self, problem: Alternation, model: Model, init: Floats | None, X: Matrix
@@ -392,7 +437,9 @@ class ArchetypalAnalysis(ConvexCoder):
             raise ValueError(f"{name} has a row of zeros, which fit_scale=True cannot scale.")
         return rows[:, is_live]
 
-    def _check_shape(self, shape: tuple[int, int], total_weight: float, n_free: int) -> None:
+    def _check_shape(
+        self, shape: tuple[int, int], total_weight: float, n_free: int, warns: bool
+    ) -> None:
         n_rows, n_features = shape
         if n_free > max(n_rows, total_weight):
             raise ValueError(
@@ -400,7 +447,7 @@ class ArchetypalAnalysis(ConvexCoder):
                 f"n_samples={n_rows}. Ask for fewer archetypes."
             )
         is_short = n_rows <= np.clip(_ROWS_PER_ARCHETYPE * n_free, *_FEW_ROWS)
-        if n_free and is_short and n_features >= _WIDE * n_rows:
+        if warns and n_free and is_short and n_features >= _WIDE * n_rows:
             warn(
                 f"X has only {n_rows} rows for {self.n_archetypes} archetypes, and {n_features:,} "
                 "columns, so it may be transposed. Samples must be rows: if they are the columns, "
@@ -419,23 +466,33 @@ class ArchetypalAnalysis(ConvexCoder):
     def _options(self, **extra: Any) -> Options:
         FLAG.check("robust", self.robust)
         fixed = {"p": 1 if self.robust else 2, "init": "nearest", "skips_vanishing_atoms": True}
-        return Options.among(vars(self), **fixed, **extra)
+        return Options.among(vars(self), **fixed | extra)
 
     def _tolerance(self) -> float:
         return 0.0
 
 
 def _measured_part(X: Matrix, is_live: Array, dense: bool) -> Matrix:
-    """Return the features that have data. Rows are dense if asked for, or if they have gaps."""
+    """Return the features that have data. Rows are dense if asked for, or if they have NaN."""
     X = X if is_live.all() else X[:, is_live]
     if not dense and nonfinite.is_finite(X):
         return X
     require_memory(
         8 * _REPAIR_COPIES * math.prod(X.shape),
-        "The dense working copies that gaps or robust=True need",
+        "The dense working copies that missing values or robust=True need",
         "Fit on a sample of the rows, or on fewer features.",
     )
     return as_floats(X)
+
+
+def _rms(lengths: Floats, weights: Floats) -> tuple[float, Floats]:
+    """Return the root mean square of the lengths, and the weights, which are 0 for NaN."""
+    weights = weights * ~np.isnan(lengths)
+    if not weights.any():
+        return math.nan, weights
+    lengths = np.where(weights > 0, lengths, 0.0)
+    unit = lengths.max() or 1.0
+    return float(unit * np.sqrt(np.average((lengths / unit) ** 2, weights=weights))), weights
 
 
 def _checked_weights(sample_weight: Any, X: Matrix) -> Floats:

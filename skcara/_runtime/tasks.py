@@ -72,15 +72,20 @@ def run_tasks(
 
 
 @contextlib.contextmanager
-def progress_bar(verbose: bool | int, total: int, unit: str) -> Iterator[Callable[[int], Any]]:
-    """Give a function that advances a bar with the rate and the time left, if `verbose`."""
+def progress_bar(verbose: bool | int, total: int, unit: str) -> Iterator[Callable[..., Any]]:
+    """Give a function that advances a bar by a count and sets its label, if `verbose`."""
     if not verbose:
-        yield lambda count: None
+        yield lambda count, label="": None
         return
     from tqdm.auto import tqdm  # Imported late, as it slows every start.
 
     with tqdm(total=total, unit=unit) as bar:
-        yield bar.update
+
+        def advance(count: int, label: str = "") -> None:
+            bar.set_description_str(label, refresh=not count)
+            bar.update(count)
+
+        yield advance
 
 
 def _workers(n_jobs: int | None) -> tuple[Any, int]:

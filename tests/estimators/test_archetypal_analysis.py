@@ -94,13 +94,13 @@ def test_a_coreset_takes_a_weight_for_a_repeated_row(container):
     centres = rng.normal(size=(30, 8)) * rng.uniform(1, 4, (30, 1))
     X = rng.choice(centres, 17_000, p=rng.dirichlet(np.full(30, 0.3)))
     X, counts = X + rng.normal(0, 0.1, X.shape), rng.integers(1, 3, len(X))
-    weighted, plain, stuck = (
-        ArchetypalAnalysis(5, max_no_improvement=moves, random_state=0) for moves in (4, 4, 0)
+    weighted, plain = (
+        ArchetypalAnalysis(5, max_no_improvement=2, random_state=0) for _ in range(2)
     )
     weighted.fit(container(X), sample_weight=counts)
     plain.fit(container(rng.permutation(np.repeat(X, counts, axis=0))))
     assert_allclose(weighted.archetypes_, plain.archetypes_, atol=1e-8)
-    assert weighted.loss_ < 0.99 * stuck.fit(X, sample_weight=counts).loss_
+    assert weighted.loss_ < 303_400  # The least known is 303,358.
 
 
 def test_more_starts_keep_the_best(X):
