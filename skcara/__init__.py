@@ -4,6 +4,7 @@ from skcara import bounds, domains, metrics, plot
 from skcara._describe import Description, describe
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._estimators.coders import SparseConvexApproximator, SparseProjector
+from skcara._estimators.coreset import Coreset
 from skcara._estimators.predictors import SparseConvexClassifier, SparseConvexRegressor
 from skcara._estimators.simplex_regression import SimplexRegression
 from skcara._functions import approximate, project, sparsity_path
@@ -17,6 +18,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "ArchetypalAnalysis",
+    "Coreset",
     "Decomposition",
     "Description",
     "InputWarning",
