@@ -1,4 +1,4 @@
-"""Getting a kernel's machine code: from disk, from another process, or else from the compiler.
+"""Getting a function's machine code: from disk, from another process, or else from the compiler.
 
 The cache only saves time, so no trouble with it stops a solve. It uses the folders that Numba
 would. Unlike Numba's own, it reads a folder that it cannot write, checks a file before it runs it,
@@ -6,12 +6,13 @@ keeps no index for processes to race on, and lets one process compile for all.
 """
 
 import contextlib
+import functools
 import hashlib
 import logging
 import os
 import pickle
 import sys
-import tempfile
+import sysconfig
 import threading
 import time
 import uuid
@@ -31,7 +32,10 @@ from numba.misc.appdirs import user_cache_dir
 from skcara._numba.fingerprint import fingerprint
 from skcara._runtime.tasks import call_on_thread, try_to_start
 
-_PYTHON = f"py{sys.version_info.major}{sys.version_info.minor}"
+_ABI = getattr(sys, "abiflags", "t" if sysconfig.get_config_var("Py_GIL_DISABLED") else "")
+_PYTHON = f"py{sys.version_info.major}{sys.version_info.minor}{_ABI}"
+# Raise this when a change in how we compile means that files saved earlier must not be loaded.
+_COMPILER_VERSION = 2
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 # In seconds: how often a lease is renewed, and the age at which it has expired. That allows for a
@@ -40,7 +44,7 @@ _RENEWAL, _EXPIRY = 0.25, 3.0
 # In seconds: how often a waiting process looks at a lease, and the longest that it waits.
 _POLL, _LONGEST_WAIT = 0.02, 120.0
 
-# The cache of every kernel, by the kernel's full name.
+# The cache of every compiled function, by its full name.
 CACHES: dict[str, "FunctionCache"] = {}
 _announced = False
 
@@ -72,9 +76,9 @@ class _StopBetweenPasses(event.Listener):
 
 
 class FunctionCache(NullCache):
-    """A file for each signature of one kernel.
+    """A file for each signature of one compiled function.
 
-    The kernel calls `compile` for a new signature, within which Numba calls `load_overload` and,
+    The function calls `compile` for a new signature, within which Numba calls `load_overload` and,
     if that finds nothing, `save_overload`. `failure` is the last error that kept one from being
     saved.
     """
@@ -91,7 +95,7 @@ class FunctionCache(NullCache):
         Inside Numba, one is dropped if it meets a callback from LLVM, and elsewhere may leave
         Numba's registries half filled for good.
         """
-        # Another thread would deadlock if this one is compiling a caller or importing the kernel.
+        # Another thread would deadlock if this one is compiling a caller or importing the module.
         if global_compiler_lock.is_locked() or _is_being_imported(self.kernel.__module__):
             return self._compile(signature, threading.Event())
         return call_on_thread(self._compile, signature)
@@ -106,7 +110,7 @@ class FunctionCache(NullCache):
             return self._numba_compile(signature)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """Return the compiled kernel, or None to have it compiled."""
+        """Return the compiled function, or None to have it compiled."""
         with contextlib.suppress(Exception):
             name = self._name(signature, context.codegen())
             if compiled := self._load(name, context):
@@ -121,7 +125,7 @@ class FunctionCache(NullCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
             if compiled.library.has_dynamic_globals:
-                raise ValueError("The kernel holds addresses that are valid only in this process.")
+                raise ValueError("The code holds addresses that are valid only in this process.")
             if not (folder := self._writable_folder()):
                 raise OSError("No cache folder is writable.")
             self._remove_other_versions(folder)
@@ -155,20 +159,21 @@ class FunctionCache(NullCache):
     def _writable_folder(self) -> Path | None:
         return next(filter(_is_writable, _folders(self.source.parent)), None)
 
+    @functools.cached_property
     def _stem(self) -> str:
         """Return how the names of this version's files begin."""
-        version = fingerprint(self.kernel, numba.__version__)
+        version = fingerprint(self.kernel, numba.__version__, _COMPILER_VERSION)
         return f"{self.source.stem}.{self.kernel.__name__}-{version}"
 
     def _name(self, signature: Any, codegen: Any) -> str:
         variant = fingerprint(signature, codegen.magic_tuple(), numba.config.BOUNDSCHECK)
-        return f"{self._stem()}-{variant}.{_PYTHON}.nbc"
+        return f"{self._stem}-{variant}.{_PYTHON}.nbc"
 
     def _remove_other_versions(self, folder: Path) -> None:
-        """Remove this Python's files that no kernel from the same source folder would read."""
+        """Remove this Python's files that no function from the same source folder would read."""
         neighbours = (each for each in CACHES.values() if each.source.parent == self.source.parent)
-        current = tuple(each._stem() for each in neighbours)
-        for path in folder.glob(f"*.{_PYTHON}*.nb[ic]*"):
+        current = tuple(each._stem for each in neighbours)
+        for path in folder.glob(f"*.{_PYTHON}.*nb[ic]*"):
             if not path.name.startswith(current):
                 with contextlib.suppress(OSError):
                     path.unlink()
@@ -180,8 +185,8 @@ def require_saved() -> None:
         if not cache.is_saved():
             place = numba.config.CACHE_DIR or "any cache folder"
             raise OSError(
-                f"The kernel {name} could not be saved in {place}. Set NUMBA_CACHE_DIR to a "
-                "writable folder with room, before Python starts."
+                f"The compiled function {name} could not be saved in {place}. Set NUMBA_CACHE_DIR "
+                "to a writable folder with room, before Python starts."
             ) from cache.failure
 
 
@@ -238,7 +243,7 @@ def _lease(path: Path, abandoned: threading.Event) -> Iterator[None]:
 
 
 def _folders(source: Path) -> Iterator[Path]:
-    """Yield the places for kernels from the folder `source`, best first."""
+    """Yield the places for functions from the folder `source`, best first."""
     own = f"{source.name}_{hashlib.sha1(os.fsencode(source), usedforsecurity=False).hexdigest()}"
     if numba.config.CACHE_DIR:
         yield Path(numba.config.CACHE_DIR, own)
@@ -248,9 +253,11 @@ def _folders(source: Path) -> Iterator[Path]:
 
 
 def _is_writable(folder: Path) -> bool:
+    """Try once. On Windows, `tempfile` retries almost without end where writing is denied."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        os.close(os.open(probe := folder / uuid.uuid4().hex, os.O_WRONLY | os.O_CREAT | os.O_EXCL))
+        probe.unlink()
     except OSError:
         return False
     return True

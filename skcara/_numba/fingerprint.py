@@ -1,9 +1,9 @@
-"""A digest of everything that gets compiled into a kernel.
+"""A digest of everything that gets compiled into a function.
 
-Numba checks only a kernel's own file before it trusts its cache, and would keep running the old
+Numba checks only a function's own file before it trusts its cache, and would keep running the old
 code of a routine or a constant that an upgrade changed in another file. This digest follows the
 names that the loaded code uses, so it needs no files and works from a zip archive too. An edit
-changes it for the kernels that the edit reaches, and for no others.
+changes it for the functions that the edit reaches, and for no others.
 """
 
 import dis

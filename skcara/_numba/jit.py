@@ -1,141 +1,156 @@
-"""How kernels are compiled.
+"""The decorators that compile functions with Numba.
 
-Kernels run without Numba's reference counting, which costs more than a small step does. So they
-never allocate: the caller passes in every array, scratch space included.
+Compiled functions run without Numba's reference counting, which costs more than a small step does.
+So they never allocate: the caller passes in every array, scratch space included.
 
 An option that is off is passed as None, and a branch on `argument is None` is then not compiled.
 
-The cache and the `savings` use Numba's private parts. If either fails, that costs only time.
+`savings` and `cache` use Numba's private API, and either can be absent. If a compile fails with
+them, it is repeated on a copy of the function that uses only the public API.
 """
 
 import contextlib
 import functools
-import gc
+import logging
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from types import FunctionType, ModuleType
 from typing import Any, TypeVar
 
 import numba
-from numba.core.compiler import Compiler
-from numba.core.errors import TypingError
-from numba.core.typed_passes import NativeLowering
-from numba.core.untyped_passes import DeadBranchPrune, IRProcessing
-from numba.extending import overload
+from numba.extending import is_jitted, overload
+
+try:
+    from skcara._numba.savings import INNER, OUTER, share_between_constants
+except Exception:
+    INNER, OUTER = {}, {}
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Reassociation lets sums use the vector units. NaN and infinity keep their meaning.
-_SHARED = {
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "no_rewrites": True,
-    "_nrt": False,
-}
-# These passes serve closures, with blocks, literal unrolling and inlining of Numba's own IR.
-_UNUSED_PASSES = ("Inline", "MakeFunctionToJit", "WithLifting", "Literal", "FindLiterally")
+_PUBLIC = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+
+class _TrueOnOtherThreads(threading.local):
+    value = True
+
+    def __bool__(self) -> bool:
+        return self.value
 
 
 @contextlib.contextmanager
-def _compiling() -> Iterator[None]:
-    """Set aside NUMBA_DISABLE_JIT, and the garbage collector, which would take a tenth of the time.
+def _jit_enabled() -> Iterator[None]:
+    """Ignore NUMBA_DISABLE_JIT on this thread.
 
-    Users set that variable to debug their own code. Kernels have no meaning as plain Python.
+    Users set it to debug their own code. Our compiled functions cannot run as plain Python.
     """
-    disabled, collecting = numba.config.DISABLE_JIT, gc.isenabled()
-    numba.config.DISABLE_JIT = False
-    gc.disable()
+    if not (disabled := numba.config.DISABLE_JIT):
+        yield
+        return
+    if not isinstance(disabled, _TrueOnOtherThreads):
+        numba.config.DISABLE_JIT = disabled = _TrueOnOtherThreads()
+    disabled.value = False
     try:
         yield
     finally:
-        numba.config.DISABLE_JIT = disabled
-        if collecting:
-            gc.enable()
+        disabled.value = True
 
 
-class _Compiler(Compiler):
-    """Numba's passes, less those for features that kernels do not use."""
-
-    lowering = NativeLowering
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._again = functools.partial(_Compiler, *args, **kwargs)
-
-    def define_pipelines(self) -> list[Any]:
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes = [
-            (self.lowering if kind is NativeLowering else kind, description)
-            for kind, description in pipeline.passes
-            if not kind.__name__.startswith(_UNUSED_PASSES)
-        ]
-        pipeline.add_pass_after(DeadBranchPrune, IRProcessing)  # For arguments that are None.
-        pipeline.finalize()
-        return [pipeline]
-
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        with _compiling():
-            try:
-                from skcara._numba.savings import savings
-
-                with savings(self, function.__qualname__):
-                    return super().compile_extra(function)
-            except TypingError:  # Part of how Numba infers types, and no fault of the savings.
-                raise
-            except Exception:
-                return Compiler.compile_extra(self._again(), function)
-
-
-_OUTER = {**_SHARED, "nogil": True, "pipeline_class": _Compiler}
-_INNER = {**_SHARED, "no_cpython_wrapper": True, "pipeline_class": _Compiler}
-
-
-def _jit(function: Callable[..., Any], **options: Any) -> Any:
-    with _compiling():
-        dispatcher = numba.njit(**options)(function)
-    # Numba would compile a routine again for each integer constant that it is called with.
-    with contextlib.suppress(AttributeError):
-        resolve = dispatcher.get_call_template
-        plain = functools.partial(map, numba.types.unliteral)
-        dispatcher.get_call_template = lambda args, kws: resolve(tuple(plain(args)), kws)
+def _jit(function: Callable[..., Any], private: dict[str, Any], **options: Any) -> Any:
+    with _jit_enabled():
+        dispatcher = numba.njit(**_PUBLIC, **private, **options)(function)
+    if private:
+        share_between_constants(dispatcher)
+    dispatcher.public_copy = functools.cache(lambda: _jit(_public_copy(function), {}, **options))
     return dispatcher
+
+
+def _public_copy(function: Any) -> Any:
+    """Copy a function, so that it calls the `public_copy` of each compiled function."""
+
+    def replaced(scope: dict[str, Any]) -> dict[str, Any]:
+        return scope | {at: copy(scope[at]) for at in function.__code__.co_names if at in scope}
+
+    def copy(value: Any) -> Any:
+        if isinstance(value, ModuleType) and any(map(is_jitted, vars(value).values())):
+            vars(module := ModuleType(value.__name__)).update(replaced(vars(value)))
+            return module
+        return value.public_copy() if hasattr(value, "public_copy") else value
+
+    scope = replaced(function.__globals__)
+    return FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
 
 
 def compiled(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    dispatcher = _jit(function, **_OUTER)
+    dispatcher = _jit(function, OUTER, nogil=True)
+    dispatcher.compile = first_choice = _jit_enabled()(dispatcher.compile)
     with contextlib.suppress(Exception):
         from skcara._numba.cache import FunctionCache
 
         dispatcher._cache = FunctionCache(dispatcher)
-        dispatcher.compile = dispatcher._cache.compile
+        first_choice = dispatcher._cache.compile
+
+    def compile(signature: Any) -> Any:
+        try:
+            return first_choice(signature)
+        except CancelledError:
+            raise
+        except Exception:
+            with _jit_enabled():
+                entry_point = (copy := dispatcher.public_copy()).compile(signature)
+            logging.getLogger("skcara").debug("The first compile failed.", exc_info=True)
+        _announce_fallback()
+        with contextlib.suppress(Exception):  # Without this, every call would come here.
+            dispatcher.add_overload(copy.overloads[signature])
+        return entry_point
+
+    dispatcher.compile = compile
     return dispatcher
 
 
+@functools.cache
+def _announce_fallback() -> None:
+    logging.getLogger("skcara").warning(
+        "skcara's faster compilation failed on Numba %s. Results are correct, but solvers are "
+        "slower and are not cached. Upgrade skcara, or install an earlier Numba.",
+        numba.__version__,
+    )
+
+
 def routine(function: F) -> F:
-    """Compile a function that only kernels call. It is never inlined, so its code exists once."""
-    return _jit(function, **_INNER)
+    """Compile a function that only compiled code calls. Its code exists once, never inlined."""
+    return _jit(function, INNER)
 
 
 def inline(function: F) -> F:
     """Compile a function that is too small to be worth a call, or is called from one place."""
-    return _jit(function, forceinline=True, **_INNER)
+    return _jit(function, INNER, forceinline=True)
 
 
 def dispatch(declaration: Callable[..., Any], forceinline: bool = False) -> Any:
     """Declare a routine with one body for each kind of named tuple in its first argument.
 
-    The body is chosen when the caller is compiled, so this costs nothing at run time and a kernel
-    compiles only the bodies that it uses. Add a body with `@name.register(Kind)`.
+    The body is chosen when the caller is compiled, so this costs nothing at run time and only the
+    bodies in use are compiled. Add a body with `@name.register(Kind)`.
     """
     bodies: dict[type, Callable[..., Any]] = {}
 
-    @overload(declaration, jit_options={**_INNER, "forceinline": forceinline}, strict=False)
-    @functools.wraps(declaration)
-    def choose(first: Any, *_: Any) -> Any:
-        return bodies[first.instance_class]
+    def declare(name: Any, private: dict[str, Any], prepare: Callable[[Any], Any]) -> Any:
+        options = {**_PUBLIC, **private, "forceinline": forceinline}
 
-    vars(declaration).update(
-        bodies=bodies, register=lambda kind: functools.partial(bodies.setdefault, kind)
+        @overload(name, jit_options=options, strict=False)
+        @functools.wraps(declaration)
+        def choose(first: Any, *_: Any) -> Any:
+            return prepare(bodies[first.instance_class])
+
+        return name
+
+    vars(declare(declaration, INNER, lambda body: body)).update(
+        bodies=bodies,
+        register=lambda kind: functools.partial(bodies.setdefault, kind),
+        public_copy=functools.cache(lambda: declare(_public_copy(declaration), {}, _public_copy)),
     )
     return declaration
 

@@ -86,7 +86,8 @@ def _is_per_thread(library: Any) -> bool:
 def _set(library: Any, count: int) -> bool:
     """Set the number of threads, and return False if another thread controls it."""
     library.set_num_threads(count)
-    OpenBLASController.clear_controlling_thread()  # Or only this thread could set it from now on.
+    if hasattr(OpenBLASController, "clear_controlling_thread"):  # From threadpoolctl 3.8.
+        OpenBLASController.clear_controlling_thread()  # Or no other thread could set it again.
     return library.num_threads == count
 
 

@@ -1,4 +1,4 @@
-"""A package whose kernels compile at once. Each import of it is like a new process."""
+"""A package whose functions compile at once. Each import of it is like a new process."""
 
 import importlib
 import sys
@@ -73,7 +73,7 @@ class Toy:
         importlib.invalidate_caches()
 
     def start(self):
-        """Return the kernel's answer, and whether it had to be compiled."""
+        """Return the function's answer, and whether it had to be compiled."""
         self.forget()
         self.main = importlib.import_module("toy.main")
         answer = self.main.run(self.main.dispatches.Pair(1, 2))

@@ -1,7 +1,6 @@
-"""The kernel cache: what it saves, what it loads, and what it does when a folder fails."""
+"""The compilation cache: what it saves, what it loads, and what it does when a folder fails."""
 
 import errno
-import gc
 import os
 import shutil
 from pathlib import Path
@@ -10,11 +9,11 @@ import numba
 import numpy as np
 import pytest
 
-from skcara._numba import cache, jit, savings
+from skcara._numba import cache, jit
 from skcara._numba.fingerprint import fingerprint
 
 
-def test_only_an_edit_that_reaches_a_kernel_compiles_it_again(toy):
+def test_only_an_edit_that_reaches_a_function_compiles_it_again(toy):
     assert toy.start() == (1111, True)
     for module, old, new, answer in [
         ("constants", "ONES = 1", "ONES = 2", 1112),
@@ -52,16 +51,17 @@ def test_a_file_serves_only_its_own_types_processor_and_numba(toy, monkeypatch):
         (type(toy.main.run.targetctx.codegen()), "magic_tuple", lambda _: ("another", "cpu", "")),
         (numba.config, "BOUNDSCHECK", not numba.config.BOUNDSCHECK),
         (numba, "__version__", "99.0"),
+        (cache, "_COMPILER_VERSION", 99),
+        (cache, "_PYTHON", f"{cache._PYTHON}t"),
     ]:
         assert toy.start() == (1111, False)
         monkeypatch.setattr(*change)
         assert toy.start() == (1111, True)
 
 
-def test_a_kernel_releases_the_gil_and_leaves_the_collector_on(toy):
+def test_a_compiled_function_releases_the_gil(toy):
     toy.start()
     assert toy.main.run.targetoptions["nogil"]
-    assert gc.isenabled()
 
 
 def test_an_upgraded_zip_archive_does_not_run_old_code(toy, monkeypatch):
@@ -81,7 +81,7 @@ def test_files_of_other_versions_are_removed(toy):
     toy.main.other()
     other, run = toy.files()
     released = run.with_name(f"gram._solve_rows_0123456789ab-148.{cache._PYTHON}.nbi")
-    another_python = run.with_name("main.run-0-0.py399.nbc")
+    another_python = run.with_name(f"main.run-0-0.{cache._PYTHON}t.nbc")
     released.touch()
     another_python.touch()
     toy.edit("bodies", "1000", "2000")
@@ -137,19 +137,17 @@ def test_with_nowhere_to_write_each_start_compiles(toy):
     assert [toy.start(), toy.start()] == [(1111, True)] * 2
 
 
-def test_a_numba_whose_private_parts_have_changed_only_compiles_more(toy, monkeypatch):
-    def fail_halfway(library):
-        tried.append(library)
-        raise AttributeError
+def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
+    def deny(*_, **__):
+        attempts.append(None)
+        assert len(attempts) == 1
+        raise PermissionError
 
-    tried = []
-    monkeypatch.setattr(savings._FunctionLibrary, "_optimize_final_module", fail_halfway)
-    monkeypatch.delattr(numba.core.compiler.CompileResult, "_reduce")
-    assert [toy.start(), toy.start()] == [(1111, True)] * 2
-    assert tried
-
-
-def test_the_savings_and_the_cache_suit_this_numba(toy, monkeypatch):
-    """They fail in silence, so only this would tell."""
-    monkeypatch.setattr(jit, "Compiler", None)  # Only the fallback names it.
-    assert [toy.start(), toy.start()] == [(1111, True), (1111, False)]
+    attempts = []
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "open", deny)
+        patch.setattr(os, "name", "nt")  # There `tempfile` takes a denial for a name in use.
+        writable = cache._is_writable(tmp_path)
+    assert not writable
+    assert cache._is_writable(tmp_path)
+    assert not list(tmp_path.iterdir())

@@ -105,12 +105,12 @@ def test_each_signature_has_its_own_file(toy):
     assert outcomes() == ([2111] * 2, 0)
 
 
-def test_a_kernel_may_be_called_while_its_module_is_imported(child, toy):
+def test_a_function_may_be_called_while_its_module_is_imported(child, toy):
     toy.edit("main", "return 7", "return 7\n\nother()")
     assert receive(child()[1]) == (1111, True)
 
 
-def test_a_kernel_may_call_a_kernel(toy):
+def test_a_function_that_python_calls_may_call_another(toy):
     toy.start()
     other = toy.main.other
     outer = jit.compiled(lambda: other() + 1)

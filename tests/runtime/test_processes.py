@@ -72,7 +72,7 @@ from numba.core.typing.templates import builtin_registry
 from toy import main
 signal.signal(signal.SIGINT, signal.default_int_handler)
 warnings.simplefilter("error")
-def interrupted(kernel, arguments, name, condition=lambda frame: True):
+def interrupted(function, arguments, name, condition=lambda frame: True):
     sent, heard = [], threading.Event()
     def trace(frame, *_):
         if not sent and frame.f_code.co_name == name and condition(frame):
@@ -80,7 +80,7 @@ def interrupted(kernel, arguments, name, condition=lambda frame: True):
             heard.wait()
     sys.settrace(trace), threading.settrace(trace)
     try:
-        kernel(*arguments)
+        function(*arguments)
     except KeyboardInterrupt:
         print("interrupted")
     heard.set(), sys.settrace(None), threading.settrace(None)
@@ -104,7 +104,7 @@ interrupted(main.run, [main.dispatches.Pair(1.0, 2.0)], "run_pass")
 
 
 def test_results_are_the_same_without_private_hooks_and_under_numba_disable_jit():
-    # The ℓ3 radius takes a kernel, a dispatch, a routine and inlined functions, and little time.
+    # The ℓ3 radius uses every one of the decorators, and compiles quickly.
     code = """
 import sys
 sys.modules["skcara._numba.cache"] = sys.modules["skcara._numba.savings"] = None
@@ -122,11 +122,11 @@ def test_a_new_process_loads_nothing_optional_and_looks_for_the_same_cache_files
     code = """
 import sys, skcara
 print({"matplotlib", "dask", "tqdm"} & set(sys.modules))
-print(*(each._stem() for each in skcara._numba.cache.CACHES.values()))
+print(*(each._stem for each in skcara._numba.cache.CACHES.values()))
 """
     optional, stems = finish(start(code)).splitlines()
     assert optional == "set()"
-    ours = {each._stem() for name, each in CACHES.items() if name.startswith("skcara.")}
+    ours = {each._stem for name, each in CACHES.items() if name.startswith("skcara.")}
     assert set(stems.split()) == ours
 
 
