@@ -1,4 +1,4 @@
-"""Filling the kernel cache ahead of time, by solving a small problem of every kind."""
+"""Compiling every solver ahead of time, by solving a small problem of every kind."""
 
 import itertools
 import warnings
@@ -18,12 +18,12 @@ from skcara._hulls import Dictionary
 from skcara._hulls.per_target import PerTarget
 from skcara._numba.atoms import Atoms, StoredAtoms
 from skcara._runtime.tasks import progress_bar
-from skcara._solvers.wolfe.pricing import OwnGram
+from skcara._solvers.wolfe.gram_rows import OwnGram
 from skcara.domains import Box
 
 
 def precompile(*, verbose: bool = False) -> None:
-    """Compile every solver into the kernel cache, so that no later process waits for one.
+    """Compile every solver into the cache on disk, so that no later process waits for one.
 
     Call it while building an image. It takes a few minutes, or seconds if the cache is full.
 
@@ -35,7 +35,7 @@ def precompile(*, verbose: bool = False) -> None:
     Raises
     ------
     OSError
-        If a kernel could not be saved, or not in ``NUMBA_CACHE_DIR`` where that is set.
+        If a function could not be saved, or not in ``NUMBA_CACHE_DIR`` where that is set.
     """
     from skcara._numba.cache import CACHES, require_saved  # A solve can do without this import.
 
@@ -43,7 +43,7 @@ def precompile(*, verbose: bool = False) -> None:
     steps: list[Callable[[], Any]] = [*_small_problems(), *variants]
     with (
         warnings.catch_warnings(),
-        config_context(working_memory=64),  # With too little, Wolfe's kernel would not run.
+        config_context(working_memory=64),  # With too little, Wolfe's method would not run.
         progress_bar(verbose, len(steps), " steps") as advance,
     ):
         warnings.simplefilter("ignore")
@@ -55,7 +55,7 @@ def precompile(*, verbose: bool = False) -> None:
 
 
 def _small_problems() -> Iterator[Callable[[], Any]]:
-    """Kernels are compiled for types, so sizes matter only where they choose the method."""
+    """Functions are compiled for types, so sizes matter only where they choose the method."""
     rng = np.random.default_rng(0)
     V, many, wide = rng.random((40, 6)), rng.random((2**14, 32)), rng.normal(size=300)
     X = np.vstack([V[:4] + 0.5, V.reshape(4, 10, 6).mean(axis=1)])
@@ -68,6 +68,7 @@ def _small_problems() -> Iterator[Callable[[], Any]]:
             yield partial(solve, eps=0.1, solver="afw")
     yield lambda: SparseConvexRegressor(p=3, n_neighbors=3).fit(V, V[:, 0]).predict(X)
     yield partial(SimplexRegression(bounds=(0, 0.5)).fit, V, V[:, 0])
+    yield partial(SimplexRegression(bounds=(0, 0.5), alpha=1).fit, V, V[:, 0])
     yield partial(project, X, V, fit_scale=True)
     yield partial(project, X, V, p=3, allowed=np.eye(len(X), len(V), dtype=bool))
     yield partial(project, X, V[:3], eps=0)
@@ -76,18 +77,18 @@ def _small_problems() -> Iterator[Callable[[], Any]]:
     yield partial(project, wide, Box(-np.ones(len(wide)), np.ones(len(wide))), p=1, eps=0)
 
 
-def _for_all_atoms(kernel: Any) -> None:
-    """Compile a kernel for the kinds of atoms that only a long job would bring to it."""
+def _for_all_atoms(function: Any) -> None:
+    """Compile a function for the kinds of atoms that only a long job would bring to it."""
     eye, own = np.eye(2), PerTarget(np.eye(2))
     stored = [Dictionary(atoms).atoms for atoms in (eye, sparse.csr_matrix(eye))]
     kinds: dict[Any, list[Any]] = {StoredAtoms: stored, Atoms: [*stored, *map(own.view, stored)]}
-    hints = list(kernel.py_func.__annotations__.values())
-    if OwnGram | None in hints:  # Wolfe's kernel has fewer variants, and has met them all.
+    hints = list(function.py_func.__annotations__.values())
+    if OwnGram | None in hints:  # Wolfe's method has fewer variants, and has met them all.
         return
-    for signature in list(kernel.overloads):
+    for signature in list(function.overloads):
         choices = (
             map(numba.typeof, kinds[hint]) if hint in kinds else [kind]
             for hint, kind in zip(hints, signature, strict=False)
         )
         for variant in itertools.product(*choices):
-            kernel.compile(variant)
+            function.compile(variant)

@@ -24,6 +24,7 @@ from skcara._hulls.scaling import feature_scale_of
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.solver import Solver
+from skcara._solvers.stopping import Goal
 from skcara._sparsify.delaunay import nearest_ties
 from skcara._sparsify.peel import Peeler
 from skcara._sparsify.refine import needs_exact_projection, refine
@@ -53,12 +54,11 @@ class Call(NamedTuple):
 
 def solve_block(call: Call, targets: Targets, cancelled: threading.Event | None) -> list[Solution]:
     """Return the solution of some targets for each of the call's tolerances."""
-    options = call.options
     # 1. Read the targets. `pose` has validated the call, but for NaN, which the scaling refuses.
     given = block = _read(call, targets, cancelled)
 
     # 2. Reduce the problem to a plain projection.
-    reductions = []
+    options, reductions = call.options, []
     for kind in REDUCTIONS:
         if kind.applies(block):
             reductions.append(kind(block))
@@ -66,40 +66,48 @@ def solve_block(call: Call, targets: Targets, cancelled: threading.Event | None)
             if block.n_targets == 0:
                 return [Solution.without_data(options, *targets.X.shape) for _ in call.tolerances]
 
-    solver, peeler, exact, solutions = Solver(block), Peeler.of(block), None, []
+    stages, solutions = _Stages(block, reductions), []
     for eps in call.tolerances:
-        # 3. Solve, from the answers for the last tolerance. A domain may first peel its points.
-        goal = block.goal(eps)
-        answers = solver.solve(goal, finished=peeler.peel(goal, solver) if peeler else None)
         has_ties = options.ties == "nearest" and eps == 0 and options.max_atoms is None
-        candidates: list[tuple[Answers, Array | None]] = [(answers, None)]
-
-        # 4. Refine, with the exact projection if that is needed.
-        if options.refine:
-            if exact is None and needs_exact_projection(block, goal, answers):
-                exact = solver.exact_projection()
-            refined = refine(block, goal, answers, exact)
-            refined = peeler.keep_shorter(*refined) if peeler else refined
-            # Ties can shorten the plain answer more than the refined one, so both go on.
-            candidates = [refined, *candidates] if has_ties else [refined]
-
-        lifted = []
-        for answers, minimal in candidates:
-            # 5. Settle ties. A refined support may not grow.
-            tied = None
-            if has_ties:
-                answers, tied = nearest_ties(block, answers, may_grow=minimal is None)
-            # 6. Lift the answers to the problem that was given.
-            lifted.append(Solution.of(block, goal, answers, solver.events, minimal, tied))
-            for reduction in reversed(reductions):
-                reduction.backward(lifted[-1])
-
-        # 7. The result. `run` joins the solutions of all blocks.
-        for plain in lifted[1:]:
-            lifted[0].take_shorter(plain)
-        lifted[0].prefer_first_duplicates(given)
-        solutions.append(lifted[0])
+        # 3. Solve, from the answers for the last tolerance.
+        answers = stages.solve(goal := block.goal(eps))
+        # 4. Refine. 5. Settle ties, and lift the answers to the problem that was given.
+        refined, minimal = stages.refine(goal, answers) if options.refine else (answers, None)
+        solution = stages.lift(goal, refined, minimal, has_ties)
+        if options.refine and has_ties:  # Ties can shorten the plain answer more.
+            solution.take_shorter(stages.lift(goal, answers, None, has_ties))
+        solution.prefer_first_duplicates(given)
+        solutions.append(solution)
     return solutions
+
+
+class _Stages:
+    """The stages after the reductions, with what they keep from one tolerance to the next."""
+
+    def __init__(self, block: Block, reductions: list[Reduction]) -> None:
+        self.block, self.reductions = block, reductions
+        self.solver, self.peeler = Solver(block), Peeler.of(block)
+        self.exact: Answers | None = None
+
+    def solve(self, goal: Goal) -> Answers:
+        """A domain may first finish some targets by peeling."""
+        return self.solver.solve(goal, self.peeler.peel(goal, self.solver) if self.peeler else None)
+
+    def refine(self, goal: Goal, answers: Answers) -> tuple[Answers, Array]:
+        """Return answers on fewer atoms, and which are proved minimal."""
+        if self.exact is None and needs_exact_projection(self.block, goal, answers):
+            self.exact = self.solver.exact_projection()
+        refined = refine(self.block, goal, answers, self.exact)
+        return self.peeler.keep_shorter(*refined) if self.peeler else refined
+
+    def lift(self, goal: Goal, answers: Answers, minimal: Array | None, has_ties: bool) -> Solution:
+        tied = None
+        if has_ties:  # A refined support may not grow.
+            answers, tied = nearest_ties(self.block, answers, may_grow=minimal is None)
+        solution = Solution.of(self.block, goal, answers, self.solver.events, minimal, tied)
+        for reduction in reversed(self.reductions):
+            reduction.backward(solution)
+        return solution
 
 
 def _read(call: Call, targets: Targets, cancelled: threading.Event | None) -> Block:

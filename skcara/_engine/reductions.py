@@ -13,15 +13,13 @@ from scipy import sparse
 from skcara._engine.result import Solution
 from skcara._hulls.folding import Folding
 from skcara._numba.jit import compiled
-from skcara._solvers import wolfe
 from skcara._solvers.block import Block
-from skcara._solvers.newton import Newton
-from skcara._solvers.solver import rule_for
+from skcara._solvers.solver import without_features
 from skcara._typing import Array, Floats
 from skcara._validation.arrays import as_floats
 from skcara._validation.nonfinite import check_finite
 
-# Gaps that this many targets share are worth a copy of the atoms without them, if it is this small.
+# Features that this many targets lack are worth a copy of the atoms without them, if this small.
 _SHARING_TARGETS, _COPIED_ENTRIES = 16, 2**22
 
 
@@ -67,7 +65,7 @@ class FoldedFeatures(Reduction):
 
 
 class MissingData(Reduction):
-    """A gap becomes a factor of 0 in its target's norm. A target with no feature or atom leaves."""
+    """A missing value becomes a factor of 0 in its target's norm. A target with no data leaves."""
 
     @staticmethod
     def applies(block: Block) -> bool:
@@ -116,15 +114,7 @@ class SharedMissing(Reduction):
         return bool(np.isin(factors[0], (0, 1)).all() and (factors == factors[0]).all())
 
     def forward(self) -> Block:
-        block, first = self.block, self.block.take(np.zeros(1, np.int64))
-        factors = cast(Floats, first.per_target.feature_scale)
-        # Alone, such a target may be one that Wolfe's kernel leaves to the loop. The loop takes
-        # atoms in Frank-Wolfe's order, so here the kernel must too.
-        in_order = rule_for(block.options) is Newton and not wolfe.takes(first)[0]
-        if in_order and block.dictionary.is_large and block.hull.offers_gram(block.memory):
-            return block  # The loop would use shortlists, which the kernel cannot imitate.
-        hull = block.dictionary.without(factors[0] == 0)
-        return replace(block, hull=hull, feature_scale=None, in_order=in_order)
+        return without_features(self.block, cast(Floats, self.block.feature_scale)[0] == 0)
 
 
 def allowed_part(
@@ -145,7 +135,7 @@ def _missing(X: Floats) -> Array:
     if np.isinf(X).any():
         raise ValueError(
             "Input X contains infinity, which nan_policy='omit' does not skip. Set it to NaN if "
-            "it marks a gap."
+            "it marks a missing value."
         )
     return np.isnan(X)
 

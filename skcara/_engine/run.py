@@ -28,7 +28,7 @@ from skcara._validation.options import Options
 # A short job is still cut into this many blocks, to give workers a share each. The number is
 # fixed because the blocks, and so the rounding, must not depend on n_jobs.
 _LEAST_BLOCKS = 8
-# A Gram block's targets and products should still be in the cache when the kernel reads them.
+# A Gram block's targets and products should still be in the cache when they are read.
 _GRAM_BYTES = 2**21
 # About the operations that it takes to outweigh the cost of setting up a block.
 _BLOCK_WORK = 2**21
@@ -125,10 +125,12 @@ def _block_size(
     n_targets, budget = targets.X.shape[0], block_budget(memory)
     if uses_gram(hull, options, memory):
         row_bytes = 8 * (hull.n_features + hull.n_atoms + 2 * wolfe.capacity(hull))
-        # With few atoms the kernel reads each target once, so the cache sets no limit.
+        # With few atoms each target is read once, so the cache sets no limit.
         ideal = 8 * _GRAM_BYTES if hull.n_atoms <= wolfe.FEW_ATOMS else _GRAM_BYTES
         most = min(max(ideal // row_bytes, 32), budget // (2 * row_bytes))
-        least = _BLOCK_WORK // (hull.largest_face**2 * 16 + hull.n_features)
+        # Long supports take cubic time, and a search for shorter ones outweighs the solve.
+        steps = 16 * hull.largest_face**2 if options.refine else hull.largest_face**3 // 128 + 256
+        least = _BLOCK_WORK // (steps + hull.n_features)
     else:
         most = loop_rows(hull, options, memory)
         least = most // 2

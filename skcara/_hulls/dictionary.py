@@ -36,8 +36,8 @@ _FEW_ROWS = 6
 # With this many entries, a pass over all atoms costs more than many steps on a shortlist.
 _LARGE = 2**19
 
-# The most atoms that get a Gram matrix.
-_MOST_GRAM_ATOMS = 4096
+# This many atoms always get a Gram matrix if it fits, and more than the second never do.
+_GRAM_ATOMS, _MOST_GRAM_ATOMS = 2048, 4096
 # Enough rows for a matrix product to run at full speed, and for Python's share to be small.
 _ORACLE_ROWS = 256
 
@@ -88,6 +88,9 @@ class Dictionary:
         )
         self.largest_face = min(self.n_atoms, self.n_features + 1)
         self.is_large = self.n_atoms * self.n_features >= _LARGE and self.n_atoms >= 16 * SHORTLIST
+        # With far more atoms than features, a float32 product prices them faster than Gram rows do.
+        most = min(max(_GRAM_ATOMS, 16 * self.n_features), _MOST_GRAM_ATOMS)
+        self._wants_gram = allow_gram and self.n_atoms <= most
         self.oracle_rows = _ORACLE_ROWS * (1 if self.n_atoms * self.n_features > 2**12 else 4)
         self.oracle_bytes = 8 * (self.n_atoms if self.is_sparse else min(self.n_atoms, TILE))
         self.longest = math.sqrt(self.squared_norms.max())
@@ -149,11 +152,8 @@ class Dictionary:
 
         The number of targets is not asked, so that a target's weights do not depend on the others.
         """
-        # With far more atoms than features, a float32 product prices them faster than Gram rows do.
-        most = min(max(2048, 16 * self.n_features), _MOST_GRAM_ATOMS)
         size = 8 * self.n_atoms**2
-        fits = self.allow_gram and self.n_atoms <= most and size <= memory
-        return fits and ("gram" in vars(self) or can_spare(size))
+        return self._wants_gram and size <= memory and ("gram" in vars(self) or can_spare(size))
 
     def as_dictionary(self) -> "Dictionary":
         """For the Gram matrix, and for options that `OracleHull.check_supports` refuses."""

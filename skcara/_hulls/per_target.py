@@ -2,7 +2,7 @@
 
 A norm that weighs or skips features is the plain one after each feature is multiplied by a factor.
 So a solver treats every target alike, on the atoms as `seen_by` that target, and knows nothing of
-gaps or weights. What no target has is None, and is not compiled.
+missing values or weights. What no target has is None, and is not compiled.
 """
 
 from typing import NamedTuple
@@ -37,7 +37,7 @@ class Mask(NamedTuple):
 
 
 class PerTarget(NamedTuple):
-    """A row of `feature_scale` multiplies one target's scaled coordinates. It is 0 on its gaps."""
+    """A row of `feature_scale` multiplies a target's scaled coordinates, a missing one by 0."""
 
     feature_scale: Floats | None = None
     mask: Mask | None = None
@@ -55,7 +55,7 @@ class PerTarget(NamedTuple):
         return vectors if self.feature_scale is None else vectors * self.feature_scale
 
     def view(self, atoms: StoredAtoms) -> Atoms:
-        """Return the atoms for a kernel, which takes one target's view of them with `seen_by`."""
+        """Return atoms of which a compiled function takes one target's view, with `seen_by`."""
         if self.feature_scale is None:
             return atoms
         return WeightedAtoms(atoms, self.feature_scale, np.empty(self.feature_scale.shape[1]))
@@ -72,7 +72,7 @@ def _forbid(
 ) -> None:
     for row in range(len(table)):
         listed, values = atoms[extents[row, 0] : extents[row, 1]], table[row]
-        low, high = 0, len(listed) if first else 0
+        low, high = 0, len(listed) if first else 0  # Bisect, unless the table starts at atom 0.
         while low < high:
             middle = (low + high) // 2
             low, high = (middle + 1, high) if listed[middle] < first else (low, middle)
@@ -87,5 +87,6 @@ def _forbid(
             else:
                 values[at] = value
             start = at + 1
-        for forbidden in urange(start, len(values) if allows else 0):
-            values[forbidden] = value
+        if allows:
+            for forbidden in urange(start, len(values)):
+                values[forbidden] = value

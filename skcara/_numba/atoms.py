@@ -25,7 +25,7 @@ StoredAtoms = DenseAtoms | SparseAtoms
 class WeightedAtoms(NamedTuple):
     """Atoms whose features are multiplied by `feature_scale`: a target's own norm made plain.
 
-    A kernel is given a row of factors for each target, and takes one row with `seen_by`.
+    A compiled function gets a row of factors for each target, and takes one with `seen_by`.
     """
 
     stored: StoredAtoms

@@ -158,7 +158,7 @@ def _lower_arithmetic(instruction: str, function: Callable[..., Any]) -> None:
 
 for _instruction, _function in _OPERATORS:
     _lower_arithmetic(_instruction, _function)
-# No kernel names these, so the cache's digest has to be told of them.
+# No compiled function names these, so the cache's digest has to be told of them.
 _Pack.bodies = _OPERATORS, _lower_arithmetic
 
 

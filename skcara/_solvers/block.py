@@ -42,7 +42,7 @@ class Block:
     cancelled: threading.Event | None
     full_radius: float  # The radius over all features, of which a relative eps is a share.
     start: sparse.csr_matrix | None = None
-    feature_scale: Floats | None = None  # Factors for gaps and weights: one row, or one for each.
+    feature_scale: Floats | None = None  # For missing values and weights: one row, or one each.
     listed: sparse.csr_matrix | None = None  # Each target's forbidden atoms, or its allowed.
     listed_are_allowed: bool = False
     # The rest are set only by reductions.

@@ -1,6 +1,6 @@
 """The solve stage: which method runs on a block, and in which order.
 
-At p = 2, Wolfe's kernel goes first if there is a Gram matrix. The Frank-Wolfe loop then takes every
+At p = 2, Wolfe's method goes first if there is a Gram matrix. The Frank-Wolfe loop then takes every
 target that is still running, with the rule that `solver` and `p` name.
 """
 
@@ -20,7 +20,7 @@ from skcara._solvers.rule import Rule
 from skcara._solvers.simplex import SimplexMethod
 from skcara._solvers.simplex.loop import SimplexLoop
 from skcara._solvers.stopping import CONVERGED, ROUNDING, RUNNING, Goal
-from skcara._typing import Floats, Ints
+from skcara._typing import Array, Floats, Ints
 from skcara._validation.options import Options
 
 _FIRST_ORDER: dict[str, type[Rule]] = {
@@ -128,8 +128,21 @@ def rule_for(options: Options) -> type[Rule]:
 
 
 def uses_gram(hull: Hull, options: Options, memory: int) -> bool:
-    """Whether Wolfe's kernel goes first."""
+    """Whether Wolfe's method goes first."""
     return options.p == 2 and options.solver == "fcfw" and hull.offers_gram(memory)
+
+
+def without_features(block: Block, missing: Array) -> Block:
+    """Return the block on atoms without the features that all its targets lack.
+
+    Where weights are not unique they depend on the order in which atoms enter, so that must stay.
+    If Wolfe's method would leave these targets to the loop, it must take atoms in the loop's order.
+    """
+    dictionary, first = block.dictionary, block.take(np.zeros(1, np.int64))
+    in_order = rule_for(block.options) is Newton and not wolfe.takes(first)[0]
+    if in_order and dictionary.is_large and dictionary.offers_gram(block.memory):
+        return block  # The loop would use shortlists, which Wolfe's method cannot imitate.
+    return replace(block, hull=dictionary.without(missing), feature_scale=None, in_order=in_order)
 
 
 def loop_rows(hull: Hull, options: Options, memory: int) -> int:

@@ -35,7 +35,7 @@ def check_matrix(
 
     With `finite=False` the caller looks for NaN itself, in a pass that it makes anyway.
     With `single_row`, a 1-D input is taken as one row.
-    `nan_policy` is None where the user has no such option. With "omit", every gap becomes NaN.
+    `nan_policy` is None where the user has no such option. With "omit", missing values are NaN.
     """
     given = matrix
     if not _is_plain(matrix):
@@ -48,14 +48,14 @@ def check_matrix(
 
 
 def as_floats(rows: Matrix) -> Floats:
-    """Return a dense, C-ordered, read-only float64 view or copy: the one type that kernels take."""
+    """Return a dense, C-ordered, read-only float64 view or copy: what compiled functions take."""
     if type(rows) is not np.ndarray and sparse.issparse(rows):
         rows = rows.toarray()
     return read_only(rows, np.float64)
 
 
 def read_only(values: Matrix, dtype: type) -> Array:
-    """Return a C-ordered, aligned, read-only view or copy, so that a kernel is compiled once."""
+    """Return a C-ordered, aligned, read-only view or copy, so that one type is compiled for."""
     values = np.asarray(values, dtype, order="C")
     view: Array = (values if values.flags.aligned else values.copy()).view()
     view.setflags(write=False)

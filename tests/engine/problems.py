@@ -1,4 +1,4 @@
-"""A problem with gaps, weights, masks and a free scale, judged one plain target at a time."""
+"""A problem with missing values, weights, masks and a free scale, judged a target at a time."""
 
 from dataclasses import dataclass
 

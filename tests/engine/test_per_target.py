@@ -1,4 +1,4 @@
-"""Gaps, feature weights, masks and a free scale, beside the plain problems that they stand for."""
+"""Missing values, weights, masks and a free scale, beside the plain problems they stand for."""
 
 import tracemalloc
 

@@ -41,7 +41,7 @@ def test_under_a_real_cap_the_gram_matrix_is_left_out_and_what_cannot_fit_is_ref
 import re, resource, numpy as np, skcara
 V = np.random.default_rng(0).normal(size=(4096, 256))
 X, many = (V[:4] + V[4:8]) / 2, np.broadcast_to(V[0], (40_000, 256))
-skcara.project(X, np.vstack([V, V]), eps=0)  # Loads the kernels and BLAS's buffers.
+skcara.project(X, np.vstack([V, V]), eps=0)  # Loads the solver and BLAS's buffers.
 for kind, name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
     used = 1024 * int(re.search(name + r":\\s*(\\d+)", open("/proc/self/status").read())[1])
     before = resource.getrlimit(kind)
@@ -139,10 +139,14 @@ def test_targets_stored_by_column_are_never_copied_whole(kind, rng, monkeypatch)
 @pytest.mark.filterwarnings("ignore:X has NaN in 2 of 60")
 @pytest.mark.parametrize("kind", ["csc", "pandas"])
 def test_every_method_reads_slabs_as_it_reads_an_array(kind, rng, monkeypatch):
-    def answers(X, gappy):
+    def answers(X, incomplete):
         yield SparseProjector(leave_one_out=True).fit_transform(X).toarray()
         yield SparseProjector(atoms=V).fit_transform(X).toarray()
-        yield SparseProjector(leave_one_out=True, nan_policy="omit").fit_transform(gappy).toarray()
+        yield (
+            SparseProjector(leave_one_out=True, nan_policy="omit")
+            .fit_transform(incomplete)
+            .toarray()
+        )
         yield SparseConvexRegressor(n_neighbors=3).fit(X, y).predict(X)
         yield project(X, V, fit_scale=True).scale
         yield SimplexRegression().fit(X, Y).coef_
@@ -150,11 +154,11 @@ def test_every_method_reads_slabs_as_it_reads_an_array(kind, rng, monkeypatch):
             yield project(X, V / 1000).error
 
     X, y, Y = rng.integers(1, 9, (60, 10)).astype(float), rng.random(60), 9 * rng.random((60, 5))
-    V, gappy = X[:6] + 0.5, X.copy()
-    gappy[[3, 50], 4] = np.nan
-    expected = list(answers(X, gappy))
+    V, incomplete = X[:6] + 0.5, X.copy()
+    incomplete[[3, 50], 4] = np.nan
+    expected = list(answers(X, incomplete))
     monkeypatch.setattr(arrays, "_SLAB_ENTRIES", 64)
     assert isinstance(arrays.check_targets(by_column(kind, X), None), arrays.Slabs)
-    found = list(answers(by_column(kind, X), by_column(kind, gappy)))
+    found = list(answers(by_column(kind, X), by_column(kind, incomplete)))
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(ours, theirs, atol=1e-7)

@@ -31,7 +31,7 @@ def tour():
     """Use the library in other ways than `precompile` does, and on other types."""
     rng = np.random.default_rng(1)
     V, X = rng.integers(4, size=(30, 5)).astype(float), 4 * rng.random((20, 5))
-    gappy, mask = np.where(rng.random(X.shape) < 0.1, np.nan, X), rng.random((20, 30))
+    incomplete, mask = np.where(rng.random(X.shape) < 0.1, np.nan, X), rng.random((20, 30))
     containers = (
         frozen,
         np.float32,
@@ -55,10 +55,10 @@ def tour():
         targets, atoms = contain(X), contain(V)
         for options in ways:
             skcara.project(targets, atoms, p=p, **options)
-        skcara.approximate(gappy, atoms, p=p, nan_policy="omit", refine=True, fit_scale=True)
+        skcara.approximate(incomplete, atoms, p=p, nan_policy="omit", refine=True, fit_scale=True)
         skcara.sparsity_path(contain(X[:1]), atoms, p=p, eps=[1, 0.1])
         model = skcara.SparseConvexClassifier(p=p, n_neighbors=4, nan_policy="omit")
-        model.fit(atoms, np.arange(30) % 3).predict(gappy)
+        model.fit(atoms, np.arange(30) % 3).predict(incomplete)
     for contain in containers:
         targets, atoms = contain(X), contain(V)
         skcara.project(targets, atoms, refine="exact")
@@ -87,15 +87,15 @@ def what_precompile_misses():
     return [name for name in CACHES if not CACHES[name].kernel.overloads], signatures() - before
 
 
-def test_every_kernel_is_compiled_for_all_the_types_that_reach_it():
-    """In a new process, since here other tests have loaded kernels."""
+def test_every_function_is_compiled_for_all_the_types_that_reach_it():
+    """In a new process, since here other tests have loaded compiled functions."""
     code = "from tests.runtime.test_precompile import *; print(what_precompile_misses())"
     assert finish(start(code)) == "([], set())\n"
 
 
-def test_a_build_fails_if_the_chosen_folder_cannot_hold_the_kernels(tmp_path, monkeypatch):
+def test_a_build_fails_if_the_chosen_folder_cannot_hold_the_cache(tmp_path, monkeypatch):
     skcara.project([1.0], [[0.0]])
     (tmp_path / "file").touch()
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "file" / "kernels"))
-    with pytest.raises(OSError, match=r"could not be saved in .*kernels\. Set NUMBA_CACHE_DIR"):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "file" / "cache"))
+    with pytest.raises(OSError, match=r"could not be saved in .*cache\. Set NUMBA_CACHE_DIR"):
         skcara.precompile()

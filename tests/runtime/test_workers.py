@@ -60,7 +60,7 @@ class Meeting(LpBall):
     ids=str,
 )
 def test_as_many_blocks_are_solved_at_once_as_were_asked_for(n_jobs, configured, n_workers):
-    project(X[:200, 20:22], LpBall(2, 2))  # Kernels are loaded on threads too.
+    project(X[:200, 20:22], LpBall(2, 2))  # Solvers are loaded on threads too.
     ball = Meeting(max(n_workers, 1))
     with joblib.parallel_config(**configured):
         project(X[:200, 20:22], ball, n_jobs=n_jobs)

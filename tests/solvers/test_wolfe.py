@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from sklearn import config_context
 
 from benchmarks import peers
@@ -114,8 +115,8 @@ def test_each_step_adds_the_oracles_atom_and_corrects_all_weights(n_atoms, worki
 
 @pytest.mark.parametrize("shape", [(5, 40), (16, 40), (31, 40), (70, 40), (300, 40)], ids=str)
 @pytest.mark.parametrize("kind", ["plain", "gaps", "own_weights", "many"])
-def test_the_gram_kernel_needs_no_help_with_ordinary_targets(rng, monkeypatch, shape, kind):
-    """The loop finishes whatever the kernel cannot, and so would hide a fault in it."""
+def test_wolfes_method_needs_no_help_with_ordinary_targets(rng, monkeypatch, shape, kind):
+    """The loop finishes whatever Wolfe's method cannot, and so would hide a fault in it."""
     problem = measured(rng, 2, [kind], shape, n_targets=40)
     problem.X += 0.2 * rng.normal(size=problem.X.shape)
     if kind == "own_weights":
@@ -124,7 +125,45 @@ def test_the_gram_kernel_needs_no_help_with_ordinary_targets(rng, monkeypatch, s
     problem.assert_proved(problem.solve(eps=0))
 
 
-def test_the_gram_kernel_keeps_its_digits_on_nearly_parallel_atoms(rng, monkeypatch):
+@pytest.mark.parametrize("n_atoms", [3, 8, 24, 33, 200])
+@pytest.mark.parametrize("count", [1, 30])
+@pytest.mark.parametrize(
+    "kind", ["loose", "inside", "capped", "warm", "masked", "sparse", "logged"]
+)
+def test_wolfes_method_needs_no_help_with_ordinary_options(rng, monkeypatch, n_atoms, count, kind):
+    V, W = rng.normal(size=(n_atoms, 250)), rng.dirichlet(np.full(n_atoms, 0.2), count)
+    X = W @ V + (kind != "inside") * 0.3 * rng.normal(size=(count, 250))
+    eps, allowed = 0.05 * radius(V, 2) * (kind in ("loose", "inside")), W.max(axis=1)[:, None] > W
+    options = {
+        "capped": {"max_atoms": 2},
+        "warm": {"init": W},
+        "masked": {"allowed": allowed},
+        "logged": {"history": True},
+    }.get(kind, {})
+    monkeypatch.setattr(solver, "Loop", None)
+    result = project(X, sparse.csr_matrix(V) if kind == "sparse" else V, eps=eps, **options)
+
+    assert_allclose(result.error, lp(result.weights @ V - X, 2), rtol=1e-10, atol=1e-12)
+    (weights,) = peers.nnls(X[:1], V[allowed[0]] if kind == "masked" else V)[1]
+    distance = lp(weights / weights.sum() @ (V[allowed[0]] if kind == "masked" else V) - X[0], 2)
+    assert result.lower_bound[0] <= distance + 1e-9
+    if kind == "capped":
+        assert result.cardinality.max() <= 2
+    else:
+        assert result.error[0] <= np.hypot(distance, eps) + 1e-9
+
+
+def test_dictionaries_of_one_shape_share_a_workspace_but_no_answer(rng):
+    V, other = rng.normal(size=(2, 20, 5))
+    X = rng.normal(size=(10, 5))
+    first = project(X, V, eps=0).weights
+    project(5 * X, other, eps=0)
+    with pytest.raises(ValueError, match="NaN"):
+        project(np.nan * X, other, eps=0)
+    assert (project(X, V, eps=0).weights != first).nnz == 0
+
+
+def test_wolfes_method_keeps_its_digits_on_nearly_parallel_atoms(rng, monkeypatch):
     V = np.cumsum(np.cumsum(rng.normal(size=(300, 150)), axis=1), axis=1)
     X = rng.dirichlet(np.full(300, 0.05), 50) @ V + 10 * rng.normal(size=(50, 150))
     monkeypatch.setattr(solver, "Loop", None)

@@ -2,16 +2,18 @@
 
 The method is from Wolfe (1976), "Finding the nearest point in a polytope". A step costs nothing
 that depends on the number of features. The Gram matrix squares the condition number, though, so
-this kernel decides only what it can decide safely. It leaves any other target RUNNING with its best
+this method decides only what it can decide safely. It leaves any other target RUNNING with its best
 weights, and the loop finishes that in feature space.
 
 This file has the pass over a block's targets, and `minimum_norm` has the steps for one.
 """
 
+import functools
 import math
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
+import numba
 import numpy as np
 
 from skcara._hulls import Dictionary, Hull
@@ -23,7 +25,8 @@ from skcara._numba.vectors import set_scaled, total
 from skcara._solvers.answers import EVENT_WIDTH, Answers, recall
 from skcara._solvers.block import Block
 from skcara._solvers.stopping import RUNNING, Goal, verdict
-from skcara._solvers.wolfe.face_maps import NO_MAPS, face_maps, guess
+from skcara._solvers.wolfe.face_maps import face_maps, guess
+from skcara._solvers.wolfe.gram_rows import OwnGram, affordable, apply_own_norm, padded
 from skcara._solvers.wolfe.minimum_norm import (
     Log,
     Target,
@@ -32,44 +35,57 @@ from skcara._solvers.wolfe.minimum_norm import (
     start_at_nearest,
     step_limit,
 )
-from skcara._solvers.wolfe.pricing import OwnGram, affordable, apply_own_norm
 from skcara._typing import Array, Floats, Ints
 
 # The largest support, which bounds the time between two chances to interrupt.
 _CAPACITY = 1024
-# The kernel returns to Python, where Ctrl-C is heard, after about this many operations.
+# The method returns to Python, where Ctrl-C is heard, after about this many operations.
 _WORK_PER_PAUSE = 2**28
-# With this few atoms, a matrix product would cost more in memory traffic than it saves.
-FEW_ATOMS = 16
+# With this few atoms, or entries in all, a matrix product costs more memory traffic than it saves.
+FEW_ATOMS, _FEW_ENTRIES = 16, 2**12
 # Weights come from differences of products with the target, so they lose the digits of its length.
 _LONGEST_TARGET_SQUARED = 1e12
-# A target is fetched from memory this many turns before it is solved.
+# A target is fetched from memory this many turns before it is read.
 _AHEAD = 3
 # The steps that the log holds between two returns to Python.
 _LOGGED_STEPS = 2**14
 
-_NO_PRODUCTS, _NO_GAINS, _FIRST_ROW = np.empty((0, 0)), np.empty(0), np.zeros(1, np.int64)
+# Stand-ins for what a flag has switched off. With None, all would be compiled a second time.
+_NO_PRODUCTS, _NO_MAPS = np.empty((0, 0)), np.empty((0, 0, 0))
+_FIRST_ROW, _ONE_GAIN = np.zeros(1, np.int64), np.ones(1)
+
+
+class _Rows(NamedTuple):
+    """The targets of a block."""
+
+    chosen: Ints
+    X: Floats
+    gains: Floats  # One for all targets, or one for each.
+    omit: bool
+    has_products: bool
+    products: Floats
 
 
 class _Tables(NamedTuple):
-    """What the kernel reads of a dictionary."""
+    """What the method reads of a dictionary."""
 
     origin: Floats
     factors: Floats
     gram: Floats
-    maps: Floats
     squared_norms: Floats  # One row for all targets, or one for each.
-    everyone: Ints  # 0, 1, ..., n_atoms − 1
+    has_maps: bool
+    maps: Floats
 
 
-class _Prepared(NamedTuple):
-    """Made once for each dictionary, since a call may be for one target."""
-
-    tables: _Tables
-    spare: list[Workspace]  # A thread takes one out while it works.
+# Made once for each dictionary, since a call may be for one target.
+_TABLES: WeakKeyDictionary[Dictionary, _Tables] = WeakKeyDictionary()
+_ENTRY_POINT: list[Any] = []
 
 
-_PREPARED: WeakKeyDictionary[Dictionary, _Prepared] = WeakKeyDictionary()
+@functools.lru_cache(maxsize=4)
+def _spare(n_atoms: int, n_features: int) -> list[Workspace]:
+    """Making room takes longer than one target does. A thread takes one out while it works."""
+    return []
 
 
 def capacity(hull: Hull) -> int:
@@ -77,41 +93,41 @@ def capacity(hull: Hull) -> int:
 
 
 def takes(block: Block) -> Array:
-    """Return which targets the kernel takes, in a block where some have a norm of their own."""
+    """Return which targets the method takes, in a block where some have a norm of their own."""
     return affordable(block.dictionary, cast(Floats, block.per_target.feature_scale)) | block.plain
 
 
 def solve(block: Block, goal: Goal, answers: Answers, events: list[Floats]) -> Answers:
     """Advance each running target as far as the Gram matrix safely allows."""
     dictionary, per_target, count = block.dictionary, block.per_target, block.n_targets
-    rows = _FIRST_ROW if count == 1 else np.arange(count, dtype=np.int64)
+    chosen = _FIRST_ROW if count == 1 else np.arange(count, dtype=np.int64)
     atoms: Atoms = dictionary.atoms
-    own, log = None, None
+    own, log, room = None, None, capacity(dictionary)
     if per_target.feature_scale is not None:
-        if not len(rows := rows[takes(block)]):
+        if not len(chosen := chosen[takes(block)]):
             return answers
-        if not cast(Array, block.plain)[rows].all():
+        if not cast(Array, block.plain)[chosen].all():
             atoms = per_target.view(dictionary.atoms)
-            own = OwnGram.of(dictionary, per_target.feature_scale, capacity(dictionary))
-    tables, spare = _PREPARED.get(dictionary) or _prepare(dictionary)
+            own = OwnGram.of(dictionary, per_target.feature_scale, room)
+    tables = _TABLES.get(dictionary) or _tables(dictionary)
     if own is not None:
-        tables = tables._replace(squared_norms=dictionary.squared_lengths(slice(None), per_target))
+        norms = dictionary.squared_lengths(slice(None), per_target)
+        tables = tables._replace(squared_norms=padded(norms))
     if per_target.mask is not None:
-        tables = tables._replace(maps=NO_MAPS)
+        tables = tables._replace(has_maps=False)
     if block.options.history:
         log = Log(np.empty((_LOGGED_STEPS, EVENT_WIDTH)), np.zeros(1, np.int64))
-    at_once = per_target.mask is not None or (count > 1 and dictionary.n_atoms > FEW_ATOMS)
-    products = block.products if at_once else _NO_PRODUCTS
-    gains = _NO_GAINS if block.gains is None else block.gains
-    targets = block.targets, gains, block.options.nan_policy == "omit", products
+    rows, spare = _rows(block, chosen), _spare(dictionary.n_atoms, dictionary.n_features)
     try:
         work = spare.pop()
     except IndexError:
-        work = Workspace.empty(capacity(dictionary), dictionary.n_atoms, dictionary.n_features)
-    answers, done = answers.with_room(len(work.slots)), 0
-    while done < len(rows):
+        work = Workspace.empty(room, dictionary.n_atoms, dictionary.n_features)
+    answers, done = answers.with_room(room), 0
+    while done < len(chosen):
         block.check_cancelled()
-        done = _solve_rows(atoms, tables, *targets, goal, answers, work, own, log, rows, done)
+        arguments = atoms, tables, rows, done, goal, answers, work, own, log
+        is_simple = count == 1 and own is None and log is None and not dictionary.is_sparse
+        done = _solve_one(arguments) if is_simple else _solve_rows(*arguments)
         if log is not None:
             events.append(log.events[: log.n_events[0]].copy())
             log.n_events[0] = 0
@@ -119,82 +135,95 @@ def solve(block: Block, goal: Goal, answers: Answers, events: list[Floats]) -> A
     return answers
 
 
-def _prepare(dictionary: Dictionary) -> _Prepared:
-    origin, factors, _ = dictionary.scaling
-    gram, everyone = dictionary.gram, np.arange(dictionary.n_atoms, dtype=np.int64)
-    norms = dictionary.squared_norms[None]
-    tables = _Tables(origin, factors, gram, face_maps(gram), norms, everyone)
-    return _PREPARED.setdefault(dictionary, _Prepared(tables, []))
+def _tables(dictionary: Dictionary) -> _Tables:
+    (origin, factors, _), gram = dictionary.scaling, dictionary.gram
+    maps, norms = face_maps(gram), padded(dictionary.squared_norms[None])
+    mapped = (False, _NO_MAPS) if maps is None else (True, maps)
+    return _TABLES.setdefault(dictionary, _Tables(origin, factors, padded(gram), norms, *mapped))
+
+
+def _rows(block: Block, chosen: Ints) -> _Rows:
+    hull, omit = block.hull, block.options.nan_policy == "omit"
+    is_few = hull.n_atoms <= FEW_ATOMS or hull.n_atoms * hull.n_features <= _FEW_ENTRIES
+    at_once = block.listed is not None or not (is_few or block.n_targets == 1)
+    products = padded(block.products, -math.inf) if at_once else _NO_PRODUCTS
+    gains = _ONE_GAIN if block.gains is None else block.gains
+    return _Rows(chosen, block.targets, gains, omit, at_once, products)
+
+
+def _solve_one(arguments: tuple[Any, ...]) -> int:
+    """Call `_solve_rows` for one target on dense atoms, whose types are always the same.
+
+    Numba would work those out at each call, which takes several times as long as the solve.
+    """
+    if not _ENTRY_POINT:
+        _ENTRY_POINT.append(cast(Any, _solve_rows).compile(tuple(map(numba.typeof, arguments))))
+    return _ENTRY_POINT[0](*arguments)
 
 
 @compiled
 def _solve_rows(
     all_atoms: Atoms,
     tables: _Tables,
-    X: Floats,
-    gains: Floats,
-    omit: bool,
-    all_products: Floats,
+    rows: _Rows,
+    first: int,
     goal: Goal,
     answers: Answers,
     work: Workspace,
     own: OwnGram | None,
     log: Log | None,
-    rows: Ints,
-    first: int,
 ) -> int:
-    """Solve the `rows` from the `first` on, until it is time for a pause. Return how many are done.
-
-    `gains` is empty if all are 1, and `all_products` if the kernel is to make them.
-    """
-    origin, factors, gram, maps, all_norms, everyone = tables
+    """Solve the rows from the `first` on, until it is time to pause. Return how many are done."""
+    origin, factors, shared_gram, norms, has_maps, maps = tables
+    chosen, X, gains, omit, has_products, all_products = rows
     point, support, weights, spent = work.point, work.face.support, work.face.weights, 0
-    for at in range(first, len(rows)):
+    for at in range(first, len(chosen)):
         if spent > _WORK_PER_PAUSE:
             return at
         if log is not None and log.n_events[0] + step_limit(work.slots) >= len(log.events):
             return at
-        row = rows[at]
+        row = chosen[at]
         if answers.error[row] < math.inf:  # The answer to an earlier goal may meet this one too.
             error, bound = answers.error[row], answers.lower_bound[row]
             answers.status[row] = verdict(goal, row, error, bound, goal.precision)
         if answers.status[row] != RUNNING or answers.size[row] >= len(work.slots):
             continue
 
-        atoms, gain = seen_by(all_atoms, row), gains[row] if len(gains) else 1.0
+        # Read the target: in scaled units and its own norm, with its products with the atoms.
+        atoms, gain = seen_by(all_atoms, row), gains[row if len(gains) > 1 else 0]
         squared_length = scale_row(origin, factors, X[row], gain, omit, point)
         prefetch(X[row + _AHEAD if row + _AHEAD < len(X) else row])
-        table, table_rows, magnitude, n_unlike = gram, support, 1.0, 0
+        gram, gram_rows, magnitude, n_unlike = shared_gram, support, 1.0, 0
         if own is not None:
             squared_length, magnitude, n_unlike = apply_own_norm(own, row, factors, point)
             if n_unlike:
-                table, table_rows = own.table, work.slots
+                gram, gram_rows = own.table, work.slots
         if not squared_length < _LONGEST_TARGET_SQUARED:
             continue
-        products = all_products[row] if len(all_products) else work.products
-        if not len(all_products):
-            support_dots(atoms, everyone, len(products), point, products)
+        products = all_products[row] if has_products else work.products
+        if not has_products:
+            support_dots(atoms, work.everyone, len(work.everyone), point, products)
+        target = Target(
+            row,
+            point,
+            work.residual,
+            squared_length,
+            products,
+            gram,
+            gram_rows,
+            magnitude,
+            n_unlike,
+        )
 
         # Start from the answer so far, or else from a guess at the exact one, or the nearest atom.
         size, is_corrected = recall(answers, row, support, weights), False
-        if (size == 0) & (len(maps) > 0) & (n_unlike == 0) & goal.path_independent:
+        if (size == 0) & has_maps & (n_unlike == 0) & goal.path_independent:
             size = guess(maps, products, work.column, support, weights)
             is_corrected = size > 0
             set_scaled(1 / total(weights, size), weights, weights, size)
             answers.n_steps[row] += size - is_corrected
         if size == 0:
-            norms, size = all_norms[row if len(all_norms) > 1 else 0], 1
-            start_at_nearest(
-                atoms,
-                norms,
-                products,
-                point,
-                support,
-                weights,
-                work.scores,
-                work.lanes,
-                work.residual,
-            )
-        target = Target(row, squared_length, magnitude, n_unlike, products, table, table_rows)
+            start_at_nearest(atoms, target, norms, work.face, work.scores, work.lanes)
+            size = 1
         spent += descend(atoms, target, size, is_corrected, goal, answers, work, own, log)
-    return len(rows)
+    return len(chosen)

@@ -13,7 +13,6 @@ from skcara._solvers.cholesky import NO_WEIGHT
 from skcara._typing import Floats, Ints
 
 _MOST_MAPPED = 8
-NO_MAPS = np.empty((0, 0, _MOST_MAPPED))
 
 # Atoms that are nearer to dependence than this would leave a map too few digits to be worth trying.
 _LEAST_MAP_PIVOT = 1e-6
@@ -22,12 +21,12 @@ _LEAST_MAP_PIVOT = 1e-6
 _BLOCK_PIVOTS = 4
 
 
-def face_maps(gram: Floats) -> Floats:
+def face_maps(gram: Floats) -> Floats | None:
     """Return, for each face as a bit pattern, a row for each product and then the constant."""
     if len(gram) > _MOST_MAPPED:
-        return NO_MAPS
+        return None
     maps = aligned_zeros(2 ** len(gram), len(gram) + 1, _MOST_MAPPED)
-    return maps if _fill_maps(gram, maps, np.empty(_MOST_MAPPED)) else NO_MAPS
+    return maps if _fill_maps(gram, maps, np.empty(_MOST_MAPPED)) else None
 
 
 @compiled
@@ -60,7 +59,7 @@ def _fill_maps(gram: Floats, maps: Floats, rates: Floats) -> bool:
 @inline
 def guess(maps: Floats, products: Floats, image: Floats, support: Ints, weights: Floats) -> int:
     """Write the face that seems to be the answer, and return its size, or 0 if none was found."""
-    n_atoms, face = len(products), len(maps) - 1
+    n_atoms, face = maps.shape[1] - 1, len(maps) - 1
     for attempt in range(_BLOCK_PIVOTS + 4 * n_atoms):
         entries = load(maps[face, n_atoms], 0, _MOST_MAPPED)
         for i in range(n_atoms):

@@ -2,7 +2,7 @@
 
 M has the atoms' products, plus 1. A triangular solve is a chain in which each entry waits for the
 last, and a product with W is not: for twenty atoms it takes a third of the time. It is less
-accurate on nearly dependent atoms, which Wolfe's kernel leaves to the loop's own factor anyway.
+accurate on nearly dependent atoms, which Wolfe's method leaves to the loop's own factor anyway.
 """
 
 import math

@@ -17,30 +17,32 @@ from skcara._numba.vectors import euclidean_norm, set_scaled, total, urange
 from skcara._solvers.answers import Answers, keep, recall
 from skcara._solvers.cholesky import NO_WEIGHT, ratio_test
 from skcara._solvers.stopping import EXACT, MAX_ATOMS, MAX_STEPS, RUNNING, Goal, verdict
+from skcara._solvers.wolfe.gram_rows import (
+    LANES,
+    NO_ATOM,
+    OwnGram,
+    Shortlist,
+    combine,
+    gather,
+    lowest_listed,
+    lowest_score,
+    set_own_row,
+)
 from skcara._solvers.wolfe.inverse_cholesky import (
     InverseFace,
     affine_minimizer,
     append_atom,
     remove_atom,
 )
-from skcara._solvers.wolfe.pricing import (
-    LANES,
-    OwnGram,
-    Shortlist,
-    combine,
-    empty_scores,
-    gather,
-    lowest_score,
-    set_own_row,
-)
 from skcara._typing import Floats, Ints
 
 # The rounding of a sum of Gram entries.
 _GRAM_NOISE = 4e-15
-# A squared error under this share of the terms it came from has lost too many digits to be used.
-_TRUSTED = 1e-8
-# Above this share it has kept enough of them to be the one reported.
-_REPORTED = 1e-3
+# Levels of trust in an error. The Gram matrix gives its square as a difference of larger terms.
+# Under the first share of them, that is lost in rounding, and the error is _MEASURED in features.
+# Above it, the error is _ROUGH but can steer the steps. Above the second it is _SHARP, and is kept.
+_MEASURED, _ROUGH, _SHARP = range(3)
+_LEAST_ROUGH, _LEAST_SHARP = 1e-8, 1e-3
 # Weights whose sum is further from 1 than this are scaled, and measured again.
 _SUM_NOISE = 5e-16
 # A shortlist is made again once its best slope is this share of the one it was made with.
@@ -56,12 +58,14 @@ class Target(NamedTuple):
     """
 
     row: int
+    point: Floats
+    residual: Floats  # Scratch.
     squared_length: float
-    magnitude: float  # Of the terms in an entry of its Gram matrix.
-    n_unlike: int  # The features in which its norm differs from that of the shared Gram matrix.
     products: Floats
     gram: Floats
     gram_rows: Ints
+    magnitude: float  # Of the terms in an entry of its Gram matrix.
+    n_unlike: int  # The features in which its norm differs from that of the shared Gram matrix.
 
 
 class Workspace(NamedTuple):
@@ -71,18 +75,23 @@ class Workspace(NamedTuple):
     shortlist: Shortlist
     slots: Ints  # A permutation: where each atom of the support has its rows in other tables.
     column: Floats
-    scores: Floats
+    scores: Floats  # Padded to a multiple of LANES with ones that never win.
     lanes: Floats
-    products: Floats
-    point: Floats
     residual: Floats
+    point: Floats
+    products: Floats
+    everyone: Ints  # 0, 1, ..., n_atoms − 1
 
     @classmethod
     def empty(cls, room: int, n_atoms: int, n_features: int) -> "Workspace":
         face, slots = InverseFace.empty(room), np.arange(room, dtype=np.int64)
-        column, scores = aligned_zeros(len(face.support)), empty_scores(n_atoms)
-        vectors = map(aligned_zeros, (LANES, n_atoms, n_features, n_features))
-        return cls(face, Shortlist.empty(room), slots, column, scores, *vectors)
+        lengths = len(face.support), n_atoms + -n_atoms % LANES, LANES, n_features, n_features
+        vectors = map(aligned_zeros, (*lengths, max(n_atoms, LANES)))
+        work = cls._make(
+            [face, Shortlist.empty(room), slots, *vectors, np.arange(n_atoms, dtype=np.int64)]
+        )
+        work.scores[n_atoms:], work.products[n_atoms:] = math.inf, -math.inf
+        return work
 
 
 class Log(NamedTuple):
@@ -99,36 +108,6 @@ def step_limit(slots: Ints) -> int:
 
 
 @inline
-def start_at_nearest(
-    atoms: Atoms,
-    squared_norms: Floats,
-    products: Floats,
-    point: Floats,
-    support: Ints,
-    weights: Floats,
-    scores: Floats,
-    lanes: Floats,
-    residual: Floats,
-) -> None:
-    """Make the support the nearest atom, which the products give with no search in features."""
-    for atom in range(len(products)):
-        scores[atom] = squared_norms[atom] - 2 * products[atom]
-    best, least = lowest_score(scores, math.inf, 0.0, lanes)
-    ceiling, n_close = least + 1e-12 * (1 + abs(least)), 0
-    for atom in range(len(products)):
-        n_close += scores[atom] <= ceiling
-    # Squared distances cannot tell nearly equal atoms apart, so those are measured.
-    weights[0], least = 1.0, math.inf
-    for atom in range(len(products) if n_close > 1 else 0):
-        if scores[atom] <= ceiling:
-            support[0] = atom
-            distance = _measure(atoms, support, weights, 1, point, residual)
-            if is_nearer(distance, least):
-                best, least = atom, distance
-    support[0] = best
-
-
-@inline
 def descend(
     atoms: Atoms,
     target: Target,
@@ -140,96 +119,84 @@ def descend(
     own: OwnGram | None,
     log: Log | None,
 ) -> int:
-    """Add atoms to the `size` in the face, and leave the best answer. Return the work done.
-
-    Each step corrects the weights, finds the error, and prices the atoms for the next to enter.
-    """
-    row, squared_length, magnitude, n_unlike, products, gram, gram_rows = target
-    face, shortlist, slots, column, scores, lanes, _, point, residual = work
+    """Add atoms to the `size` in the face, and leave the best answer. Return the work done."""
+    row, _, _, squared_length, products, gram, gram_rows, magnitude, n_unlike = target
+    face, shortlist, slots, column, scores, lanes, _, _, _, _ = work
     support, weights = face.support, face.weights
-    noise, terms = _GRAM_NOISE * (magnitude + math.sqrt(squared_length)), magnitude + squared_length
-    bound, error, is_reported = answers.lower_bound[row], math.inf, False
-    status, n_factored, spent = RUNNING, 0, 0
+    noise = _GRAM_NOISE * (magnitude + math.sqrt(squared_length))
+    status, error, trust, n_factored, spent = RUNNING, math.inf, _ROUGH, 0, 0
     least_slope = math.inf  # What an atom of the shortlist must gain. Infinite without a shortlist.
     for step in range(step_limit(slots)):
+        # 1. Correct the weights: move to the best point of the support's hull.
         if is_corrected & (step == 0):
             level = _mean(gram[gram_rows[0]], support, weights, size) - products[support[0]]
-        else:
-            while n_factored < size:
-                atom, slot = support[n_factored], slots[n_factored]
-                if own is not None:
-                    set_own_row(own, n_unlike, magnitude, atom, slot)
-                entries = gram[gram_rows[n_factored]]
-                if least_slope < math.inf:
-                    gather(shortlist.atoms, entries, shortlist.gram[slot])
-                if not append_atom(face, n_factored, entries, products[atom], column):
-                    break
-                n_factored += 1
-            if n_factored < size:  # An atom nearly lies in the span of the others.
-                break
+        elif _factor(target, work, n_factored, size, least_slope < math.inf, own):
             size, level = _correct(face, slots, column, size)
             n_factored = size
-        if size > goal.max_atoms:
-            status = MAX_ATOMS
+        else:
+            break
+        if size > goal.max_atoms:  # Go back to the last answer that had few enough.
+            size, error = recall(answers, row, support, weights), answers.error[row]
+            status, trust = MAX_ATOMS, _ROUGH
             break
         answers.n_steps[row] += step > 0
 
+        # 2. Measure the error, which may be small enough already.
         offset = squared_length - _mean(products, support, weights, size)
-        is_trusted = offset + level > _TRUSTED * terms
-        if is_trusted:
-            error = math.sqrt(offset + level)
-        else:
-            error = _measure(atoms, support, weights, size, point, residual)
+        error, trust = _error(atoms, target, face, size, offset + level)
+        status = verdict(goal, row, error, answers.lower_bound[row], goal.precision)
         if size == goal.max_atoms:
             keep(answers, row, support, weights, size, error)
-        status, is_reported = verdict(goal, row, error, bound, goal.precision), not is_trusted
 
-        atom = -1
+        # 3. Call the oracle, unless the shortlist has an atom that is good enough.
+        atom = NO_ATOM
         if (status == RUNNING) & (least_slope < math.inf):
-            listed = shortlist.scores
-            combine(shortlist.gram, slots, weights, size, -1.0, shortlist.products, listed)
-            lane = lowest_score(listed, level - least_slope, noise, lanes)[0]
-            atom = shortlist.atoms[lane] if lane >= 0 else -1
-        if (status == RUNNING) & (atom < 0):
-            combine(gram, gram_rows, weights, size, -1.0, products, scores)
-            level = _mean(scores, support, weights, size)  # Which no factor has rounded.
-            atom, least = lowest_score(scores, level - noise, noise, lanes)
-            gap = noise + (level - least if atom >= 0 else 0.0)
+            atom = lowest_listed(shortlist, slots, weights, size, level - least_slope, noise, lanes)
+        if (status == RUNNING) & (atom == NO_ATOM):
+            atom, level, gap = _oracle(target, face, size, noise, scores, lanes)
             spent += size * len(products)
-            if is_trusted & (offset + level > 0):
-                error, is_reported = math.sqrt(offset + level), offset + level > _REPORTED * terms
-            if is_trusted & (error - gap / error > bound):
-                bound = answers.lower_bound[row] = error - gap / error
-                if answers.dual.shape[1]:  # The direction of the residual proves the bound.
-                    length = _measure(atoms, support, weights, size, point, residual)
-                    set_scaled(1 / length, residual, answers.dual[row], len(residual))
-                status = verdict(goal, row, error, bound, goal.precision)
-            if goal.path_independent & (len(products) >= LEAST_SHORTLISTED) & (atom >= 0):
-                _make_shortlist(shortlist, lanes, products, gram, gram_rows, slots, size)
+            if goal.path_independent & (len(products) >= LEAST_SHORTLISTED) & (atom != NO_ATOM):
+                _make_shortlist(shortlist, target, slots, size, lanes)
                 least_slope = _STALE * gap if _STALE * gap > noise else noise
-        if log is not None:
-            _log(log, row, answers.n_steps[row], error, bound, size)
+
+            # 4. Certify: the Frank-Wolfe gap bounds the distance from below.
+            if (trust == _ROUGH) & (offset + level > 0):
+                error, trust = _certify(atoms, target, face, size, offset + level, gap, answers)
+                status = verdict(goal, row, error, answers.lower_bound[row], goal.precision)
+        _log(log, row, answers.n_steps[row], error, answers.lower_bound[row], size)
         if (status == RUNNING) & (answers.n_steps[row] >= goal.max_steps):
             status = MAX_STEPS
-        if (status != RUNNING) | (atom < 0) | (size == len(slots)):
+        if (status != RUNNING) | (atom == NO_ATOM) | (size == len(slots)):
             break
+
+        # 5. Add the atom.
         support[size], weights[size] = atom, 0.0
         size += 1
         spent += size * size + n_unlike * len(products)
 
-    if status == MAX_ATOMS:
-        size = recall(answers, row, support, weights)
-        error, is_reported = answers.error[row], False
     if error < math.inf:
-        mass = total(weights, size)  # On nearly dependent atoms the inverse factor misses 1.
-        if not is_reported or abs(mass - 1) > _SUM_NOISE:
-            set_scaled(1 / mass, weights, weights, size)
-            error = _measure(atoms, support, weights, size, point, residual)
+        error = _final_error(atoms, target, face, size, error, trust)
         keep(answers, row, support, weights, size, error)
-        is_stopped = status >= MAX_ATOMS
-        proved = verdict(goal, row, error, bound, EXACT if is_stopped else goal.precision)
-        answers.status[row] = status if is_stopped & (proved == RUNNING) else proved
+        precision = goal.precision if status < MAX_ATOMS else EXACT
+        proved = verdict(goal, row, error, answers.lower_bound[row], precision)
+        answers.status[row] = status if (status >= MAX_ATOMS) & (proved == RUNNING) else proved
     return spent
+
+
+@inline
+def _factor(
+    target: Target, work: Workspace, first: int, size: int, has_shortlist: bool, own: OwnGram | None
+) -> bool:
+    """Factor in the atoms from the `first` on, unless one nearly lies in the span of the others."""
+    for i in range(first, size):
+        atom, slot, gram_row = work.face.support[i], work.slots[i], target.gram[target.gram_rows[i]]
+        if own is not None:
+            set_own_row(own, target.n_unlike, target.magnitude, atom, slot)
+        if has_shortlist:
+            gather(work.shortlist.atoms, gram_row, work.shortlist.gram[slot])
+        if not append_atom(work.face, i, gram_row, target.products[atom], work.column):
+            return False
+    return True
 
 
 @inline
@@ -262,28 +229,106 @@ def _correct(face: InverseFace, slots: Ints, optimum: Floats, size: int) -> tupl
 
 
 @inline
-def _make_shortlist(
-    shortlist: Shortlist,
-    lanes: Floats,
-    products: Floats,
-    gram: Floats,
-    gram_rows: Ints,
-    slots: Ints,
-    size: int,
-) -> None:
-    """List the atoms that the last full pricing left in `lanes`."""
-    for lane in range(LANES):
-        shortlist.atoms[lane] = lanes[lane]
-    gather(shortlist.atoms, products, shortlist.products)
-    for i in range(size):
-        gather(shortlist.atoms, gram[gram_rows[i]], shortlist.gram[slots[i]])
+def _error(
+    atoms: Atoms, target: Target, face: InverseFace, size: int, squared: float
+) -> tuple[float, int]:
+    """Return the error and the trust in it, given what the factor makes of its square."""
+    if squared > _LEAST_ROUGH * (target.magnitude + target.squared_length):
+        return math.sqrt(squared), _ROUGH
+    return _measure(
+        atoms, face.support, face.weights, size, target.point, target.residual
+    ), _MEASURED
 
 
 @inline
-def _log(log: Log, row: int, step: int, error: float, bound: float, size: int) -> None:
-    event = log.events[log.n_events[0]]
-    event[0], event[1], event[2], event[3], event[4] = row, step, error, bound, size
-    log.n_events[0] += 1
+def _oracle(
+    target: Target, face: InverseFace, size: int, noise: float, scores: Floats, lanes: Floats
+) -> tuple[int, float, float]:
+    """Score all atoms. Return the best if it clearly beats the support, the level and the gap."""
+    combine(target.gram, target.gram_rows, face.weights, size, -1.0, target.products, scores)
+    level = _mean(scores, face.support, face.weights, size)  # Which no factor has rounded.
+    atom, least = lowest_score(scores, level - noise, noise, lanes)
+    return atom, level, noise + (0.0 if atom == NO_ATOM else level - least)
+
+
+@inline
+def _make_shortlist(
+    shortlist: Shortlist, target: Target, slots: Ints, size: int, lanes: Floats
+) -> None:
+    """List the atoms that the oracle left in `lanes`."""
+    for lane in range(LANES):
+        shortlist.atoms[lane] = lanes[lane]
+    gather(shortlist.atoms, target.products, shortlist.products)
+    for i in range(size):
+        gather(shortlist.atoms, target.gram[target.gram_rows[i]], shortlist.gram[slots[i]])
+
+
+@inline
+def _certify(
+    atoms: Atoms,
+    target: Target,
+    face: InverseFace,
+    size: int,
+    squared: float,
+    gap: float,
+    answers: Answers,
+) -> tuple[float, int]:
+    """Keep the lower bound if it is the highest so far. Return the error and the trust in it."""
+    error, row, residual = math.sqrt(squared), target.row, target.residual
+    if error - gap / error > answers.lower_bound[row]:
+        answers.lower_bound[row] = error - gap / error
+        if answers.dual.shape[1]:  # The direction of the residual proves the bound.
+            length = _measure(atoms, face.support, face.weights, size, target.point, residual)
+            set_scaled(1 / length, residual, answers.dual[row], len(residual))
+    is_sharp = squared > _LEAST_SHARP * (target.magnitude + target.squared_length)
+    return error, _SHARP if is_sharp else _ROUGH
+
+
+@inline
+def _final_error(
+    atoms: Atoms, target: Target, face: InverseFace, size: int, error: float, trust: int
+) -> float:
+    """Return an error with all its digits, of weights that sum to 1."""
+    mass = total(face.weights, size)  # On nearly dependent atoms the inverse factor misses 1.
+    if (trust != _ROUGH) & (abs(mass - 1) <= _SUM_NOISE):
+        return error
+    set_scaled(1 / mass, face.weights, face.weights, size)
+    return _measure(atoms, face.support, face.weights, size, target.point, target.residual)
+
+
+@inline
+def start_at_nearest(
+    atoms: Atoms,
+    target: Target,
+    squared_norms: Floats,
+    face: InverseFace,
+    scores: Floats,
+    lanes: Floats,
+) -> None:
+    """Make the support the nearest atom, which the products give with no search in features."""
+    support, weights = face.support, face.weights
+    support[0], weights[0] = target.row if len(squared_norms) > 1 else 0, 1.0
+    combine(squared_norms, support, weights, 1, -2.0, target.products, scores)  # ‖v‖² − 2⟨v, x⟩
+    best, least = lowest_score(scores, math.inf, 0.0, lanes)
+    ceiling, n_close, least = least + 1e-12 * (1 + abs(least)), 0, math.inf
+    for atom in range(len(scores)):
+        n_close += scores[atom] <= ceiling
+    if n_close > 1:  # Squared distances cannot tell nearly equal atoms apart, so measure those.
+        for atom in range(len(scores)):
+            if scores[atom] <= ceiling:
+                support[0] = atom
+                distance = _measure(atoms, support, weights, 1, target.point, target.residual)
+                if is_nearer(distance, least):
+                    best, least = atom, distance
+    support[0] = best
+
+
+@inline
+def _log(log: Log | None, row: int, step: int, error: float, bound: float, size: int) -> None:
+    if log is not None:
+        event = log.events[log.n_events[0]]
+        event[0], event[1], event[2], event[3], event[4] = row, step, error, bound, size
+        log.n_events[0] += 1
 
 
 @inline

@@ -5,7 +5,7 @@ atom, and with it a shortlist of others that are nearly as good: multiple pricin
 
 A target with a norm of its own gets its own Gram rows, made as its atoms enter. For factors s whose
 largest is t, row a is t² G[a] + Σ (s² − t²) V[a, f] Vᵀ[f]. The sum is over the features f at which
-s is not t, so a few gaps cost a few rows.
+s is not t, so a few missing values cost a few rows.
 """
 
 import math
@@ -27,7 +27,7 @@ from skcara._numba.simd import (
 from skcara._numba.vectors import dot, largest_magnitude
 from skcara._typing import Array, Floats, Ints
 
-LANES = 32
+LANES, NO_ATOM = 32, -1
 # The subtraction multiplies the Gram matrix's rounding by t².
 _LARGEST_FACTOR = 2.0
 # Beyond this many entries of Vᵀ for each row, the loop's batched product is faster.
@@ -52,11 +52,13 @@ class Shortlist(NamedTuple):
         return cls(np.zeros(LANES, np.int64), table[2:], table[0], table[1])
 
 
-def empty_scores(n_atoms: int) -> Floats:
-    """Return room for the scores, padded to a multiple of LANES with ones that never win."""
-    scores = aligned_zeros(n_atoms + -n_atoms % LANES * (n_atoms > LANES))
-    scores[n_atoms:] = math.inf
-    return scores
+def padded(rows: Floats, value: float = 0.0) -> Floats:
+    """Return rows over the atoms with at least LANES columns, so that one loop serves all sizes."""
+    if rows.shape[1] >= LANES:
+        return rows
+    wide = aligned_zeros(len(rows), LANES)
+    wide[:, : rows.shape[1]], wide[:, rows.shape[1] :] = rows, value
+    return wide
 
 
 @routine
@@ -65,13 +67,6 @@ def combine(
 ) -> None:
     """Write the weighted sum of `size` rows of the table, plus a multiple of `base`."""
     last = len(base) - LANES
-    if last < 0:
-        for atom in range(len(base)):
-            total = factor * base[atom]
-            for i in range(size):
-                total += weights[i] * table[np.uint64(rows[i]), atom]
-            out[atom] = total
-        return
     for first in range(0, len(base), LANES):
         start = first if first < last else last  # The last run overlaps the one before.
         sums = factor * load(base, start, LANES)
@@ -84,22 +79,15 @@ def combine(
 def lowest_score(scores: Floats, level: float, tie: float, lanes: Floats) -> tuple[int, float]:
     """Return the first atom within `tie` of the least score, and that score.
 
-    The atom is -1 if no score is under `level`. Otherwise `lanes` gets the best atom of each lane.
+    The atom is NO_ATOM if no score is under `level`. Otherwise `lanes` gets the best of each lane.
     """
-    if len(scores) < LANES:
-        best, least = -1, level
-        for atom in range(len(scores)):
-            if scores[atom] < least:
-                best = atom if (best < 0) | (scores[atom] < least - tie) else best
-                least = scores[atom]
-        return best, least
     lows = load(scores, 0, LANES)
     for start in range(LANES, len(scores), LANES):
         entries = load(scores, start, LANES)
         lows = if_less(entries, lows, entries, lows)
     least = lane_minimum(lows)
     if not least < level:
-        return -1, level
+        return NO_ATOM, level
     ceilings, firsts = lows + tie, zeros(LANES)
     for start in range(len(scores) - LANES, -1, -LANES):
         firsts = if_less(ceilings, load(scores, start, LANES), firsts, np.float64(start))
@@ -116,6 +104,22 @@ def gather(atoms: Ints, values: Floats, out: Floats) -> None:
         out[lane] = values[np.uint64(atoms[lane])]
 
 
+@inline
+def lowest_listed(
+    shortlist: Shortlist,
+    slots: Ints,
+    weights: Floats,
+    size: int,
+    level: float,
+    tie: float,
+    lanes: Floats,
+) -> int:
+    """Return the listed atom with the least score, or NO_ATOM if none is under `level`."""
+    combine(shortlist.gram, slots, weights, size, -1.0, shortlist.products, shortlist.scores)
+    lane = lowest_score(shortlist.scores, level, tie, lanes)[0]
+    return NO_ATOM if lane == NO_ATOM else shortlist.atoms[lane]
+
+
 class OwnGram(NamedTuple):
     """Room for the rows of one target at a time, whose `features` differ from t by `changes`."""
 
@@ -129,12 +133,9 @@ class OwnGram(NamedTuple):
 
     @classmethod
     def of(cls, dictionary: Dictionary, feature_scale: Floats, room: int) -> "OwnGram":
-        table = np.empty((room, dictionary.n_atoms))
-        features, vectors = (
-            np.empty(dictionary.n_features, np.int64),
-            np.empty((2, dictionary.n_features)),
-        )
-        return cls(dictionary.gram, dictionary.columns, feature_scale, table, features, *vectors)
+        gram, columns = padded(dictionary.gram), padded(dictionary.columns)
+        table, features = np.empty((room, gram.shape[1])), np.empty(len(columns), np.int64)
+        return cls(gram, columns, feature_scale, table, features, *np.empty((2, len(columns))))
 
 
 def affordable(dictionary: Dictionary, feature_scale: Floats) -> Array:
