@@ -2,9 +2,8 @@
 Choosing archetypes, and reading them
 =====================================
 
-Each of these generated households spends like a blend of four kinds. The curve of the variance
-explained finds that number, and the profiles and the households behind each archetype say what the
-kinds are.
+Each of these generated households spends like a blend of four kinds. Two halves of the survey
+agree on that number, and the households nearest to each archetype say what the kinds are.
 """
 
 # %%
@@ -15,8 +14,10 @@ import numpy as np
 import pandas as pd
 from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
-from skcara import ArchetypalAnalysis, plot
+from skcara import ArchetypalAnalysis, describe, plot
 
 rng = np.random.default_rng(0)
 goods = ["rent", "groceries", "childcare", "transport", "health", "travel", "dining", "books"]
@@ -32,33 +33,38 @@ X = pd.DataFrame(spending, [f"household {number}" for number in range(300)], goo
 # %%
 # How many?
 # ---------
-# The share of the variance explained only grows. So see how far each archetype lowers the logarithm
-# of the rest, and take the one whose fall is the largest multiple of the next. The baselines have
-# as many points: k-means centres, which cannot be blended, and those that span a principal
-# subspace, which no model of so many points can beat.
-counts = np.arange(1, 9)
-models = [ArchetypalAnalysis(count, random_state=0).fit(X) for count in counts]
-unexplained = [1 - model.variance_explained(X) for model in models]
-falls = np.maximum(-np.diff(np.log(unexplained)), 0.01)
-model = models[1 + np.argmax(falls[:-1] / falls[1:])]
-print(f"The curve points to {model.n_archetypes} archetypes")
-
-inertia = np.array([KMeans(count, random_state=0).fit(X).inertia_ for count in counts])
-principal = np.cumsum([0, *PCA(7).fit(X).explained_variance_ratio_])
-
-fig, (left, right) = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")
-left.plot(counts, principal, "--", color="0.4", label="PCA, one component fewer")
-left.plot(counts, 1 - inertia / inertia[0], ":", color="0.4", label="k-means")
-plot.explained_variance(models, X, label="archetypes", ax=left)
-plot.profiles(model, X, ax=right)
+# The share of the variance explained only grows. So each candidate is fitted on both halves of the
+# rows, and the largest number on which they agree is kept.
+model = make_pipeline(StandardScaler(), ArchetypalAnalysis(range(2, 7), random_state=0)).fit(X)
+archetypes = model[-1]
+print(f"The halves agree on {archetypes.n_archetypes_} archetypes")
+plot.selection(model)
 
 # %%
-# Who makes each?
-# ---------------
-print(model.to_frame().round(2).to_string(index=False))
+# The baselines have as many points: k-means centres, which cannot be blended, and those that span a
+# principal subspace, which no model of so many points can beat.
+scaled, count = model[0].transform(X), archetypes.n_archetypes_
+explained = {
+    "archetypes": archetypes.variance_explained(scaled),
+    "k-means": 1 - KMeans(count, random_state=0).fit(scaled).inertia_ / np.sum(scaled**2),
+    "PCA": PCA(count - 1).fit(scaled).explained_variance_ratio_.sum(),
+}
+print(", ".join(f"{name} {share:.1%}" for name, share in explained.items()))
+
+# %%
+# What is each like?
+# ------------------
+# The profiles are in the survey's own units. Here each archetype is named for the good on which it
+# spends most, relative to all households.
+profiles = describe(model, X).profiles
+overall = profiles.pop("all")
+archetypes.rename(profiles.div(overall, axis=0).idxmax())
+description = describe(model, X)
+print(description.examples.round(2).to_string(index=False))
+plot.description(description)
 
 # %%
 # Everyone as a blend
 # -------------------
-plot.simplex(model.transform(X), names=[f"archetype {at}" for at in range(4)], c=X["childcare"])
+plot.simplex(archetypes.decompose(scaled), c=X["childcare"])
 plt.show()

@@ -55,7 +55,8 @@ def _of_table(X: Matrix, labels: Any, members: Ints) -> Iterator[Profile]:
         yield from _of_sparse(sparse.csc_matrix(X, dtype=np.float64, copy=True), labels, members)
         return
     for at, label in enumerate(labels):
-        column = X.iloc[:, at] if library(X) == "pandas" else pd.Series(values_of(X[label]))
+        column = X.iloc[:, at] if library(X) == "pandas" else values_of(X[label])
+        column = pd.Series(column if column.ndim == 1 else list(column))  # A struct has a width.
         if (kind := pd.api.types.infer_dtype(column)) in _NUMBERS:
             yield _of_numbers(label, column.to_numpy(np.float64, na_value=np.nan), members)
         elif kind in _TIMES:
@@ -93,7 +94,7 @@ def _of_shares(label: Any, shares: Floats) -> Profile:
 def _of_levels(label: Any, column: Any, members: Ints) -> Iterator[Profile]:
     try:
         codes, levels = column.factorize()
-    except TypeError:  # Lists, and other values that cannot be hashed.
+    except (TypeError, NotImplementedError):  # Lists, and other values that cannot be hashed.
         codes, levels = column.map(str, na_action="ignore").factorize()
     groups = (*codes[members], codes)
     counts = np.array([np.bincount(each[each >= 0], minlength=len(levels)) for each in groups])

@@ -78,9 +78,11 @@ def _written(value: Any, is_share: bool, row: Any = ()) -> str:
     """Return a share in percent, a number in about three digits, or a time, to suit its `row`."""
     if value != value:
         return "–"
+    if hasattr(value, "date"):
+        is_one_day = len({str(each)[:10] for each in row}) == 1 < len(set(row))
+        return f"{value:%H:%M:%S}" if is_one_day else str(value.date())
     if not is_real(value):
-        is_coarse = hasattr(value, "date") and len({str(each)[:10] for each in row}) > 1
-        return str(value)[: 10 if is_coarse else 19].partition(".")[0].removesuffix(" 00:00:00")
+        return str(value).partition(".")[0].removesuffix(" 00:00:00")
     if is_share:
         return "<1%" if 0 < value <= 0.005 else f"{value:.0%}"
     if 100 <= abs(value) < 1e9:

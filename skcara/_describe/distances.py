@@ -9,6 +9,7 @@ from sklearn.metrics import pairwise_distances
 from sklearn.preprocessing import normalize
 from sklearn.utils import gen_batches
 
+from skcara._archetypes.spread import is_wild_row
 from skcara._hulls.scaling import feature_scale_of
 from skcara._objectives import row_norms
 from skcara._runtime.memory import require_memory
@@ -45,7 +46,7 @@ def measure(coder: Any, rows: Matrix, error: Floats) -> tuple[Floats, dict[str, 
             distances[at] = _partial_distances(block, atoms, p, coder.fit_scale)
             if not coder.fit_scale:
                 distances[at] /= _shrinkage(~np.isnan(block) @ weights / total, p)[:, None]
-            distances[at][(measured[at] < 0.5) | (3 * wild[at] > is_known.sum(axis=1))] = np.nan
+            distances[at][(measured[at] < 0.5) | is_wild_row(is_wild, is_known)] = np.nan
     facts = {"error": error / _shrinkage(measured, p), "measured": measured}
     return distances * (1 if coder.fit_scale else unit), facts | ({"wild": wild} if robust else {})
 

@@ -1,12 +1,15 @@
 """The estimator that learns its atoms."""
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
@@ -18,12 +21,13 @@ from skcara._archetypes.rows import at_unit_length
 from skcara._archetypes.sample import Sample
 from skcara._archetypes.search import Descent, Limits
 from skcara._archetypes.seeding import STARTS
+from skcara._archetypes.selection import choose
 from skcara._archetypes.spread import is_wild_row
 from skcara._engine.problem import Problem, Targets
 from skcara._engine.result import errors
 from skcara._estimators.transformer import ConvexCoder
 from skcara._objectives import row_norms
-from skcara._result import table_of
+from skcara._result import Decomposition, table_of
 from skcara._runtime.blas import single_threaded_blas
 from skcara._runtime.memory import require_memory
 from skcara._runtime.tasks import progress_bar
@@ -41,6 +45,14 @@ from skcara._validation.warning import warn
 # More fruitless moves than this find a better minimum in few fits, and slow them all.
 _FRUITLESS_MOVES = 8
 _WHOLE = Constraint(lambda n: is_integer(n) and n >= 0, "an integer of at least 0")
+_NUMBER = Constraint(
+    lambda n: (
+        n == "auto"
+        if isinstance(n, str)
+        else COUNT.holds(n) or (np.ndim(n) == 1 and len(n) > 0 and all(map(COUNT.holds, n)))
+    ),
+    "an integer of at least 1, a sequence of such candidates, or 'auto'",
+)
 _START = Constraint(
     lambda init: (
         init in STARTS
@@ -72,8 +84,11 @@ class ArchetypalAnalysis(ConvexCoder):
 
     Parameters
     ----------
-    n_archetypes : int, default=3
-        The number of archetypes: at most the number of rows.
+    n_archetypes : int, sequence of int or "auto", default=3
+        The number of archetypes: at most the number of rows. Of several candidates, the largest
+        that another half of the rows reproduces is taken, or else the smallest, with a warning.
+        That is the most that the data support, so read `selection_` too. ``"auto"`` is 2 to 10,
+        as far as the rows and `fixed` allow. A candidate costs six fits, of up to 2,048 rows.
     init : {"furthest_sum", "aa++"} or array-like, default="furthest_sum"
         How the first archetypes are picked from the rows: as far apart as possible, or at random,
         favouring those far from the hull of the earlier picks. ``"aa++"`` varies more from start to
@@ -123,6 +138,12 @@ class ArchetypalAnalysis(ConvexCoder):
     archetypes_ : ndarray of shape (n_archetypes, n_features)
         The archetypes, read-only. After any fixed ones they follow the order of a matrix `init`, or
         else the one that carries most of the rows' weight comes first.
+    n_archetypes_ : int
+        The number that was fitted.
+    selection_ : dict of ndarray
+        With candidates: ``n_archetypes``; the share of the variance ``explained`` in held-out rows;
+        and ``agreement``, the least correlation between the weights of matched archetypes from two
+        halves of the rows. Both are medians of three splits. From 0.85, a number is reproduced.
     archetype_weights_ : sparse matrix of shape (n_archetypes, n_samples)
         The convex weights of the training rows behind each archetype. Of equal rows, the
         first stands for all. A fixed archetype has none. With `fit_scale` they give its direction.
@@ -153,7 +174,8 @@ class ArchetypalAnalysis(ConvexCoder):
     [[0.0, 0.0], [0.0, 4.0], [4.0, 0.0]]
     """
 
-    n_archetypes: int
+    n_archetypes: Any
+    n_archetypes_: int
     init: Matrix
     n_init: int
     max_no_improvement: int
@@ -172,7 +194,7 @@ class ArchetypalAnalysis(ConvexCoder):
 
     def __init__(
         self,
-        n_archetypes: int = 3,
+        n_archetypes: int | Sequence[int] | str = 3,
         *,
         init: Matrix = "furthest_sum",
         n_init: int = 1,
@@ -253,9 +275,43 @@ class ArchetypalAnalysis(ConvexCoder):
             mean. It is negative if that mean serves better, and NaN if the rows are all equal.
             Both count only the measured entries, and with `robust` no wild entry or row.
         """
-        problem = self._pose(X)
-        result, rows = self._decompose(problem), check_matrix(X, "X", nan_policy=self.nan_policy)
-        lengths = result.error
+        return self._explained(self.decompose(X), X, sample_weight)
+
+    def to_frame(self) -> Any:
+        """Return the training rows that make each archetype, as a pandas table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are ``archetype``, ``row`` (its name, or else its position) and ``weight``.
+            Within an archetype the heaviest row comes first.
+        """
+        check_is_fitted(self)
+        return table_of(self.archetype_weights_, archetype=self._atom_names, row=self._row_names)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "archetypes_" in state:  # Versions before 0.4.0 did not store the number.
+            state = {"n_archetypes_": np.shape(state["archetypes_"])[0], **state}
+        super().__setstate__(state)
+
+    def _number(self, X: Matrix, weights: Floats, is_live: Array) -> int:
+        """Return the number of archetypes. If it is chosen, keep the evidence as `selection_`."""
+        if is_integer(given := self.n_archetypes):
+            return int(given)
+        if not isinstance(self.init, str):
+            raise ValueError(
+                f"A matrix init sets the number of archetypes, so n_archetypes={given!r} has "
+                "nothing to choose. Give an integer, or set init='furthest_sum'."
+            )
+        fixed = () if self.fixed is None else self._checked_archetypes(self.fixed, "fixed", is_live)
+        X = _measured_part(X, np.ones_like(is_live), dense=False)
+        refit = partial(_refit, clone(self).set_params(n_jobs=1, verbose=False))
+        settings = check_random_state(self.random_state), self.n_jobs, self.verbose
+        count, self.selection_ = choose(refit, given, X, weights, len(fixed), settings)
+        return count
+
+    def _explained(self, result: Decomposition, X: Matrix, sample_weight: Any) -> float:
+        rows, lengths = check_matrix(X, "X", nan_policy=self.nan_policy), result.error
         if self.robust:
             residuals = as_floats(rows) - result.reconstruct()
             is_wild = np.abs(residuals) >= self.cutoffs_
@@ -269,18 +325,6 @@ class ArchetypalAnalysis(ConvexCoder):
             return math.nan
         rows = _measured_part(rows, ~np.isnan(self.archetypes_[0]), dense=False)
         return 1 - (error / (Sample.of(rows, weights).deviation() or math.nan)) ** 2
-
-    def to_frame(self) -> Any:
-        """Return the training rows that make each archetype, as a pandas table.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The columns are ``archetype``, ``row`` (its name, or else its position) and ``weight``.
-            Within an archetype the heaviest row comes first.
-        """
-        check_is_fitted(self)
-        return table_of(self.archetype_weights_, archetype=self._atom_names, row=self._row_names)
 
     def _wild_entries(self, rows: Floats) -> Array:
         """Return which entries of dense, checked rows lie beyond the cutoffs of a robust model."""
@@ -297,9 +341,10 @@ class ArchetypalAnalysis(ConvexCoder):
         self._check_parameters()
         X = self._check_rows(data, reset=True)
         weights, is_live = self._usable(X, _checked_weights(sample_weight, data))
+        self.n_archetypes_ = self._number(X, weights, is_live)
         X, self._row_names = _measured_part(X, is_live, dense=self.robust), row_names(data)
         fixed, init = self._given_archetypes(is_live)
-        n_free = self.n_archetypes - len(fixed)
+        n_free = self.n_archetypes_ - len(fixed)
         self._check_shape((X.shape[0], len(is_live)), weights.sum(), n_free, warns)
         if warns and len(fixed):
             slips.check_fixed(fixed, X, weights, n_free, self.fit_scale)
@@ -340,7 +385,7 @@ class ArchetypalAnalysis(ConvexCoder):
         self, X: Matrix, weights: Floats, fixed: Floats, init: Floats | None
     ) -> tuple[Descent, bool]:
         """Return the best of `n_init` runs, and whether it settled."""
-        count, rng = self.n_archetypes, check_random_state(self.random_state)
+        count, rng = self.n_archetypes_, check_random_state(self.random_state)
         options = Options(n_jobs=self.n_jobs, fit_scale=self.fit_scale, skips_vanishing_atoms=True)
         limits = Limits(self.max_iter, self.tol, self.max_no_improvement)
         with single_threaded_blas, progress_bar(self.verbose, 0, " iterations") as advance:
@@ -373,7 +418,7 @@ class ArchetypalAnalysis(ConvexCoder):
             B = sparse.diags(1 / np.ravel(B.sum(axis=1))) @ B
         if init is None:  # With too few distinct rows, archetypes repeat.
             order = np.resize(
-                np.argsort(-usage, kind="stable"), self.n_archetypes - problem.n_fixed
+                np.argsort(-usage, kind="stable"), self.n_archetypes_ - problem.n_fixed
             )
         else:
             order = linear_sum_assignment(cdist(problem.enter(init), Z, "sqeuclidean"))[1]
@@ -407,10 +452,10 @@ class ArchetypalAnalysis(ConvexCoder):
         fixed = np.empty((0, is_live.sum()))
         if self.fixed is not None:
             fixed = self._checked_archetypes(self.fixed, "fixed", is_live)
-        if (n_free := self.n_archetypes - len(fixed)) < 0:
+        if (n_free := self.n_archetypes_ - len(fixed)) < 0:
             raise ValueError(
-                f"fixed has {len(fixed)} rows, which is more than n_archetypes={self.n_archetypes}."
-                " Fixed archetypes count towards n_archetypes, so raise it."
+                f"fixed has {len(fixed)} rows, which is more than n_archetypes="
+                f"{self.n_archetypes_}. Fixed archetypes count towards n_archetypes, so raise it."
             )
         if isinstance(self.init, str):
             return fixed, None
@@ -418,7 +463,7 @@ class ArchetypalAnalysis(ConvexCoder):
         if len(init) != n_free:
             raise ValueError(
                 f"init has {len(init)} rows, but needs {n_free}: one for each of "
-                f"n_archetypes={self.n_archetypes} that is not fixed."
+                f"n_archetypes={self.n_archetypes_} that is not fixed."
             )
         return fixed, init
 
@@ -443,19 +488,20 @@ class ArchetypalAnalysis(ConvexCoder):
         n_rows, n_features = shape
         if n_free > max(n_rows, total_weight):
             raise ValueError(
-                f"n_archetypes={self.n_archetypes} is more than the number of rows, "
+                f"n_archetypes={self.n_archetypes_} is more than the number of rows, "
                 f"n_samples={n_rows}. Ask for fewer archetypes."
             )
         is_short = n_rows <= np.clip(_ROWS_PER_ARCHETYPE * n_free, *_FEW_ROWS)
         if warns and n_free and is_short and n_features >= _WIDE * n_rows:
             warn(
-                f"X has only {n_rows} rows for {self.n_archetypes} archetypes, and {n_features:,} "
+                f"X has only {n_rows} rows for {self.n_archetypes_} archetypes, and {n_features:,} "
                 "columns, so it may be transposed. Samples must be rows: if they are the columns, "
                 "pass X.T."
             )
 
     def _check_parameters(self) -> None:
-        for name in ("n_archetypes", "n_init", "max_iter"):
+        _NUMBER.check("n_archetypes", self.n_archetypes)
+        for name in ("n_init", "max_iter"):
             COUNT.check(name, getattr(self, name))
         _WHOLE.check("max_no_improvement", self.max_no_improvement)
         _START.check("init", self.init)
@@ -470,6 +516,15 @@ class ArchetypalAnalysis(ConvexCoder):
 
     def _tolerance(self) -> float:
         return 0.0
+
+
+def _refit(
+    model: ArchetypalAnalysis, count: int, seed: int, rows: Matrix, seen: Floats, unseen: Floats
+) -> tuple[Floats, float]:
+    """Do as `selection.Refit` says, on a clone, and without warnings about the input."""
+    model = clone(model).set_params(n_archetypes=count, random_state=seed)._learn(rows, seen)
+    result = model._decompose(model._pose(rows), check_inputs=False)
+    return result.weights.toarray(), model._explained(result, rows, unseen)
 
 
 def _measured_part(X: Matrix, is_live: Array, dense: bool) -> Matrix:

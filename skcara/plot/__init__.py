@@ -4,7 +4,7 @@ Each function draws on `ax`, or on a new figure, and returns the artists that it
 outside the axes, so make a figure of your own with ``layout="constrained"``.
 """
 
-from skcara.plot._archetypes import description, explained_variance, profiles
+from skcara.plot._archetypes import description, explained_variance, profiles, selection
 from skcara.plot._hull import hull
 from skcara.plot._tuning import heatmap, tradeoff
 from skcara.plot._weights import simplex, weights
@@ -15,6 +15,7 @@ __all__ = [
     "heatmap",
     "hull",
     "profiles",
+    "selection",
     "simplex",
     "tradeoff",
     "weights",

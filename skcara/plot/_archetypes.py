@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
+from skcara._archetypes.selection import REPRODUCED
 from skcara._describe import Description, encoded_labels
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._typing import Floats, Matrix
@@ -43,6 +44,7 @@ def explained_variance(
     """Draw the share of variance explained against the number of archetypes.
 
     The share only grows with the number, so look for the elbow: the last number that gains much.
+    To let the data choose, see `selection`.
 
     Parameters
     ----------
@@ -80,16 +82,60 @@ def explained_variance(
         raise ValueError("models must hold one or more fitted ArchetypalAnalysis.")
 
     ax = axes(ax)
-    from matplotlib.ticker import MaxNLocator, PercentFormatter
-
     (line,) = ax.plot(*np.transpose(sorted(shares.items())), "o-", markersize=4, label=label)
-    ax.set(xlabel="archetypes", ylabel="variance explained")
-    ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.grid(True, color="0.92")
+    _shares_by_number(ax, "variance explained")
     if label is not None:
         legend(ax, *ax.get_legend_handles_labels())
     return line
+
+
+def selection(model: Any, *, ax: Axes | None = None) -> list[Line2D]:
+    """Draw the evidence by which the number of archetypes was chosen, and mark the choice.
+
+    Parameters
+    ----------
+    model : ArchetypalAnalysis, or a pipeline with one
+        Fitted with ``n_archetypes="auto"`` or with candidates.
+    ax : matplotlib.axes.Axes, default=None
+        Where to draw. None makes a new figure.
+
+    Returns
+    -------
+    list of matplotlib.lines.Line2D
+        The agreement, the variance explained, the agreement that is needed, and the choice.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcara import ArchetypalAnalysis, plot
+    >>> X = np.random.default_rng(0).dirichlet([0.3] * 3, 100)
+    >>> plot.selection(ArchetypalAnalysis([2, 3], random_state=0).fit(X))[-1].get_label()
+    'chosen: 3'
+    """
+    model = _analysis_in(model)
+    if not hasattr(model, "selection_"):
+        raise ValueError("There was no choice. Fit with n_archetypes='auto', or with candidates.")
+    table, count, ax = model.selection_, model.n_archetypes_, axes(ax, (8, 4))
+    lines = [
+        *ax.plot(table["n_archetypes"], table["agreement"], "o-", label="agreement of two halves"),
+        *ax.plot(
+            table["n_archetypes"], table["explained"], "s-", label="held-out variance explained"
+        ),
+        ax.axhline(REPRODUCED, color="C0", linestyle=":", label="agreement needed"),
+        ax.axvline(count, color="0.85", linewidth=10, zorder=0, label=f"chosen: {count}"),
+    ]
+    _shares_by_number(ax, "")
+    legend(ax, *ax.get_legend_handles_labels())
+    return lines
+
+
+def _shares_by_number(ax: Axes, ylabel: str) -> None:
+    from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+    ax.set(xlabel="archetypes", ylabel=ylabel)
+    ax.xaxis.set_major_locator(MaxNLocator(12, integer=True, min_n_ticks=1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.grid(True, color="0.92")
 
 
 def profiles(

@@ -79,6 +79,17 @@ def test_sizes_and_rows_follow_the_weights_and_skip_a_row_with_no_data(X, coder)
     assert "–" in repr(alone)
 
 
+def test_a_wild_entry_is_left_out_of_distances_and_a_wild_row_is_no_member(rng):
+    X = rng.normal(rng.dirichlet([0.3] * 3, 100) @ np.tile(ATOMS, 3), 0.05)
+    model = ArchetypalAnalysis(3, robust=True, random_state=0).fit(pd.DataFrame(X).add_prefix("x"))
+    X[:2] = model.archetypes_[0]
+    X[0, :7], X[1, 0] = 99, 99
+    found = describe(model, pd.DataFrame(X).add_prefix("x"), n_examples=100)
+    assert list(found.rows["wild"]) == [7, 1] + [0] * 98
+    assert found.examples.iloc[0].tolist() == [0, 1, 0]
+    assert set(found.examples["row"]) == set(range(1, 100))
+
+
 def test_every_kind_of_column_gets_its_median_or_shares(X, coder, rng):
     n, days = len(X), pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 999, 300), "D")
     full = {
@@ -125,6 +136,7 @@ def test_a_coder_in_the_middle_describes_new_rows_of_pandas_and_polars_alike(X):
     columns["day"] = [datetime.date(2020, 1, 1 + at % 28) for at in range(len(X))]
     columns["flag"] = [None, *(X[1:, 0] > 2).tolist()]
     columns["kind"] = [None, *("xyzuvw"[at] for at in X[1:].argmax(axis=1))]
+    columns["address"] = [{"floor": at, "door": 1} for at in range(len(X))]
     found = []
     for frame in pd.DataFrame(columns), pl.DataFrame(columns):
         prepare = make_column_transformer((StandardScaler(), list("abcdef")))

@@ -55,6 +55,7 @@ def test_profiles_and_variance_take_a_pipeline(pipeline, ax):
     assert_allclose(plot.explained_variance(pipeline, TABLE, ax=ax).get_xydata(), [[2, 1]])
 
 
+@pytest.mark.filterwarnings("ignore:Every row of fixed")
 def test_the_mean_of_an_indicator_is_at_the_50th_percentile(ax):
     X = TABLE[["top"]].astype(float)
     model = ArchetypalAnalysis(3, fixed=[[0.01], [X["top"].mean()], [0.9]]).fit(X)
