@@ -309,3 +309,11 @@ def test_sparsest_within_finds_scores_by_name():
     assert SparsestWithin(1, error="l1", cardinality="atoms")(named) == 1
     with pytest.raises(ValueError, match=r"no score named 'error', only \['l1', 'atoms'\]"):
         SparsestWithin(1)(named)
+
+
+def test_hidden_entries_may_be_all_that_an_atom_has():
+    """The parts are single features here. No atom has the last, so it predicts nothing."""
+    atoms = [[1.0, 0, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 1, 1, 0]]
+    coder = SparseProjector(fit_scale=True).fit(atoms)
+    assert ImputationScorer()(coder, [[2.0, 0, 0, 0, 0], [0, 1, 3, 2, 0]]) == pytest.approx(-1)
+    assert np.isnan(ImputationScorer()(coder.fit(atoms[:1]), [[2.0, 0, 0, 0, 1]]))

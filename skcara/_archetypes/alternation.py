@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._archetypes.pool import Pool, is_wide_and_sparse, project
-from skcara._archetypes.rows import at_unit_length, combined, squared_lengths
+from skcara._archetypes.rows import at_unit_length, combined, products, squared_lengths
 from skcara._archetypes.sample import Sample
 from skcara._engine.problem import Targets
 from skcara._hulls import Dictionary
@@ -136,7 +136,7 @@ class Alternation:
         values, vectors = np.linalg.eigh(Z @ Z.T)
         kept = values >= _RANK_TOLERANCE * values[-1]
         roots, vectors = np.sqrt(values[kept].clip(1e-300)), vectors[:, kept]
-        inside = rows @ Z.T @ (vectors / roots)
+        inside = products(rows, Z.T) @ (vectors / roots)
         model = self._coded(weights, inside, vectors * roots, last)._replace(archetypes=Z)
         outside = np.maximum(self._squared_lengths - squared_lengths(inside), 0)
         return self._with_losses(model, model.losses + outside)

@@ -92,7 +92,7 @@ class Pool:
     def _working_sets(self, points: Floats, start: sparse.csr_matrix) -> tuple[Ints, Floats]:
         """Return each point's support and its rows of least gradient, and the whole gradient."""
         gradient = (self.rows @ (as_floats(combined(start, self.rows)) - points).T).T
-        priority = np.where(self.allowed, gradient, np.inf)
+        priority = np.add(gradient, np.where(self.allowed, 0, np.inf), order="C")
         priority[start.nonzero()] = -np.inf
         size = min(np.diff(start.indptr).max() + _ENTERING, self.allowed.sum())
         return np.argpartition(priority, size - 1, axis=1)[:, :size], gradient

@@ -29,8 +29,6 @@ _LEAST_SPREAD = 0.25
 _WILD_WEIGHT = 1e-6
 # Entries are clipped this many deviations away. They stay wild, and their squares stay finite.
 _FARTHEST = 1e6
-# The threshold of the squared loss, which no residual in scaled units reaches.
-_UNLIMITED = 1e150
 # Thresholds are estimated from at most so many rows, and medians and spreads from so many.
 _QUANTILE_ROWS, _SPREAD_ROWS = 2048, 16384
 # So many complete rows are worth a solve of their own, which needs no weights.
@@ -62,7 +60,7 @@ class Repairing(Alternation):
 
     # On the entries that a row keeps, the archetypes' hull may hold the origin. With any penalty
     # it cannot, and this one changes the loss by about 1e-12 of a row's squared length.
-    _least_gamma = 1e-3
+    _least_gamma = 5e-4
     values: Floats
     is_measured: Array
     _last_slopes: tuple[Model, Slopes] | None
@@ -91,17 +89,20 @@ class Repairing(Alternation):
         if last is None or last.codes is None:
             entry_weights = self._doubting(huber).entry_weights
         model = self._coded(weights, self.values, Z, last, entry_weights, self.weighted)
-        is_penalised = model.penalty and model.penalty.gamma > self._least_gamma
-        if self.robust or (model.penalty and not is_penalised):
-            losses, huber = self._judge(self.values - model.amounts @ Z, *huber[:2])
-            if model.penalty and is_penalised:
-                excess = np.ravel(model.amounts.sum(axis=1)) - model.penalty.lengths
-                losses += entry_weights.mean(axis=1) * (model.penalty.gamma * excess) ** 2
-            model = model._replace(losses=losses)
         if self.complete.stop:
             rows = self.sample.rows[self.complete]
             model = _joined(self._coded(weights, rows, Z, last, at=self.complete), model)
-        return self._with_losses(model, model.losses)._replace(huber=huber)
+        losses, penalties = model.losses, np.zeros(len(model.losses))
+        if model.penalty:
+            excess = np.ravel(model.amounts.sum(axis=1)) - model.penalty.lengths
+            penalties = (model.penalty.gamma * excess) ** 2
+            penalties[self.weighted] *= entry_weights.mean(axis=1)
+            losses = np.maximum(losses - penalties, 0)
+        if self.robust:
+            losses, huber = self._judge(self.values - model.amounts @ Z, *huber[:2])
+        if model.penalty and model.penalty.gamma > self._least_gamma:
+            losses = losses + penalties
+        return self._with_losses(model, losses)._replace(huber=huber)
 
     def slopes(self, model: Model) -> Slopes:
         if self._last_slopes and self._last_slopes[0] is model:  # The pool and the step both ask.
@@ -184,7 +185,7 @@ class Repairing(Alternation):
         self._last_slopes = None
         self.is_measured, fit = ~np.isnan(rows), self._guess(rows)
         self.values = np.where(self.is_measured, rows, fit)
-        weights, infinite = self.is_measured * 1.0, np.full(rows.shape[1], _UNLIMITED)
+        weights, infinite = self.is_measured * 1.0, np.full(rows.shape[1], np.inf)
         self._first = Huber(
             infinite, infinite, weights, self.is_measured, np.zeros(len(rows), bool)
         )

@@ -1,7 +1,5 @@
 """Arithmetic on rows that are dense, sparse, or too many to be copied."""
 
-import functools
-
 import numpy as np
 from scipy import sparse
 
@@ -12,35 +10,41 @@ _BATCH_ENTRIES = 2**17
 
 
 class ScaledRows:
-    """The rows (X − origin) / unit, in float64. A product makes them a batch at a time."""
+    """The rows (X − origin) / unit, of which no copy is made.
+
+    Products by `@` have the precision of X, which is enough to choose a step.
+    """
 
     __array_ufunc__ = None  # So that NumPy leaves `array @ rows` to this class.
 
     def __init__(self, X: Array, mass: Floats) -> None:
-        self.X, self.shape, self.size = X, X.shape, X.size
-        self._batches = batches(*X.shape)
-        self.origin, self.unit = np.zeros(X.shape[1]), 1.0
-        self.origin = mass @ self
-        self.unit = max(X.max() - self.origin.min(), self.origin.max() - X.min())
-        self.squared_lengths = np.hstack([squared_lengths(self[at]) for at in self._batches])
-        radius = np.sqrt(self.squared_lengths.max())
-        self.unit, self.squared_lengths = self.unit * radius, self.squared_lengths / radius**2
+        self.X, self.shape, self.size = (
+            X.astype(np.result_type(X, np.float32), copy=False),
+            X.shape,
+            X.size,
+        )
+        self.origin = (mass.astype(self.X.dtype) @ self.X).astype(np.float64)
+        self.unit = float(X.max()) - float(X.min())
+        lengths = np.hstack([squared_lengths(self[at]) for at in batches(*X.shape)])
+        self.unit, self.squared_lengths = self.unit * lengths.max() ** 0.5, lengths / lengths.max()
 
     def __getitem__(self, at: Array | slice | list[int]) -> Floats:
-        return self._centred(at) / self.unit
+        return (self.X[at] - self.origin) / self.unit
 
     def __matmul__(self, other: Floats) -> Floats:
-        other = other / self.unit
-        return np.concatenate([self._centred(at) @ other for at in self._batches])
+        return (self.X @ other.astype(self.X.dtype) - self.origin @ other) / self.unit
 
     def __rmatmul__(self, weights: Floats) -> Floats:
-        parts = (weights[..., at] @ self._centred(at) for at in self._batches)
-        return functools.reduce(np.add, parts) / self.unit
+        of_origin = np.multiply.outer(weights.sum(axis=-1), self.origin)
+        return (weights.astype(self.X.dtype) @ self.X - of_origin) / self.unit
 
-    def _centred(self, at: Array | slice | list[int]) -> Floats:
-        rows = self.X[at].astype(np.float64)
-        rows -= self.origin
-        return rows
+
+def products(rows: Matrix, other: Floats) -> Floats:
+    """Return `rows @ other` in float64."""
+    if not isinstance(rows, ScaledRows):
+        return rows @ other
+    parts = [rows.X[at].astype(np.float64, copy=False) @ other for at in batches(*rows.shape)]
+    return (np.vstack(parts) - rows.origin @ other) / rows.unit
 
 
 def combined(weights: sparse.csr_matrix, rows: Matrix) -> Matrix:

@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.random import RandomState
+from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
 from skcara._archetypes.alternation import Alternation, Model
-from skcara._archetypes.rows import batches
-from skcara._archetypes.sample import Sample
+from skcara._archetypes.rows import batches, combined
 from skcara._archetypes.search import Descent, Limits, finish, search
 from skcara._archetypes.seeding import STARTS, from_points
 from skcara._typing import Floats, Ints
@@ -21,13 +21,17 @@ from skcara._validation.arrays import as_floats
 
 # A sample has so many rows for each archetype, and for no fewer archetypes than this.
 _SAMPLE_ROWS, _LEAST_SAMPLE = 256, 16
-# It also has the rows that are extreme in this many directions. Archetypes must lie in its hull.
+# Each sample is so many times as large as the last, while it is this many times smaller than all.
+_GROWTH, _LEAST_SAVING = 8, 4
+# Archetypes lie in its hull, so a sample also has the rows that are extreme in so many directions.
 _DIRECTIONS = 128
 # There are so many principal components for each archetype, and no fewer than this. They are
 # found from so many rows.
 _COMPONENTS, _LEAST_COMPONENTS, _COMPONENT_ROWS = 3, 48, 2048
 # A later stage starts near its minimum, so its thresholds and penalty need only so many steps.
 _LATER_CALIBRATION = 2
+
+Report = Callable[[str, float], None]  # Hears of the stage, and of its least loss so far.
 
 
 def run(
@@ -36,16 +40,16 @@ def run(
     count: int,
     limits: Limits,
     rng: RandomState,
-    report: Callable[[str, float], None],
+    report: Report,
 ) -> tuple[Descent, bool]:
     """Return the last descent of `count` archetypes, and whether it settled.
 
-    `init` names a start, or has its points. `report` hears of the stage and its least loss.
+    `init` names a start, or has its points.
     """
     limits, free = limits.suited_to(count, problem.fixed.shape[1]), slice(problem.n_fixed, None)
     basis = _components(problem, count, rng)
     reduced = problem if basis is None else problem.projected(basis)
-    _announce(reduced, "all rows" if basis is None else "principal components", report)
+    _announce(reduced, stage := "all rows" if basis is None else "principal components", report)
     if isinstance(init, str):
         n_free = min(count - problem.n_fixed, int(reduced.pool().allowed.sum()))
         start = STARTS[init](reduced, n_free, rng)
@@ -53,31 +57,52 @@ def run(
         start = from_points(reduced, init if basis is None else init @ basis.T)
 
     size = _SAMPLE_ROWS * max(count, _LEAST_SAMPLE)
-    if is_sampled := len(start.losses) > 4 * size and count > problem.n_fixed:
-        sample = _sample(reduced, start, size, rng)
-        few = reduced.on(sample)
-        _announce(few, f"a sample of {len(sample.mass):,} rows", report)
-        model = few.continued(start, start.weights[:, sample.positions], start.archetypes[free])
-        model = search(few, model, limits, rng).model
-        weights = sample.spread(model.weights, len(start.losses))
-        model = reduced.continued(model, weights, model.archetypes[free])
-        best = Descent(reduced, reduced.recalibrated(model, _LATER_CALIBRATION), limits.effort)
+    if is_sampled := len(start.losses) > _LEAST_SAVING * size and count > problem.n_fixed:
+        model = _on_samples(reduced, start, size, limits, rng, report)
+        _announce(reduced, stage, report)
+        best = _descent(reduced, model, model.weights, model.archetypes[free], limits)
     else:
         best = search(reduced, start, limits, rng)
 
     if basis is not None:
-        best.settle(limits.tol, limits.max_iter)
+        best.settle(limits.rough_tol, limits.max_iter)
         _announce(problem, "all rows and features", report)
-        model = problem.continued(
-            best.model, best.model.weights, best.model.archetypes[free] @ basis
+        points = best.model.archetypes[free] @ basis
+        weights = problem.pool().nearest(points, best.model.weights)
+        best = _descent(
+            problem, best.model, weights, combined(weights, problem.pool().rows), limits
         )
-        model = problem.moved(model, 0.0, problem.pool(model))
-        best = Descent(problem, problem.recalibrated(model, _LATER_CALIBRATION), limits.effort)
     is_small = basis is None and not is_sampled
     return best, finish(best, limits, polish=is_small and limits.max_no_improvement > 0)
 
 
-def _announce(problem: Alternation, stage: str, report: Callable[[str, float], None]) -> None:
+def _on_samples(
+    problem: Alternation, start: Model, size: int, limits: Limits, rng: RandomState, report: Report
+) -> Model:
+    """Search on a sample, and descend on larger ones. The result's weights are on all rows."""
+    odds, n_rows, model = _odds(problem, start), len(start.losses), start
+    extremes = _extremes(problem, problem.sample.draw(rng, _DIRECTIONS, odds))
+    while _LEAST_SAVING * size < n_rows:
+        sample = problem.sample.coreset(rng, size, odds, np.r_[model.weights.indices, extremes])
+        _announce(few := problem.on(sample), f"a sample of {len(sample.mass):,} rows", report)
+        given = model.weights[:, sample.positions], model.archetypes[problem.n_fixed :]
+        if model is start:
+            best = search(few, few.continued(model, *given), limits, rng)
+        else:
+            (best := _descent(few, model, *given, limits)).settle(limits.tol, limits.max_iter)
+        model = best.model._replace(weights=sample.spread(best.model.weights, n_rows))
+        size *= _GROWTH
+    return model
+
+
+def _descent(
+    problem: Alternation, last: Model, weights: sparse.csr_matrix, free: Floats, limits: Limits
+) -> Descent:
+    start = problem.recalibrated(problem.continued(last, weights, free), _LATER_CALIBRATION)
+    return Descent(problem, start, limits.effort)
+
+
+def _announce(problem: Alternation, stage: str, report: Report) -> None:
     least = math.inf
 
     def report_least(loss: float) -> None:
@@ -100,24 +125,22 @@ def _components(problem: Alternation, count: int, rng: RandomState) -> Floats | 
     return np.linalg.qr(np.vstack([problem.fixed, components]).T)[0].T
 
 
-def _sample(problem: Alternation, start: Model, size: int, rng: RandomState) -> Sample:
+def _odds(problem: Alternation, start: Model) -> Floats:
     """Draw rows evenly, by their squared distance from the mean and by their loss, in thirds."""
-    sample, pool = problem.sample, problem.pool()
-    mass = sample.mass * pool.allowed
+    pool, mass = problem.pool(), problem.sample.mass * problem.pool().allowed
     mean = mass @ pool.rows / mass.sum()
     distances = (pool.squared_lengths - 2 * (pool.rows @ mean) + mean @ mean).clip(0)
     distances, losses = (each / (mass @ each or 1.0) for each in (distances, start.losses))
-    odds = 1 + pool.allowed * (distances + losses)
-    directions = as_floats(pool.rows[sample.draw(rng, _DIRECTIONS, odds)]) - mean
-    kept = np.r_[start.weights.indices, _extremes(problem, directions)]
-    return sample.coreset(rng, size, odds, kept)
+    return 1 + pool.allowed * (distances + losses)
 
 
-def _extremes(problem: Alternation, directions: Floats) -> Ints:
-    """Return the allowed row that lies farthest along each direction."""
+def _extremes(problem: Alternation, drawn: Ints) -> Ints:
+    """Return the allowed rows that lie farthest in the directions of these from their mean."""
     pool, found, heights = problem.pool(), [], []
+    directions = as_floats(pool.rows[drawn])
+    directions = directions - directions.mean(axis=0)
     for at in batches(len(pool.allowed), len(directions)):
-        scores = (pool.rows[at] @ directions.T).T
+        scores = directions @ pool.rows[at].T
         scores[:, ~pool.allowed[at]] = -np.inf
         found.append(at.start + scores.argmax(axis=1))
         heights.append(scores[np.arange(len(scores)), found[-1] - at.start])

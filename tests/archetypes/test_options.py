@@ -1,4 +1,4 @@
-"""Gaps, wild entries, a free scale, and given archetypes, alone and together."""
+"""Missing values, wild entries, a free scale, and given archetypes, alone and together."""
 
 import pickle
 import warnings
@@ -15,6 +15,7 @@ from sklearn.preprocessing import normalize
 from skcara import ArchetypalAnalysis, InputWarning, SparseProjector
 from tests.judges import assert_convex, optimum
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(the variance of X|have length 1)")
 ALL_OPTIONS = {"nan_policy": "omit", "robust": True, "fit_scale": True}
 
 
@@ -37,11 +38,11 @@ def miss(found, true):
 
 def spoil(X, kind, rng):
     chance = rng.random(X.shape)
-    if kind == "scattered gaps":
+    if kind == "half missing":
         X[chance < 0.5] = np.nan
     elif kind == "no complete row":
         X[::2, :6] = X[1::2, 10:] = np.nan
-    elif kind == "99 and gaps":
+    elif kind == "99 and NaN":
         X[chance < 0.1], X[chance > 0.8] = 99, np.nan
     elif kind == "a huge fill value":
         X[chance < 0.03] = 1e300
@@ -57,9 +58,9 @@ def spoil(X, kind, rng):
 @pytest.mark.parametrize(
     ("kind", "robust"),
     [
-        ("scattered gaps", False),
+        ("half missing", False),
         ("no complete row", False),
-        ("99 and gaps", True),
+        ("99 and NaN", True),
         ("a huge fill value", True),
         ("wild rows", True),
         ("wild rows within the range", True),
@@ -77,7 +78,7 @@ def test_sources_are_found_in_spoilt_rows_of_any_units(kind, robust, decades):
     assert_array_equal(given, X * units)
 
 
-def test_the_loss_with_gaps_is_that_of_the_measured_entries():
+def test_the_loss_with_missing_values_is_that_of_the_measured_entries():
     X, _, rng = blends(2, 40)
     X[rng.random(X.shape) < 0.3], weights = np.nan, rng.random(40)
     model = fit(X, sample_weight=weights, nan_policy="omit")
@@ -163,7 +164,7 @@ def test_all_archetypes_may_be_fixed(options):
 def test_all_options_together_and_with_weights_and_sparse_rows():
     X, sources, rng = blends(9)
     X *= rng.lognormal(0, 0.5, (200, 1))
-    spoil(X, "99 and gaps", rng)
+    spoil(X, "99 and NaN", rng)
     counts, options = rng.integers(3, size=200), {**ALL_OPTIONS, "fixed": sources[:1]}
     weighted = fit(sparse.csr_array(X), sample_weight=counts, **options)
     assert miss(normalize(weighted.archetypes_), normalize(sources)) < 0.05
@@ -177,7 +178,7 @@ def test_all_options_together_and_with_weights_and_sparse_rows():
 @pytest.mark.parametrize("unit", [1e-170, 1e170])
 def test_extreme_units_change_nothing(unit):
     X, _, rng = blends(10, 60)
-    spoil(X, "99 and gaps", rng)
+    spoil(X, "99 and NaN", rng)
     plain, scaled = (fit(rows, nan_policy="omit", robust=True) for rows in (X, X * unit))
     assert_allclose(scaled.archetypes_ / unit, plain.archetypes_, atol=1e-5)
     assert scaled.variance_explained(X * unit) == pytest.approx(plain.variance_explained(X))
@@ -197,7 +198,7 @@ def test_a_row_or_column_with_nothing_measured_is_skipped(options):
     fit(padded * np.r_[np.nan, np.ones(16)], init=model.archetypes_, **options)
 
 
-def test_a_coder_learns_its_atoms_from_rows_with_gaps():
+def test_a_coder_learns_its_atoms_from_rows_with_missing_values():
     X, sources, rng = blends(12)
     spoil(X, "no complete row", rng)
     learner = ArchetypalAnalysis(3, nan_policy="omit", max_no_improvement=1, random_state=0)

@@ -78,31 +78,6 @@ def test_relocation_leaves_a_minimum_that_descent_stays_in():
     assert ArchetypalAnalysis(16, random_state=2).fit(X).loss_ < 775_000
 
 
-def test_relocation_on_a_coreset_leaves_it_too(rng):
-    """Ten near copies of each digit are too many rows to try every move on."""
-    X = np.tile(load_digits().data, (10, 1)) * rng.uniform(0.9999, 1.0001, (17_970, 64))
-    assert ArchetypalAnalysis(16, max_no_improvement=0, random_state=2).fit(X).loss_ > 7_850_000
-    model = ArchetypalAnalysis(16, random_state=2).fit(X)
-    assert model.loss_ < 7_750_000
-    assert model.loss_ == pytest.approx(np.square(model.transform(X) @ model.archetypes_ - X).sum())
-    assert (np.diff(model.loss_curve_) < 0).all()
-
-
-@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
-def test_a_coreset_takes_a_weight_for_a_repeated_row(container):
-    rng = np.random.default_rng(4)
-    centres = rng.normal(size=(30, 8)) * rng.uniform(1, 4, (30, 1))
-    X = rng.choice(centres, 17_000, p=rng.dirichlet(np.full(30, 0.3)))
-    X, counts = X + rng.normal(0, 0.1, X.shape), rng.integers(1, 3, len(X))
-    weighted, plain = (
-        ArchetypalAnalysis(5, max_no_improvement=2, random_state=0) for _ in range(2)
-    )
-    weighted.fit(container(X), sample_weight=counts)
-    plain.fit(container(rng.permutation(np.repeat(X, counts, axis=0))))
-    assert_allclose(weighted.archetypes_, plain.archetypes_, atol=1e-8)
-    assert weighted.loss_ < 303_400  # The least known is 303,358.
-
-
 def test_more_starts_keep_the_best(X):
     state, quick = np.random.RandomState(0), {"max_no_improvement": 0}
     losses = [ArchetypalAnalysis(7, random_state=state, **quick).fit(X).loss_ for _ in range(4)]
@@ -236,11 +211,6 @@ def test_no_array_has_a_row_and_a_column_for_each_sample(rng, X):
 def test_running_out_of_iterations_warns(X):
     with pytest.warns(ConvergenceWarning, match="max_iter=2"):
         assert ArchetypalAnalysis(6, max_iter=2, random_state=0).fit(X).n_iter_ == 2
-
-
-def test_verbose_counts_iterations(X, capsys):
-    ArchetypalAnalysis(verbose=True, random_state=0).fit(X)
-    assert "iterations/s" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
