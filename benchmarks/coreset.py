@@ -2,7 +2,8 @@
 
 Each cell is the MMD times 1,000, in the Gaussian kernel at the median distance, with the CPU time.
 Our time includes the exact `error_`, which no peer computes. Compress++ is that of `goodpoints`,
-with g = 4. k-means weighs its centres, which are not rows, by their clusters' sizes. The random
+with g = 4, and recombination is its weighted method `recomb_thin`, with the time that JAX takes to
+compile it. k-means weighs its centres, which are not rows, by their clusters' sizes. The random
 sample is the mean of 20. `pm25` needs SKCARA_DATA.
 """
 
@@ -48,7 +49,7 @@ def methods(X, size, gamma):
     """Return functions that each give points and their weights."""
     from goodpoints.compress import compresspp_kt
 
-    equal = np.full(size, 1 / size)
+    equal, parts = np.full(size, 1 / size), np.split(X, 64)
 
     def ours(**options):
         model = Coreset(size, random_state=0, **options).fit(X)
@@ -61,7 +62,25 @@ def methods(X, size, gamma):
     def compress():
         return X[compresspp_kt(X, b"gaussian", np.array([1 / gamma]), g=4, seed=0)], equal
 
-    return ours, lambda: ours(equal_weights=True), compress, k_means
+    def recombine():
+        import jax
+        from goodpoints.jax.recomb_thin import recomb_thin
+        from goodpoints.jax.sliceable_points import SliceablePoints
+
+        jax.config.update("jax_enable_x64", True)
+        points, uniform = SliceablePoints({"p": X}), np.full(len(X), 1 / len(X))
+        means = np.concatenate([rbf_kernel(part, X, gamma=gamma).mean(axis=1) for part in parts])
+        points.pytree["mean"], whole = means, means.mean()
+
+        def centred(a, b):  # It minimises the norm of the summary's mean.
+            kernel = jax.numpy.exp(-gamma * ((a.get("p") - b.get("p")) ** 2).sum(axis=-1))
+            return kernel - a.get("mean") - b.get("mean") + whole
+
+        rng = np.random.default_rng(0)
+        weights, support = recomb_thin(centred, points, uniform, rng, out_size=size)
+        return X[support], np.asarray(weights)[support]
+
+    return ours, lambda: ours(equal_weights=True), compress, recombine, k_means
 
 
 def compare(X):
@@ -81,7 +100,16 @@ def compare(X):
 
 
 def peers():
-    header("data", "rows", "Coreset", "equal weights", "Compress++", "k-means", "random")
+    header(
+        "data",
+        "rows",
+        "Coreset",
+        "equal weights",
+        "Compress++",
+        "recombination",
+        "k-means",
+        "random",
+    )
     for name, X in tables():
         row(name, *compare(X))
 

@@ -1,6 +1,7 @@
 """A summary of many rows, as the projection of their mean in a kernel's feature space."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ from skcara._validation.warning import warn
 _MOST_EXACT = 2**15
 # There are at least this many candidates for each row of the summary.
 _CANDIDATES_PER_ATOM = 4
+# Exchanging rows lowers the MMD by a third, but takes minutes for summaries far larger than this.
+_MOST_REFINED = 300
 # Swaps seldom help after this many passes over a summary with equal weights.
 _SWAP_PASSES = 8
 
@@ -224,10 +227,15 @@ class Coreset(Estimator):
                 squared_mean = self._product(whole, whole, self.verbose)
                 # The mean's part outside that span is an error that no weights can remove.
                 eps = math.sqrt(max(eps**2 - max(squared_mean - target @ target, 0), 0))
+        hull = Dictionary(features)
         if self.equal_weights:
-            chosen = _herd(Dictionary(features), target, min(self.max_atoms, len(at)))
+            chosen = _herd(hull, target, min(self.max_atoms, len(at)))
             return Sample(pool.X, at[chosen], np.full(len(chosen), 1 / len(chosen))), squared_mean
-        found = solve(Dictionary(features), Targets(target[None]), options, [eps])[0].weights
+        found = solve(hull, Targets(target[None]), options, [eps])[0].weights
+        if found.nnz <= _MOST_REFINED:
+            found = solve(hull, Targets(target[None]), replace(options, refine=True), [eps])[
+                0
+            ].weights
         return Sample(pool.X, at[found.indices], found.data), squared_mean
 
     def _take(self, summary: Sample, X: Matrix) -> None:
@@ -241,7 +249,7 @@ class Coreset(Estimator):
         word_or("median", POSITIVE).check("gamma", self.gamma)
         FLAG.check("equal_weights", self.equal_weights)
         COUNT.check("n_candidates", self.n_candidates)
-        options = Options.among(vars(self), refine=True, must_reach=True)
+        options = Options.among(vars(self), must_reach=True)
         if not callable(self.kernel):
             one_of("rbf", "laplacian", "linear").check("kernel", self.kernel)
         if self.p != 2 and self.kernel != "linear":

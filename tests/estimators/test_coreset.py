@@ -82,6 +82,14 @@ def test_three_rows_are_the_best_three(X):
     assert model.error_ == pytest.approx(min(errors))
 
 
+def test_a_large_summary_skips_the_exchanges_but_keeps_a_true_error(X, monkeypatch):
+    refined = Coreset(20).fit(X[:300])
+    monkeypatch.setattr(coreset, "_MOST_REFINED", 19)
+    plain = Coreset(20).fit(X[:300])
+    assert plain.error_ == pytest.approx(mmd(plain, X[:300]))
+    assert plain.error_ > 1.05 * refined.error_
+
+
 def test_no_swap_improves_equal_weights(X):
     model = Coreset(5, equal_weights=True).fit(X[:40])
     chosen = model.indices_.copy()
