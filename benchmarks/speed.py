@@ -3,6 +3,7 @@
 A table fails if our error on any target exceeds the peer's by 1e-9 radii. The manual shows the
 first five tables. The others are:
 
+few     many targets on 8 to 64 archetypes, with `transform` alone.
 rows    solvers that take one target at a time, as our speed-up over them. SciPy's NNLS gets a
         penalty row for the sum, and DAQP solves the dual. The `archetypes` package stops after
         300 projected-gradient steps, up to 0.02 radii short of the least error.
@@ -39,6 +40,12 @@ EUCLIDEAN = {
     "digits, 1,000 atoms": workloads.digits,
     "clusters, 50,000 atoms": workloads.clustered,
     "dense, 501 atoms": partial(workloads.paper_instance, n_targets=8),
+}
+
+ARCHETYPAL = {
+    "digits": workloads.digits_on_archetypes,
+    "Jasper": workloads.jasper_on_archetypes,
+    "blends": workloads.blends,
 }
 
 # A peer that solves one target at a time is timed on this many, and compared per target.
@@ -102,6 +109,25 @@ def norms_on_archetypes(_):
         with threadpool_limits(1):
             seconds = [ours(X, V, p=p, eps=0)[0] for p in NORMS]
         row(f"{count} archetypes", *(duration(each / len(X)) for each in seconds))
+
+
+def few_atoms(_):
+    header("`transform`, 1 thread", "skcara, a target", "SPAMS", "NNLS", "speed-up over SPAMS")
+    for name, make in ARCHETYPAL.items():
+        for count in (8, 24, 64):
+            try:
+                X, V = make(count)
+            except workloads.MissingData as reason:
+                row(name, f"skipped: {reason}")
+                break
+            fitted = SparseProjector(eps=0).fit(V)
+            with threadpool_limits(1):
+                seconds, W = best_time(partial(fitted.transform, X), seconds=0.5)
+                spams, peer_W = peers.spams(X, V, n_threads=1)
+                nnls = min(peers.nnls(X[:SAMPLE], V)[0] for _ in range(5)) / SAMPLE
+            check_errors(W, peer_W, X, V, 2)
+            each = map(duration, (seconds / len(X), spams / len(X), nnls))
+            row(f"{name}, {count} atoms", *each, times(spams / seconds))
 
 
 def sparse_targets(_):
@@ -195,6 +221,7 @@ TABLES = {
     "norms": norms_on_archetypes,
     "sparse": sparse_targets,
     "single": single_calls,
+    "few": few_atoms,
     "rows": against_row_solvers,
     "hashed": hashed_text,
     "steps": time_per_step,

@@ -70,6 +70,21 @@ def digits_on_archetypes(n_archetypes):
     return X, model.fit(V).archetypes_
 
 
+def jasper_on_archetypes(n_archetypes):
+    """A third of the pixels, and archetypes learned from a tenth, which are nearly dependent."""
+    X = jasper_endmembers()[0].astype(float)
+    model = ArchetypalAnalysis(n_archetypes, max_no_improvement=0, random_state=0)
+    return X[::3].copy(), model.fit(X[::10]).archetypes_
+
+
+def blends(n_atoms, n_features=100, n_targets=3000):
+    """Noisy blends of Gaussian atoms, whose projections use most of the atoms."""
+    rng = np.random.default_rng(0)
+    V = rng.standard_normal((n_atoms, n_features))
+    X = rng.dirichlet(np.full(n_atoms, 0.3), n_targets) @ V
+    return X + 0.1 * rng.standard_normal(X.shape), V
+
+
 def clustered(n_atoms=50_000, n_features=96, n_targets=256):
     """Atoms and targets from one mixture of 100 Gaussian clusters."""
     rng = np.random.default_rng(0)

@@ -11,20 +11,9 @@ from skcara._hulls.scaling import feature_scale_of
 from skcara._result import Decomposition
 from skcara._sparsify.caratheodory import reduce_row
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.arrays import (
-    as_floats,
-    check_matrix,
-    check_targets,
-    check_weights,
-    is_domain,
-)
-from skcara._validation.labels import (
-    check_same_atoms,
-    check_same_columns,
-    feature_labels,
-    row_names,
-    telling,
-)
+from skcara._validation import arrays, labels
+from skcara._validation.arrays import as_floats, check_matrix
+from skcara._validation.labels import feature_labels, row_names
 from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
 from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import Options
@@ -68,10 +57,8 @@ class Problem(NamedTuple):
         X, weights = self.targets.X[rows], self.targets.feature_weights
         if self.hull.folding:
             X = self.hull.folding.targets(X, options.p, omit=options.nan_policy == "omit")
-        X, factors = (
-            as_floats(X),
-            1.0 if weights is None else feature_scale_of(weights[rows], options.p),
-        )
+        X = as_floats(X)
+        factors = 1.0 if weights is None else feature_scale_of(weights[rows], options.p)
         return X, ~np.isnan(X) * factors
 
 
@@ -84,17 +71,17 @@ def pose(
     start: Matrix = None,
 ) -> Problem:
     """Check the arguments of a function against each other. An estimator has its own `_pose`."""
-    check_same_columns(X, V)
-    rows = check_targets(X, options.nan_policy, single_row=True)
+    labels.check_same_columns(X, V)
+    rows = arrays.check_targets(X, options.nan_policy, single_row=True)
     n_targets, n_features = rows.shape
     shared = own = None
     if feature_weights is not None:
-        labels = telling(feature_labels(X), feature_labels(V))
-        weights = check_feature_weights(feature_weights, n_features, labels, X)
+        columns = labels.telling(feature_labels(X), feature_labels(V))
+        weights = check_feature_weights(feature_weights, n_features, columns, X)
         shared, own = (weights, None) if weights.ndim == 1 else (None, weights)
     if isinstance(V, type):
         raise ValueError(f"V is the class {V.__name__}. Pass an instance: {V.__name__}(...).")
-    if is_domain(V):
+    if arrays.is_domain(V):
         domain = OracleHull(V, n_features, shared, options.p)
         domain.check_supports(options, has_mask=allowed is not None, has_start=start is not None)
         return Problem(domain, Targets(rows, None, own), X)
@@ -103,7 +90,7 @@ def pose(
     if allowed is not None:
         allowed = check_allowed(allowed, X, hull.n_atoms, names)
     if start is not None:
-        check_same_atoms(start, "init", names)
+        labels.check_same_atoms(start, "init", names)
         start = _warm_start(start, hull, n_targets, options)
     return Problem(hull, Targets(rows, start, own, allowed), X, names)
 
@@ -140,7 +127,7 @@ def _warm_start(
     init: Matrix, dictionary: Dictionary, n_targets: int, options: Options
 ) -> sparse.csr_matrix:
     """Return `init` with few enough atoms in each row for the solver to start from."""
-    start = check_weights(init, "init", dictionary.n_atoms)
+    start = arrays.check_weights(init, "init", dictionary.n_atoms)
     if start.shape[0] != n_targets:
         raise ValueError(f"init has {start.shape[0]} rows, but X has {n_targets}.")
     # A feature that the norm skips may be NaN in the source.

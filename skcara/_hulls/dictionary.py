@@ -8,19 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcara._hulls import pricing
+from skcara._hulls import pricing, scaling
 from skcara._hulls.folding import Folding
 from skcara._hulls.per_target import FEW_ALLOWED, PerTarget
 from skcara._hulls.pricing import SHORTLIST, Leaders, Pricing
 from skcara._hulls.radii import sparse_radius, weighted_radii
-from skcara._hulls.scaling import (
-    feature_scale_of,
-    require_room,
-    scale_dense,
-    scale_sparse,
-    sparse_gram,
-    to_float32,
-)
+from skcara._hulls.scaling import feature_scale_of, require_room, scale_dense, scale_sparse
 from skcara._numba.atoms import DenseAtoms, SparseAtoms, StoredAtoms
 from skcara._runtime.memory import can_spare
 from skcara._runtime.tasks import reduce_cached
@@ -109,11 +102,15 @@ class Dictionary:
     @lazy
     def gram(self) -> Floats:
         """The products of all pairs of atoms."""
-        return sparse_gram(self.rows) if self.is_sparse else self.rows @ self.rows.T
+        return scaling.sparse_gram(self.rows) if self.is_sparse else self.rows @ self.rows.T
 
     @lazy
     def rows32(self) -> Matrix:
-        return to_float32(self.rows)
+        """Rounded atoms. Sparse ones share their indices with `rows`."""
+        if not self.is_sparse:
+            return self.rows.astype(np.float32)
+        entries = self.rows.data.astype(np.float32), self.rows.indices, self.rows.indptr
+        return sparse.csr_matrix(entries, self.rows.shape)
 
     @lazy
     def columns(self) -> Floats:

@@ -62,10 +62,9 @@ class OracleHull:
                 "maximises it. Negate the directions in it."
             )
         self._has_nearest = self._offers("nearest_vertex", vertices[:1].copy())
-        self._feature_scale = (
-            None if feature_weights is None else feature_scale_of(feature_weights, p)
-        )
-        if self._feature_scale is not None:
+        self._feature_scale = None
+        if feature_weights is not None:
+            self._feature_scale = feature_scale_of(feature_weights, p)
             vertices = self._ask("oracle", both_ways * self._feature_scale)
         self._probes = Dictionary(vertices, feature_weights=feature_weights, p=p)
         self.scaling = self._probes.scaling
@@ -161,11 +160,8 @@ class OracleHull:
 
     def nearest(self, points: Floats, p: float, per_target: PerTarget) -> Ints:
         # A domain knows its nearest vertex only in the plain norm. Otherwise use the oracle.
-        if (
-            not self._has_nearest
-            or per_target.feature_scale is not None
-            or self._feature_scale is not None
-        ):
+        is_plain = per_target.feature_scale is None and self._feature_scale is None
+        if not (self._has_nearest and is_plain):
             return self.lowest(-points, per_target).best
         points = self.scaling.origin + self.scaling.unit * points
         return self._number(self._ask("nearest_vertex", points))

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from skcara._numba.atoms import Atoms, StoredAtoms, WeightedAtoms
 from skcara._numba.jit import compiled
-from skcara._numba.vectors import urange
+from skcara._numba.vectors import bisect, urange
 from skcara._typing import Array, Floats, Ints
 
 # Up to this share of the atoms, pricing a target's own list is faster than a product with them all.
@@ -72,12 +72,8 @@ def _forbid(
 ) -> None:
     for row in range(len(table)):
         listed, values = atoms[extents[row, 0] : extents[row, 1]], table[row]
-        low, high = 0, len(listed) if first else 0  # Bisect, unless the table starts at atom 0.
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (middle + 1, high) if listed[middle] < first else (low, middle)
         start = 0
-        for i in range(low, len(listed)):
+        for i in range(bisect(first, listed, 0, len(listed)) if first else 0, len(listed)):
             at = listed[i] - first
             if at >= len(values):
                 break

@@ -124,10 +124,8 @@ def require_room(V: Matrix) -> None:
 def scale_dense(V: Matrix, feature_scale: Floats | None) -> Prepared:
     """Centre, weigh and scale the atoms."""
     n_atoms, n_features = V.shape
-    feature_scale, rows = (
-        np.ones(n_features) if feature_scale is None else feature_scale,
-        np.empty(V.shape),
-    )
+    feature_scale = np.ones(n_features) if feature_scale is None else feature_scale
+    rows = np.empty(V.shape)
     if not (V.dtype == rows.dtype and V.flags.c_contiguous and feature_scale.all()):
         rows[:], V = V, rows  # The one copy is converted first, and then moved in place.
         if (skipped := feature_scale == 0).any():
@@ -177,13 +175,6 @@ def scale_sparse(V: Matrix, feature_scale: Floats | None) -> Prepared:
     return Prepared(
         Scaling(origin, feature_scale / unit, 1 / unit), rows, mean / unit, squared_norms
     )
-
-
-def to_float32(rows: Matrix) -> Matrix:
-    """Return rounded atoms. Sparse ones share their indices with `rows`."""
-    if not sparse.issparse(rows):
-        return rows.astype(np.float32)
-    return sparse.csr_matrix((rows.data.astype(np.float32), rows.indices, rows.indptr), rows.shape)
 
 
 def sparse_gram(rows: Matrix) -> Floats:

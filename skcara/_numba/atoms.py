@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from skcara._numba.jit import dispatch, inline, inline_dispatch, routine
-from skcara._numba.vectors import add_scaled, dot, fill, multiply, set_scaled, urange
+from skcara._numba.vectors import add_scaled, bisect, dot, fill, multiply, set_scaled, urange
 from skcara._typing import Floats, Ints
 
 
@@ -120,12 +120,8 @@ def _dense_combination(
     for i in range(0, size, 4):
         j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
         a, b, c, d = rows[support[i]], rows[support[j]], rows[support[k]], rows[support[m]]
-        wa, wb, wc, wd = (
-            weights[i],
-            weights[j] * (j - i),
-            weights[k] * (k - j),
-            weights[m] * (m - k),
-        )
+        wa, wb = weights[i], weights[j] * (j - i)
+        wc, wd = weights[k] * (k - j), weights[m] * (m - k)
         for feature in range(len(out)):
             out[feature] += wa * a[feature] + wb * b[feature] + wc * c[feature] + wd * d[feature]
 
@@ -140,16 +136,9 @@ def _sparse_dot(atoms: SparseAtoms, atom: int, vector: Floats) -> float:
 
 @atom_entry.register(SparseAtoms)
 def _sparse_entry(atoms: SparseAtoms, atom: int, feature: int) -> float:
-    low, high = atoms.indptr[atom], atoms.indptr[atom + 1]
-    while low < high:
-        middle = (low + high) // 2
-        if atoms.indices[middle] == feature:
-            return atoms.data[middle]
-        if atoms.indices[middle] < feature:
-            low = middle + 1
-        else:
-            high = middle
-    return 0.0
+    stop = atoms.indptr[atom + 1]
+    at = bisect(feature, atoms.indices, atoms.indptr[atom], stop)
+    return atoms.data[at] if at < stop and atoms.indices[at] == feature else 0.0
 
 
 @add_atom.register(SparseAtoms)

@@ -16,9 +16,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from skcara._numba.jit import inline
 from skcara._typing import Floats
 
-_FLOAT, _INTEGER = ir.DoubleType(), ir.IntType(64)
+_FLOAT, _INTEGER, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _FLOATS_PER_LINE = 8
 _OPERATORS = (
     ("fadd", operator.add),
@@ -53,8 +54,8 @@ def _spread(builder: Any, value: Any, width: int) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
     blank = ir.VectorType(value.type, width)(ir.Undefined)
-    first = builder.insert_element(blank, value, cgutils.int32_t(0))
-    return builder.shuffle_vector(first, blank, ir.VectorType(cgutils.int32_t, width)(None))
+    first = builder.insert_element(blank, value, _INT32(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(_INT32, width)(None))
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, pack: _Pack) -> Any:
@@ -131,7 +132,7 @@ def _reduction(name: str, flag: str, *start: Any) -> Any:
         def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
             kind = ir.FunctionType(_FLOAT, [value.type for value in (*start, *values)])
             full_name = f"llvm.vector.reduce.{name}.v{pack.width}f64"
-            function = cgutils.get_or_insert_function(builder.module, kind, full_name)
+            function = builder.module.declare_intrinsic(full_name, fnty=kind)
             return builder.call(function, [*start, *values], fastmath=(flag,))
 
         return types.float64(pack), emit
@@ -163,18 +164,19 @@ _Pack.bodies = _OPERATORS, _lower_arithmetic
 
 
 @intrinsic
-def prefetch(_: Any, vector: Any) -> Any:
+def _prefetch_at(_: Any, vector: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address = _address(context, builder, vector, values[0], values[1], _Pack(1))
+        address = builder.bitcast(address, ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(function, [address, *map(_INT32, (0, 2, 1))])  # To read, into L2, as data.
+
+    return types.void(vector, types.int64), emit
+
+
+@inline
+def prefetch(vector: Floats) -> None:
     """Start to bring a contiguous `vector` into the cache, and do not wait for it."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        flags = [cgutils.int32_t(flag) for flag in (0, 2, 1)]  # To read, into L2, as data.
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        lines = _INTEGER(0), array.nitems, _INTEGER(_FLOATS_PER_LINE)
-        with cgutils.for_range_slice(builder, *lines) as (index, _):
-            address = builder.bitcast(builder.gep(array.data, [index]), cgutils.voidptr_t)
-            builder.call(function, [address, *flags])
-        return context.get_dummy_value()
-
-    return types.void(vector), emit
+    for index in range(0, len(vector), _FLOATS_PER_LINE):
+        _prefetch_at(vector, index)

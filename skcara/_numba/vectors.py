@@ -108,6 +108,15 @@ def position(value: int, values: Array, count: int) -> int:
 
 
 @inline
+def bisect(value: int, values: Array, low: int, high: int) -> int:
+    """Return the first place from `low` to `high` at which sorted values are at least `value`."""
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if values[middle] < value else (low, middle)
+    return low
+
+
+@inline
 def _log2(x: float) -> float:
     raw = np.int64(bits(x))
     exponent = (raw - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS

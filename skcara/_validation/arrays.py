@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation.containers import is_table, library, numbers_of, shape_of, take_rows
+from skcara._validation.containers import in_memory, is_table, numbers_of, shape_of, take_rows
 from skcara._validation.nonfinite import OMIT, check_finite, where
 
 # Weights rounded to float32, or printed to a few places, should still count as convex.
@@ -180,10 +180,10 @@ class Slabs:
 
 def check_targets(X: Matrix, nan_policy: str | None, *, single_row: bool = False) -> Matrix:
     """Return an array, a CSR matrix, or `Slabs` in place of a large copy. NaN is not looked for."""
-    n_slabs = 0
+    X, n_slabs = in_memory(X), 0
     if sparse.issparse(X) and X.format == "csc":
         n_slabs = min(X.nnz // _SLAB_ENTRIES, _MOST_PASSES)
-    elif is_table(X) and library(X) != "dask":  # Dask's rows cannot be taken by position.
+    elif is_table(X):
         n_slabs = X.shape[0] * X.shape[1] // _SLAB_ENTRIES
     if n_slabs > 2:
         return Slabs(X, n_slabs, nan_policy)

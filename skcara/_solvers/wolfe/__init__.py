@@ -25,16 +25,10 @@ from skcara._numba.vectors import set_scaled, total
 from skcara._solvers.answers import EVENT_WIDTH, Answers, recall
 from skcara._solvers.block import Block
 from skcara._solvers.stopping import RUNNING, Goal, verdict
+from skcara._solvers.wolfe import minimum_norm
 from skcara._solvers.wolfe.face_maps import face_maps, guess
 from skcara._solvers.wolfe.gram_rows import OwnGram, affordable, apply_own_norm, padded
-from skcara._solvers.wolfe.minimum_norm import (
-    Log,
-    Target,
-    Workspace,
-    descend,
-    start_at_nearest,
-    step_limit,
-)
+from skcara._solvers.wolfe.minimum_norm import Log, Target, Workspace, descend
 from skcara._typing import Array, Floats, Ints
 
 # The largest support, which bounds the time between two chances to interrupt.
@@ -176,11 +170,13 @@ def _solve_rows(
     """Solve the rows from the `first` on, until it is time to pause. Return how many are done."""
     origin, factors, shared_gram, norms, has_maps, maps = tables
     chosen, X, gains, omit, has_products, all_products = rows
-    point, support, weights, spent = work.point, work.face.support, work.face.weights, 0
+    point, residual, spent = work.point, work.residual, 0
+    support, weights = work.face.support, work.face.weights
+    most_steps = minimum_norm.step_limit(work.slots)
     for at in range(first, len(chosen)):
         if spent > _WORK_PER_PAUSE:
             return at
-        if log is not None and log.n_events[0] + step_limit(work.slots) >= len(log.events):
+        if log is not None and log.n_events[0] + most_steps >= len(log.events):
             return at
         row = chosen[at]
         if answers.error[row] < math.inf:  # The answer to an earlier goal may meet this one too.
@@ -191,29 +187,19 @@ def _solve_rows(
 
         # Read the target: in scaled units and its own norm, with its products with the atoms.
         atoms, gain = seen_by(all_atoms, row), gains[row if len(gains) > 1 else 0]
-        squared_length = scale_row(origin, factors, X[row], gain, omit, point)
+        squared = scale_row(origin, factors, X[row], gain, omit, point)
         prefetch(X[row + _AHEAD if row + _AHEAD < len(X) else row])
-        gram, gram_rows, magnitude, n_unlike = shared_gram, support, 1.0, 0
+        gram, at_rows, magnitude, n_unlike = shared_gram, support, 1.0, 0
         if own is not None:
-            squared_length, magnitude, n_unlike = apply_own_norm(own, row, factors, point)
+            squared, magnitude, n_unlike = apply_own_norm(own, row, factors, point)
             if n_unlike:
-                gram, gram_rows = own.table, work.slots
-        if not squared_length < _LONGEST_TARGET_SQUARED:
+                gram, at_rows = own.table, work.slots
+        if not squared < _LONGEST_TARGET_SQUARED:
             continue
         products = all_products[row] if has_products else work.products
         if not has_products:
             support_dots(atoms, work.everyone, len(work.everyone), point, products)
-        target = Target(
-            row,
-            point,
-            work.residual,
-            squared_length,
-            products,
-            gram,
-            gram_rows,
-            magnitude,
-            n_unlike,
-        )
+        target = Target(row, point, residual, squared, products, gram, at_rows, magnitude, n_unlike)
 
         # Start from the answer so far, or else from a guess at the exact one, or the nearest atom.
         size, is_corrected = recall(answers, row, support, weights), False
@@ -223,7 +209,7 @@ def _solve_rows(
             set_scaled(1 / total(weights, size), weights, weights, size)
             answers.n_steps[row] += size - is_corrected
         if size == 0:
-            start_at_nearest(atoms, target, norms, work.face, work.scores, work.lanes)
+            minimum_norm.start_at_nearest(atoms, target, norms, work)
             size = 1
         spent += descend(atoms, target, size, is_corrected, goal, answers, work, own, log)
     return len(chosen)

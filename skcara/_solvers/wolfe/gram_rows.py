@@ -14,16 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Dictionary
+from skcara._numba import simd
 from skcara._numba.jit import inline, routine
-from skcara._numba.simd import (
-    aligned_zeros,
-    if_less,
-    lane_minimum,
-    lane_numbers,
-    load,
-    store,
-    zeros,
-)
+from skcara._numba.simd import aligned_zeros, if_less, load, store, zeros
 from skcara._numba.vectors import dot, largest_magnitude
 from skcara._typing import Array, Floats, Ints
 
@@ -85,16 +78,16 @@ def lowest_score(scores: Floats, level: float, tie: float, lanes: Floats) -> tup
     for start in range(LANES, len(scores), LANES):
         entries = load(scores, start, LANES)
         lows = if_less(entries, lows, entries, lows)
-    least = lane_minimum(lows)
+    least = simd.lane_minimum(lows)
     if not least < level:
         return NO_ATOM, level
     ceilings, firsts = lows + tie, zeros(LANES)
     for start in range(len(scores) - LANES, -1, -LANES):
         firsts = if_less(ceilings, load(scores, start, LANES), firsts, np.float64(start))
-    firsts += lane_numbers(LANES)
+    firsts += simd.lane_numbers(LANES)
     store(lanes, 0, firsts)
     tied = if_less(zeros(LANES) + (least + tie), lows, math.inf, firsts)
-    return int(lane_minimum(if_less(lows, level, tied, math.inf))), least
+    return int(simd.lane_minimum(if_less(lows, level, tied, math.inf))), least
 
 
 @routine
@@ -102,22 +95,6 @@ def gather(atoms: Ints, values: Floats, out: Floats) -> None:
     """Write the values of the listed atoms."""
     for lane in range(LANES):
         out[lane] = values[np.uint64(atoms[lane])]
-
-
-@inline
-def lowest_listed(
-    shortlist: Shortlist,
-    slots: Ints,
-    weights: Floats,
-    size: int,
-    level: float,
-    tie: float,
-    lanes: Floats,
-) -> int:
-    """Return the listed atom with the least score, or NO_ATOM if none is under `level`."""
-    combine(shortlist.gram, slots, weights, size, -1.0, shortlist.products, shortlist.scores)
-    lane = lowest_score(shortlist.scores, level, tie, lanes)[0]
-    return NO_ATOM if lane == NO_ATOM else shortlist.atoms[lane]
 
 
 class OwnGram(NamedTuple):

@@ -17,23 +17,9 @@ from skcara._numba.vectors import euclidean_norm, set_scaled, total, urange
 from skcara._solvers.answers import Answers, keep, recall
 from skcara._solvers.cholesky import NO_WEIGHT, ratio_test
 from skcara._solvers.stopping import EXACT, MAX_ATOMS, MAX_STEPS, RUNNING, Goal, verdict
-from skcara._solvers.wolfe.gram_rows import (
-    LANES,
-    NO_ATOM,
-    OwnGram,
-    Shortlist,
-    combine,
-    gather,
-    lowest_listed,
-    lowest_score,
-    set_own_row,
-)
-from skcara._solvers.wolfe.inverse_cholesky import (
-    InverseFace,
-    affine_minimizer,
-    append_atom,
-    remove_atom,
-)
+from skcara._solvers.wolfe import gram_rows, inverse_cholesky
+from skcara._solvers.wolfe.gram_rows import LANES, NO_ATOM, OwnGram, Shortlist, combine, gather
+from skcara._solvers.wolfe.inverse_cholesky import InverseFace
 from skcara._typing import Floats, Ints
 
 # The rounding of a sum of Gram entries.
@@ -54,7 +40,7 @@ LEAST_SHORTLISTED = 4 * LANES
 class Target(NamedTuple):
     """One target, with its products with the atoms: −∞ for one that it may not use.
 
-    The Gram row of the support's i-th atom is `gram[gram_rows[i]]`.
+    The Gram row of the support's i-th atom is `gram[rows[i]]`.
     """
 
     row: int
@@ -63,7 +49,7 @@ class Target(NamedTuple):
     squared_length: float
     products: Floats
     gram: Floats
-    gram_rows: Ints
+    rows: Ints
     magnitude: float  # Of the terms in an entry of its Gram matrix.
     n_unlike: int  # The features in which its norm differs from that of the shared Gram matrix.
 
@@ -84,12 +70,11 @@ class Workspace(NamedTuple):
 
     @classmethod
     def empty(cls, room: int, n_atoms: int, n_features: int) -> "Workspace":
-        face, slots = InverseFace.empty(room), np.arange(room, dtype=np.int64)
-        lengths = len(face.support), n_atoms + -n_atoms % LANES, LANES, n_features, n_features
-        vectors = map(aligned_zeros, (*lengths, max(n_atoms, LANES)))
-        work = cls._make(
-            [face, Shortlist.empty(room), slots, *vectors, np.arange(n_atoms, dtype=np.int64)]
-        )
+        slots, everyone = np.arange(room, dtype=np.int64), np.arange(n_atoms, dtype=np.int64)
+        lengths = n_atoms + -n_atoms % LANES, LANES, n_features, n_features, max(n_atoms, LANES)
+        face = InverseFace.empty(room)
+        vectors = map(aligned_zeros, (len(face.support), *lengths))
+        work = cls._make([face, Shortlist.empty(room), slots, *vectors, everyone])
         work.scores[n_atoms:], work.products[n_atoms:] = math.inf, -math.inf
         return work
 
@@ -120,7 +105,7 @@ def descend(
     log: Log | None,
 ) -> int:
     """Add atoms to the `size` in the face, and leave the best answer. Return the work done."""
-    row, _, _, squared_length, products, gram, gram_rows, magnitude, n_unlike = target
+    row, _, _, squared_length, products, gram, rows, magnitude, n_unlike = target
     face, shortlist, slots, column, scores, lanes, _, _, _, _ = work
     support, weights = face.support, face.weights
     noise = _GRAM_NOISE * (magnitude + math.sqrt(squared_length))
@@ -129,7 +114,7 @@ def descend(
     for step in range(step_limit(slots)):
         # 1. Correct the weights: move to the best point of the support's hull.
         if is_corrected & (step == 0):
-            level = _mean(gram[gram_rows[0]], support, weights, size) - products[support[0]]
+            level = _mean(gram[rows[0]], support, weights, size) - products[support[0]]
         elif _factor(target, work, n_factored, size, least_slope < math.inf, own):
             size, level = _correct(face, slots, column, size)
             n_factored = size
@@ -151,7 +136,7 @@ def descend(
         # 3. Call the oracle, unless the shortlist has an atom that is good enough.
         atom = NO_ATOM
         if (status == RUNNING) & (least_slope < math.inf):
-            atom = lowest_listed(shortlist, slots, weights, size, level - least_slope, noise, lanes)
+            atom = _lowest_listed(work, size, level - least_slope, noise)
         if (status == RUNNING) & (atom == NO_ATOM):
             atom, level, gap = _oracle(target, face, size, noise, scores, lanes)
             spent += size * len(products)
@@ -189,12 +174,14 @@ def _factor(
 ) -> bool:
     """Factor in the atoms from the `first` on, unless one nearly lies in the span of the others."""
     for i in range(first, size):
-        atom, slot, gram_row = work.face.support[i], work.slots[i], target.gram[target.gram_rows[i]]
+        atom, slot, gram_row = work.face.support[i], work.slots[i], target.gram[target.rows[i]]
         if own is not None:
-            set_own_row(own, target.n_unlike, target.magnitude, atom, slot)
+            gram_rows.set_own_row(own, target.n_unlike, target.magnitude, atom, slot)
         if has_shortlist:
             gather(work.shortlist.atoms, gram_row, work.shortlist.gram[slot])
-        if not append_atom(work.face, i, gram_row, target.products[atom], work.column):
+        if not inverse_cholesky.append_atom(
+            work.face, i, gram_row, target.products[atom], work.column
+        ):
             return False
     return True
 
@@ -207,7 +194,7 @@ def _correct(face: InverseFace, slots: Ints, optimum: Floats, size: int) -> tupl
     """
     weights = face.weights
     while True:
-        level, n_positive = affine_minimizer(face, size, optimum) - 1, np.uint64(0)
+        level, n_positive = inverse_cholesky.affine_minimizer(face, size, optimum) - 1, np.uint64(0)
         while n_positive < size and optimum[n_positive] > NO_WEIGHT:
             n_positive += np.uint64(1)
         if (size == 1) | (n_positive == size):
@@ -221,7 +208,7 @@ def _correct(face: InverseFace, slots: Ints, optimum: Floats, size: int) -> tupl
             weights[i] += length * optimum[i]
         if blocker < 0:
             return size, level
-        remove_atom(face, size, blocker)
+        inverse_cholesky.remove_atom(face, size, blocker)
         size, freed = size - 1, slots[blocker]
         for i in urange(blocker, size):
             slots[i] = slots[i + np.uint64(1)]
@@ -245,10 +232,19 @@ def _oracle(
     target: Target, face: InverseFace, size: int, noise: float, scores: Floats, lanes: Floats
 ) -> tuple[int, float, float]:
     """Score all atoms. Return the best if it clearly beats the support, the level and the gap."""
-    combine(target.gram, target.gram_rows, face.weights, size, -1.0, target.products, scores)
+    combine(target.gram, target.rows, face.weights, size, -1.0, target.products, scores)
     level = _mean(scores, face.support, face.weights, size)  # Which no factor has rounded.
-    atom, least = lowest_score(scores, level - noise, noise, lanes)
+    atom, least = gram_rows.lowest_score(scores, level - noise, noise, lanes)
     return atom, level, noise + (0.0 if atom == NO_ATOM else level - least)
+
+
+@inline
+def _lowest_listed(work: Workspace, size: int, level: float, noise: float) -> int:
+    """Return the shortlist's atom with the least score, or NO_ATOM if none is under `level`."""
+    atoms, gram, products, scores = work.shortlist
+    combine(gram, work.slots, work.face.weights, size, -1.0, products, scores)
+    lane = gram_rows.lowest_score(scores, level, noise, work.lanes)[0]
+    return NO_ATOM if lane == NO_ATOM else atoms[lane]
 
 
 @inline
@@ -260,7 +256,7 @@ def _make_shortlist(
         shortlist.atoms[lane] = lanes[lane]
     gather(shortlist.atoms, target.products, shortlist.products)
     for i in range(size):
-        gather(shortlist.atoms, target.gram[target.gram_rows[i]], shortlist.gram[slots[i]])
+        gather(shortlist.atoms, target.gram[target.rows[i]], shortlist.gram[slots[i]])
 
 
 @inline
@@ -297,19 +293,12 @@ def _final_error(
 
 
 @inline
-def start_at_nearest(
-    atoms: Atoms,
-    target: Target,
-    squared_norms: Floats,
-    face: InverseFace,
-    scores: Floats,
-    lanes: Floats,
-) -> None:
+def start_at_nearest(atoms: Atoms, target: Target, squared_norms: Floats, work: Workspace) -> None:
     """Make the support the nearest atom, which the products give with no search in features."""
-    support, weights = face.support, face.weights
+    support, weights, scores, lanes = work.face.support, work.face.weights, work.scores, work.lanes
     support[0], weights[0] = target.row if len(squared_norms) > 1 else 0, 1.0
     combine(squared_norms, support, weights, 1, -2.0, target.products, scores)  # ‖v‖² − 2⟨v, x⟩
-    best, least = lowest_score(scores, math.inf, 0.0, lanes)
+    best, least = gram_rows.lowest_score(scores, math.inf, 0.0, lanes)
     ceiling, n_close, least = least + 1e-12 * (1 + abs(least)), 0, math.inf
     for atom in range(len(scores)):
         n_close += scores[atom] <= ceiling
