@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
+from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcara._engine.neighbors import among_neighbors
@@ -30,12 +31,23 @@ from skcara._validation.warning import warn
 
 # These are rebuilt on the first call after unpickling.
 _NOT_PICKLED = ("_prepared", "_locked", "_last_check")
+# From scikit-learn 1.10, metadata routing passes `sample_weight` to each method that takes it.
+_AutoRequest: Any = getattr(metadata_routing, "AutoRequestMixin", object)
 
 
-class Estimator(BaseEstimator):
+class Estimator(BaseEstimator, _AutoRequest):
     """The base of every estimator: it stores parameters, and undoes a fit that fails."""
 
     _fitted_in_private: tuple[str, ...] = ("_feature_labels",)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith("skcara."):
+            cls._parameters = frozenset(inspect.signature(cls.__init__).parameters)
+
+    def _arguments(self) -> dict[str, Any]:
+        """Return our parameters. One that a user's subclass adds may have the name of an option."""
+        return {name: value for name, value in vars(self).items() if name in self._parameters}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give each parameter that an older pickle lacks its default."""
@@ -91,10 +103,10 @@ class AtomModel(Estimator):
 
     def _options(self, **extra: Any) -> Options:
         if (fitted := self._fitted_with) is None:
-            return Options.among(vars(self), **extra)
-        # The engine rescales a relative eps for a target with gaps, so it needs the fitted flag.
+            return Options.among(self._arguments(), **extra)
+        # The engine rescales a relative eps for missing values, so it needs the fitted flag.
         relative = fitted["relative"] or fitted["eps"] == "auto"
-        options = Options.among(vars(self), eps=None, relative=relative, **extra)
+        options = Options.among(self._arguments(), eps=None, relative=relative, **extra)
         options.check_eps(fitted["eps"])
         return options
 
@@ -109,8 +121,7 @@ class AtomModel(Estimator):
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
+        {targets}
         {options}
 
         Returns
@@ -212,7 +223,7 @@ class AtomModel(Estimator):
 
     def _check_training_rows(self, X: Matrix) -> Matrix:
         """Check the parameters, and then the rows given to `fit`."""
-        check_options(vars(self))
+        check_options(self._arguments())
         self._options()
         return self._check_rows(X, reset=True)
 
@@ -246,10 +257,10 @@ class AtomModel(Estimator):
         if allowed is not None:
             allowed = check_allowed(allowed, X, dictionary.n_atoms, names)
         problem = Problem(dictionary, Targets(rows, None, None, allowed), X, names)
-        if (n_neighbors := getattr(self, "n_neighbors", None)) is None:
+        if "n_neighbors" not in self._parameters or self.n_neighbors is None:
             return problem
-        DECLARED["n_neighbors"].check("n_neighbors", n_neighbors)
-        return among_neighbors(problem, self._options(), n_neighbors)
+        DECLARED["n_neighbors"].check("n_neighbors", self.n_neighbors)
+        return among_neighbors(problem, self._options(), self.n_neighbors)
 
     def _decompose(
         self, problem: Problem, check_inputs: bool = True, **extra: Any

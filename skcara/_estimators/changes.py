@@ -31,7 +31,7 @@ class Snapshot(NamedTuple):
     @staticmethod
     def of(model: Any) -> "Snapshot":
         objects, contents = [model.eps, model.relative, model.p], []
-        for value in model.feature_weights, getattr(model, "atoms", None):
+        for value in model.feature_weights, _atoms_parameter(model):
             objects.append(value)
             if value is None:
                 continue
@@ -49,6 +49,10 @@ class Snapshot(NamedTuple):
         return self.contents == other.contents and are_identical(self.objects, other.objects)
 
 
+def _atoms_parameter(model: Any) -> Any:
+    return model.atoms if "atoms" in model._parameters else None
+
+
 def are_identical(first: list[Any], second: list[Any]) -> bool:
     return len(first) == len(second) and all(map(operator.is_, first, second))
 
@@ -56,8 +60,7 @@ def are_identical(first: list[Any], second: list[Any]) -> bool:
 def summarize(model: Any) -> dict[str, Any]:
     """Return the parameters that `fit` consumes, with a checksum in place of each array."""
     values = {name: getattr(model, name) for name in ("eps", "relative", "p", "feature_weights")}
-    atoms: Any = getattr(model, "atoms", None)
-    values["atoms"] = atoms
+    values["atoms"] = atoms = _atoms_parameter(model)
     if is_frozen(atoms):
         with suppress(ValueError):  # It has no atoms, which the next fit will report.
             values["atoms"] = atoms_of(atoms)

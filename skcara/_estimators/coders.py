@@ -4,23 +4,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
-from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
+from sklearn.utils.metadata_routing import WARN, MetadataRequest, get_routing_for_object
 
 from skcara._engine.problem import Problem, Targets
 from skcara._estimators.sources import complete_rows, describe_mismatch, is_estimator, learn_atoms
 from skcara._estimators.transformer import ConvexCoder
-from skcara._typing import Array, Matrix
-from skcara._validation import nonfinite
+from skcara._typing import Matrix
+from skcara._validation import labels, nonfinite
 from skcara._validation.arrays import check_matrix
 from skcara._validation.constraints import FLAG, is_real
+from skcara._validation.containers import in_memory
 from skcara._validation.docs import documented
-from skcara._validation.labels import (
-    check_same_features,
-    feature_labels,
-    is_tabular,
-    row_names,
-    telling,
-)
 from skcara._validation.options import Options
 from skcara._validation.warning import warn
 
@@ -55,16 +49,7 @@ class SparseProjector(ConvexCoder):
     ArchetypalAnalysis : Learns a few atoms whose hull comes close to the rows.
     sklearn.decomposition.SparseCoder : Sparse codes that need not be convex weights.
 
-    Notes
-    -----
-    After `fit`, a change to `atoms`, `eps`, `relative` or `feature_weights` waits for the next
-    `fit`, and each call warns of it. The other parameters act at once.
-
-    References
-    ----------
-    .. [1] C. W. Combettes and S. Pokutta, "Revisiting the approximate Carathéodory problem via
-       the Frank-Wolfe algorithm", arXiv:1911.04415.
-    .. [2] P. Wolfe, "Finding the nearest point in a polytope", Mathematical Programming, 1976.
+    {coder_notes}
 
     Examples
     --------
@@ -90,8 +75,10 @@ class SparseProjector(ConvexCoder):
     fit_scale: bool
     memory: Any
 
-    # False, so that weights which are routed to a later step pass by without an error.
-    __metadata_request__fit: ClassVar = {"sample_weight": False}
+    # `fit` only passes weights on, so the learner's request decides unless the user sets one here.
+    # WARN marks that they have not, and `get_metadata_routing` replaces it.
+    __metadata_request__fit: ClassVar = {"sample_weight": WARN}
+    _auto_request_sample_weight = False
 
     def __init__(
         self,
@@ -118,6 +105,7 @@ class SparseProjector(ConvexCoder):
     ) -> None:
         self._keep(locals())
 
+    @documented
     def fit(self, X: Matrix, y: Any = None, **params: Any) -> Any:
         """Take or learn the atoms. No target is solved for yet.
 
@@ -125,20 +113,15 @@ class SparseProjector(ConvexCoder):
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
             The atoms themselves if `atoms` is None, and otherwise the training rows.
-        y : array-like, default=None
-            Passed on to an `atoms` estimator, and otherwise ignored.
-        **params : dict
-            Passed on to the `fit` of an `atoms` estimator: ``sample_weight``, for example.
+        {passed_to_learner}
 
-        Returns
-        -------
-        self
-            The fitted estimator.
+        {returns_self}
         """
         with self._afresh():
-            self._fit(X, y, params)
+            self._fit(in_memory(X), y, params)
         return self
 
+    @documented
     def fit_transform(self, X: Matrix, y: Any = None, **params: Any) -> Matrix:
         """Fit, and return the weights of the same rows.
 
@@ -149,17 +132,14 @@ class SparseProjector(ConvexCoder):
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
             The rows to fit on and to code.
-        y : array-like, default=None
-            Passed on to an `atoms` estimator, and otherwise ignored.
-        **params : dict
-            Passed on to the `fit` of an `atoms` estimator: ``sample_weight``, for example.
+        {passed_to_learner}
 
         Returns
         -------
         sparse matrix or ndarray of shape (n_samples, n_atoms)
             The weights, as from `transform`.
         """
-        self.fit(X, y, **params)
+        self.fit(X := in_memory(X), y, **params)
         problem = self._pose(X)
         if self.leave_one_out:
             return self._leave_one_out_weights(problem)
@@ -177,26 +157,6 @@ class SparseProjector(ConvexCoder):
             )
         return weights
 
-    def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Return the name of each column of the weights.
-
-        Parameters
-        ----------
-        input_features : array-like of str, default=None
-            Only checked against the names seen in `fit`.
-
-        Returns
-        -------
-        ndarray of str
-            The atoms' labels if they came from a DataFrame whose index holds distinct strings, and
-            otherwise the lower-case class name followed by 0, 1, and so on.
-        """
-        numbered = super().get_feature_names_out(input_features)
-        names = self._atom_names
-        if names is None or not all(isinstance(name, str) for name in names):
-            return numbered
-        return names.astype(object) if len(set(names)) == len(numbered) else numbered
-
     def get_metadata_routing(self) -> MetadataRequest:
         """Return what this estimator requests for itself, and what its `atoms` estimator does.
 
@@ -209,10 +169,12 @@ class SparseProjector(ConvexCoder):
         if "sample_weight" not in own.score.requests:  # Requests that an older version pickled.
             own.score.add_request(param="sample_weight", alias=True)
         theirs = get_routing_for_object(self.atoms if is_estimator(self.atoms) else None)
-        if isinstance(theirs, MetadataRequest):
-            for name, alias in theirs.fit.requests.items():
-                if alias and not own.fit.requests.get(name):
-                    own.fit.add_request(param=name, alias=alias)
+        requests = theirs.fit.requests if isinstance(theirs, MetadataRequest) else {}
+        # With False, weights that are routed to a later step pass by without an error.
+        wanted = {"sample_weight": False} | {name: at for name, at in requests.items() if at}
+        for name, alias in wanted.items():
+            if own.fit.requests.get(name, WARN) == WARN:
+                own.fit.add_request(param=name, alias=alias)
         return own
 
     def _fit(self, X: Matrix, y: Any, params: dict[str, Any]) -> None:
@@ -224,10 +186,12 @@ class SparseProjector(ConvexCoder):
             if self.leave_one_out and self.n_atoms_ < 2:
                 raise ValueError("leave_one_out=True needs at least 2 rows, but X has 1 sample.")
             return
-        source = self.atoms
+        source, names = in_memory(self.atoms), None
         if is_estimator(source):
             self.atoms_estimator_, source = learn_atoms(source, rows, X, y, params, self.memory)
-        self._take_atoms(self._check_atoms(source, X), row_names(source), source)
+            names = getattr(self.atoms_estimator_, "_atom_names", None)
+        names = labels.row_names(source) if names is None else names
+        self._take_atoms(self._check_atoms(source, X), names, source)
         if message := self._describe_mismatch(rows):
             warn(message)
 
@@ -259,15 +223,15 @@ class SparseProjector(ConvexCoder):
         learner = getattr(self, "atoms_estimator_", None)
         learned = getattr(learner, "feature_names_in_", None)
         seen = getattr(learner, "_feature_labels", None) if learned is None else list(learned)
-        labels = feature_labels(source) or seen
-        frames = is_tabular(X) and (is_tabular(source) or learned is not None)
-        check_same_features(self._feature_labels, labels, frames=frames)
+        columns = labels.feature_labels(source) or seen
+        frames = labels.is_tabular(X) and (labels.is_tabular(source) or learned is not None)
+        labels.check_same_features(self._feature_labels, columns, frames=frames)
         if atoms.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"The atoms have {atoms.shape[1]} features, but X has {self.n_features_in_}. "
                 "Atoms are rows, and must pass through the same preprocessing as X."
             )
-        self._feature_labels = telling(self._feature_labels, labels)  # For later targets to match.
+        self._feature_labels = labels.telling(self._feature_labels, columns)  # For later targets.
         return atoms
 
     def _describe_mismatch(self, rows: Matrix) -> str | None:
@@ -280,7 +244,7 @@ class SparseProjector(ConvexCoder):
         rows = problem.targets.X
         if rows.shape[0] == self.n_atoms_:
             return self._weights(problem._replace(targets=Targets(rows, leave_one_out=True)))
-        # Target i leaves out atom i. Rows with gaps are not atoms, so they are put last.
+        # Target i leaves out atom i. Incomplete rows are not atoms, so they are put last.
         order = np.argsort(nonfinite.dead_and_incomplete(rows)[1], kind="stable")
         targets = Targets(rows[order], leave_one_out=True)
         return self._weights(Problem(problem.hull, targets))[np.argsort(order)]
@@ -316,16 +280,7 @@ class SparseConvexApproximator(SparseProjector):
     sparsity_path : The answers for several values of `eps` from one run.
     ArchetypalAnalysis : Learns a few atoms whose hull comes close to the rows.
 
-    Notes
-    -----
-    After `fit`, a change to `atoms`, `eps`, `relative` or `feature_weights` waits for the next
-    `fit`, and each call warns of it. The other parameters act at once.
-
-    References
-    ----------
-    .. [1] C. W. Combettes and S. Pokutta, "Revisiting the approximate Carathéodory problem via
-       the Frank-Wolfe algorithm", arXiv:1911.04415.
-    .. [2] P. Wolfe, "Finding the nearest point in a polytope", Mathematical Programming, 1976.
+    {coder_notes}
 
     Examples
     --------

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,11 @@ from sklearn.utils import _safe_indexing, get_tags
 from sklearn.utils.validation import check_memory
 
 from skcara._engine.diagnostics import are_directions, missed_a_scaler
+from skcara._runtime.replay import record_warnings, replay_warnings
 from skcara._typing import Ints, Matrix
 from skcara._validation import nonfinite
 from skcara._validation.arrays import as_floats, shape_of
-from skcara._validation.containers import in_memory
+from skcara._validation.containers import in_memory, is_table, values_of
 from skcara._validation.labels import feature_labels, is_tabular, row_names
 from skcara._validation.warning import warn
 
@@ -49,7 +49,7 @@ def complete_rows(rows: Matrix, X: Matrix, consequence: str, learner: Any = None
     """Return the training rows that lack no feature which another has, or None if all do.
 
     An atom may lack only the features that all atoms lack. Other rows are set aside, so that data
-    with gaps can be cross-validated. If that is half of the rows or more, the data are refused.
+    with missing values can be cross-validated. If they are half or more, the data are refused.
     """
     if nonfinite.is_finite(rows):
         return None
@@ -77,8 +77,10 @@ def learn_atoms(
     """
     if is_frozen(learner):
         return learner.fit(X, y), atoms_of(learner)
-    is_live = None
-    X = rows if np.ma.isMaskedArray(X) else X  # Other libraries would ignore the mask.
+    is_live, y, params = None, in_memory(y), {name: in_memory(at) for name, at in params.items()}
+    # Other libraries would ignore a mask, and fail on sparse columns of different types.
+    if np.ma.isMaskedArray(X) or (sparse.issparse(rows) and is_table(X) and len({*X.dtypes}) > 1):
+        X = rows
     if not (nonfinite.is_finite(rows) or _takes_missing_values(learner)):
         if (kept := complete_rows(rows, X, "learn the atoms", learner)) is not None:
             y = _select(y, kept, rows)
@@ -134,12 +136,8 @@ def _cached_fit(
     # For a function that it has met before, joblib leaves a new folder without the record of its
     # code, and the next process then misses the cache. So this is a new function each time.
     def fit(learner: Any, key: Any) -> tuple[Any, Any]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            fitted = learner.fit(X, y, **params)
-        return fitted, list(dict.fromkeys((str(each.message), each.category) for each in caught))
+        return record_warnings(lambda: learner.fit(X, y, **params))
 
-    # X itself is not hashed: a lazy frame hashes the same after its file has changed.
     data = type(X).__name__, _contents(rows), feature_labels(X), row_names(X)
     versions = [
         getattr(sys.modules.get(name), "__version__", None) for name in ("skcara", "sklearn")
@@ -147,8 +145,7 @@ def _cached_fit(
     key = versions, data, _contents(y), {name: _contents(value) for name, value in params.items()}
     memory = check_memory(os.fspath(memory) if isinstance(memory, os.PathLike) else memory)
     fitted, caught = memory.cache(fit)(learner, key)
-    for message, category in caught:
-        warn(message, category)
+    replay_warnings(caught)
     return fitted
 
 
@@ -157,7 +154,11 @@ def _contents(value: Any) -> Any:
     if sparse.issparse(value):
         value = value.tocsr()
         return value.shape, value.data, value.indices, value.indptr
-    return (value.data, np.ma.getmaskarray(value)) if np.ma.isMaskedArray(value) else value
+    if np.ma.isMaskedArray(value):
+        return value.data, np.ma.getmaskarray(value)
+    if hasattr(type(value), "__array__"):  # It may only refer to a file, as xarray's and h5py's do.
+        return np.asarray(values_of(value)), feature_labels(value), row_names(value)
+    return value
 
 
 def _takes_missing_values(estimator: Any) -> bool:
@@ -166,5 +167,4 @@ def _takes_missing_values(estimator: Any) -> bool:
 
 def _select(value: Any, kept: Ints, rows: Matrix) -> Any:
     """Return the kept entries of whatever has one for each row."""
-    value = in_memory(value)
     return _safe_indexing(value, kept) if shape_of(value)[:1] == rows.shape[:1] else value

@@ -8,10 +8,11 @@ import numpy as np
 
 
 class Constraint(NamedTuple):
-    """What a parameter may be: a test, and the words that finish "must be ..."."""
+    """What a parameter may be: a test, the words that finish "must be ...", and its type."""
 
     holds: Callable[[Any], bool]
     description: str
+    kind: str = ""  # As a docstring gives it.
 
     def check(self, name: str, value: Any) -> None:
         if not self.holds(value):
@@ -30,6 +31,7 @@ def one_of(*choices: str) -> Constraint:
     return Constraint(
         lambda value: isinstance(value, str) and value in choices,
         "one of " + ", ".join(map(repr, choices)),
+        '{"' + '", "'.join(choices) + '"}',
     )
 
 
@@ -37,17 +39,17 @@ def word_or(word: str, constraint: Constraint) -> Constraint:
     return Constraint(
         lambda value: value == word if isinstance(value, str) else constraint.holds(value),
         f"{word!r} or {constraint.description}",
+        f'"{word}" or {constraint.kind}',
     )
 
 
 def optional(constraint: Constraint) -> Constraint:
-    return Constraint(
-        lambda value: value is None or constraint.holds(value), f"None or {constraint.description}"
-    )
+    holds, description, kind = constraint
+    return Constraint(lambda value: value is None or holds(value), f"None or {description}", kind)
 
 
-EXPONENT = Constraint(lambda p: is_real(p) and p >= 1, "a number from 1 to np.inf")
-COUNT = Constraint(lambda n: is_integer(n) and n >= 1, "an integer of at least 1")
+EXPONENT = Constraint(lambda p: is_real(p) and p >= 1, "a number from 1 to np.inf", "float")
+COUNT = Constraint(lambda n: is_integer(n) and n >= 1, "an integer of at least 1", "int")
 POSITIVE = Constraint(lambda x: is_real(x) and 0 < x < np.inf, "a finite number above 0")
 NON_NEGATIVE = Constraint(lambda x: is_real(x) and 0 <= x < np.inf, "a finite number of at least 0")
-FLAG = Constraint(lambda flag: isinstance(flag, (bool, np.bool_)), "True or False")
+FLAG = Constraint(lambda flag: isinstance(flag, (bool, np.bool_)), "True or False", "bool")

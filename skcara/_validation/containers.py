@@ -6,15 +6,19 @@ asking an instance would mistake a column named `iloc` or `_mask` for the real t
 
 import datetime
 import functools
+import re
 import sys
 from collections import defaultdict
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from sklearn import get_config
 
 from skcara._typing import Array
 
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 @functools.lru_cache(maxsize=256)
@@ -22,7 +26,7 @@ def _identify(cls: type) -> tuple[str | None, bool]:
     """Return the class's library, and whether it is a table. No library is imported for this."""
     bases = {(base.__module__.partition(".")[0], base.__name__) for base in cls.__mro__}
     for name, tables, others in (
-        ("polars", ["DataFrame"], ["Series"]),
+        ("polars", ["DataFrame", "LazyFrame"], ["Series"]),
         ("pyarrow", ["Table", "RecordBatch"], ["Array", "ChunkedArray"]),
         ("xarray", [], ["DataArray"]),
         ("dask", ["DataFrame"], ["Series"]),
@@ -46,22 +50,63 @@ def is_table(value: Any) -> bool:
 
 
 def in_memory(value: Any) -> Any:
-    """Compute a Dask frame and make a record batch a table, whose names scikit-learn can read."""
-    if (name := library(value)) == "dask":
+    """Compute a lazy array or frame, and give a table exactly one column for each feature."""
+    if (name := library(value)) is None:
+        return value.compute() if _is_dask_array(value) else value
+    if name == "dask":
         return value.compute()
-    if name == "pyarrow" and is_table(value):
-        return sys.modules["pyarrow"].table(value)
-    return value
+    if name == "pandas" or not is_table(value):
+        return value
+    if name == "polars":
+        value, index = _unnested(value.collect() if _is_lazy(value) else value), []
+    else:
+        if isinstance(value, (arrow := sys.modules["pyarrow"]).RecordBatch):
+            value = arrow.Table.from_batches([value])  # scikit-learn reads only a table's names.
+        index = (value.schema.pandas_metadata or {}).get("index_columns", [])
+    # pandas saves its index as columns, of which only Arrow's metadata or their names tell.
+    names = value.columns if name == "polars" else value.schema.names
+    kept = [at for at, label in enumerate(names) if not (label in index or _INDEX.fullmatch(label))]
+    if len(kept) == len(names):
+        return value
+    return value[:, kept] if name == "polars" else value.select(kept)
+
+
+def _is_dask_array(value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
+
+
+def _is_lazy(table: Any) -> bool:
+    return isinstance(table, getattr(sys.modules.get("polars"), "LazyFrame", ()))
+
+
+def _unnested(frame: Any) -> Any:
+    """Split each polars Array or Struct column into columns such as size_0 and size_1."""
+    polars, columns = sys.modules["polars"], []
+    if not any(kind in (polars.Array, polars.Struct) for kind in set(frame.dtypes)):
+        return frame
+    for column in frame:
+        if column.dtype == polars.Array:
+            parts = {at: column.arr.get(at) for at in range(column.dtype.size)}
+        else:
+            parts = column.struct.unnest().to_dict() if column.dtype == polars.Struct else {}
+        columns += [part.alias(f"{column.name}_{at}") for at, part in parts.items()] or [column]
+    return _unnested(polars.DataFrame(columns))
+
+
+def csr_class() -> Any:
+    """Return the kind of CSR matrix that scikit-learn is configured to give."""
+    wants_array = get_config().get("sparse_interface") == "sparray"
+    return sparse.csr_array if wants_array else sparse.csr_matrix
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
     """Return the shape of any array-like, even one that takes no part in NumPy's functions."""
     if library(value) == "dask":
         return (len(value), *value.shape[1:])
-    shape = getattr(value, "shape", None)
+    shape: Any = getattr(in_memory(value) if is_table(value) else value, "shape", None)
     # A Dask array that came from a frame has NaN for its length.
     is_known = shape is not None and all(length == length for length in shape)
-    return tuple(value.shape if is_known else np.asarray(value).shape)
+    return tuple(shape if is_known else np.asarray(value).shape)
 
 
 def take_rows(matrix: Any, rows: slice | Array) -> Any:
@@ -72,17 +117,20 @@ def take_rows(matrix: Any, rows: slice | Array) -> Any:
 
 
 def column_labels(table: Any) -> list[Any]:
-    if library(table) == "pyarrow":
-        return table.schema.names
-    return table.columns if library(table) == "polars" else table.columns.tolist()
+    if library(table) in ("pandas", "dask"):
+        return table.columns.tolist()
+    table = in_memory(table.clear() if _is_lazy(table) else table)
+    return table.columns if library(table) == "polars" else table.schema.names
 
 
 def values_of(value: Any) -> Any:
-    """Return a container's values, of any type, with NaN or None in the gaps.
+    """Return a container's values, of any type, with NaN or None for missing values.
 
     A sparse or masked array, or an object that is no known container, is returned as it is.
     """
-    value = in_memory(value)
+    is_dask, value = _is_dask_array(value), in_memory(value)
+    if is_dask and np.ma.is_masked(value):  # The caller could not see this mask.
+        return np.where(value.mask, np.nan, value.data)
     if is_table(value):
         columns = _columns(value)
         alike = len({column.dtype.kind in "biuf" for column in columns}) == 1
@@ -103,16 +151,14 @@ def values_of(value: Any) -> Any:
 
 def numbers_of(value: Any, name: str) -> Any:
     """Return `values_of`, but refuse by name a table's columns that are not numbers."""
-    value = in_memory(value)
     if not is_table(value):
         return values_of(value)
-    if (whole := _converted_whole(value)) is not None:
+    if (whole := _converted_whole(value := in_memory(value))) is not None:
         return whole
     columns = _columns(value)
     _refuse_other_columns(columns, column_labels(value), name)
     alike = all(column.dtype == columns[0].dtype != object for column in columns)
-    rows = [column.T for column in columns]
-    return np.vstack(rows, dtype=None if alike else np.float64, casting="unsafe").T
+    return np.vstack(columns, dtype=None if alike else np.float64, casting="unsafe").T
 
 
 def _converted_whole(table: Any) -> Any:
@@ -125,7 +171,10 @@ def _converted_whole(table: Any) -> Any:
             return table.to_numpy(np.result_type(*dtypes))
         # A sparse column that is filled with anything but 0 has no form as a sparse matrix.
         if all(getattr(dtype, "fill_value", None) in {0} for dtype in dtypes):
-            return table.set_axis(range(table.shape[1]), axis=1).sparse.to_coo()
+            table = table.set_axis(range(table.shape[1]), axis=1)
+            if len(kinds := {dtype.subtype for dtype in dtypes}) > 1:  # Booleans beside numbers.
+                table = table.astype(sys.modules["pandas"].SparseDtype(np.result_type(*kinds), 0))
+            return table.sparse.to_coo()
     elif library(table) == "polars" and len(dtypes := set(table.dtypes)) == 1:
         dtype = dtypes.pop()
         if dtype.is_float() or (dtype.is_integer() and not any(table.null_count().row(0))):
@@ -140,7 +189,7 @@ def _columns(table: Any) -> list[Array]:
 
 
 def _vector(column: Any) -> Array:
-    """Return one column's values. Integers with gaps become float64, and are otherwise kept."""
+    """Return one column's values. Integers become float64 only if some are missing."""
     if library(column) == "polars":
         widened = column.dtype.is_integer() and column.null_count()  # Or small ones turn float32.
         return (column.cast(float) if widened else column).to_numpy()
@@ -155,7 +204,7 @@ def _vector(column: Any) -> Array:
         return column.to_numpy(np.float64, na_value=np.nan)
     if not column.hasnans:
         return np.asarray(column)
-    # By way of objects, since pandas would cast a categorical's gaps to its categories' type.
+    # By way of objects, since pandas would cast missing values to a categorical's own type.
     return column.astype(object).to_numpy(object, na_value=np.nan)
 
 
@@ -175,7 +224,7 @@ def _refuse_other_columns(columns: list[Array], labels: list[Any], name: str) ->
 
 @functools.lru_cache(maxsize=256)
 def _fault(cls: type) -> str:
-    """Return what a message calls values of this type, or "" if they are real numbers or gaps."""
+    """Return what a message calls values of this type, or "" for real numbers and None."""
     if issubclass(cls, (str, bytes)):
         return "text"
     if issubclass(cls, _TIMES) or cls.__name__ == "Period":

@@ -9,65 +9,91 @@ from skcara._validation.options import DECLARED
 
 T = TypeVar("T")
 
-_SHARED_PASSAGES = {
-    "X": """
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets. A 1-D array is one target.
-    """,
-    "V": """
-        V : array-like or sparse matrix of shape (n_atoms, n_features), or Domain
-            The atoms, or any convex set from `skcara.domains` or of your own.
-    """,
-    "features_seen": """
-        n_features_in_ : int
-            The number of features seen in `fit`.
-        feature_names_in_ : ndarray of shape (n_features,)
-            Their names, if `fit` was given a frame whose columns are all named by strings.
-    """,
-    "fitted": """
-        atoms_ : ndarray or sparse matrix of shape (n_atoms, n_features)
-            A read-only copy of the atoms.
-        n_atoms_ : int
-            The number of atoms.
-        eps_ : float
-            The accuracy used, in the data's units.
-    """,
-    "learner": """
-        atoms_estimator_ : estimator
-            The fitted clone of `atoms`, if that is an estimator.
-    """,
-    # The arguments and results of `skcara.bounds`.
-    "smooth_p": """
-        p : float, default=2
-            The norm of the error, with 2 ≤ p < ∞.
-    """,
-    "nonsmooth_parameters": """
-        diameter : float
-            The set's diameter in **ℓ2**, whatever `p` is.
-        p : float
-            The norm of the error, with 1 ≤ p < 2 or p = ∞.
-        eps : float
-            The accuracy.
-        n_features : int, default=None
-            The dimension. It is needed only for p < 2.
-    """,
-    "diameter": """
-        diameter : float
-            The set's ℓp diameter.
-    """,
-    "distance": """
-        distance : float
-            The ℓp distance from the target to the set, or a positive lower bound on it.
-    """,
-    "accuracy": """
-        eps : float
-            The accuracy.
-    """,
-    "upper_bound": """
-        cardinality : int
-            An upper bound.
-    """,
-}
+# Each passage follows its [name]. Those from [smooth_p] on belong to `skcara.bounds`.
+_TEXT = """
+[targets]
+X : array-like or sparse matrix of shape (n_targets, n_features)
+    The targets.
+[training_rows]
+X : array-like or sparse matrix of shape (n_samples, n_features)
+    The training rows.
+[ignored_y]
+y : None
+    Ignored.
+[sample_weight]
+sample_weight : array-like of shape (n_samples,), default=None
+    How much each row counts.
+[returns_self]
+Returns
+-------
+self
+    The fitted estimator.
+[ax]
+ax : matplotlib.axes.Axes, default=None
+    Where to draw. None makes a new figure.
+[passed_to_learner]
+y : array-like, default=None
+    Passed on to an `atoms` estimator, and otherwise ignored.
+**params : dict
+    Passed on to the `fit` of an `atoms` estimator: ``sample_weight``, for example.
+[coder_notes]
+Notes
+-----
+After `fit`, a change to `atoms`, `eps`, `relative` or `feature_weights` waits for the next
+`fit`, and each call warns of it. The other parameters act at once.
+
+References
+----------
+.. [1] C. W. Combettes and S. Pokutta, "Revisiting the approximate Carathéodory problem via
+   the Frank-Wolfe algorithm", arXiv:1911.04415.
+.. [2] P. Wolfe, "Finding the nearest point in a polytope", Mathematical Programming, 1976.
+[X]
+X : array-like or sparse matrix of shape (n_targets, n_features)
+    The targets. A 1-D array is one target.
+[V]
+V : array-like or sparse matrix of shape (n_atoms, n_features), or Domain
+    The atoms, or any convex set from `skcara.domains` or of your own.
+[features_seen]
+n_features_in_ : int
+    The number of features seen in `fit`.
+feature_names_in_ : ndarray of shape (n_features,)
+    Their names, if `fit` was given a frame whose columns are all named by strings.
+[fitted]
+atoms_ : ndarray or sparse matrix of shape (n_atoms, n_features)
+    A read-only copy of the atoms.
+n_atoms_ : int
+    The number of atoms.
+eps_ : float
+    The accuracy used, in the data's units.
+[learner]
+atoms_estimator_ : estimator
+    The fitted clone of `atoms`, if that is an estimator.
+[smooth_p]
+p : float, default=2
+    The norm of the error, with 2 ≤ p < ∞.
+[nonsmooth_parameters]
+diameter : float
+    The set's diameter in **ℓ2**, whatever `p` is.
+p : float
+    The norm of the error, with 1 ≤ p < 2 or p = ∞.
+eps : float
+    The accuracy.
+n_features : int, default=None
+    The dimension. It is needed only for p < 2.
+[diameter]
+diameter : float
+    The set's ℓp diameter.
+[distance]
+distance : float
+    The ℓp distance from the target to the set, or a positive lower bound on it.
+[accuracy]
+eps : float
+    The accuracy.
+[upper_bound]
+cardinality : int
+    An upper bound.
+"""
+_SHARED_PASSAGES = dict(re.findall(r"^\[(\w+)\]\n(.*?)(?=^\[|\Z)", _TEXT, re.MULTILINE | re.DOTALL))
 
 
 def documented(public: T) -> T:
@@ -81,7 +107,7 @@ def documented(public: T) -> T:
 
     def describe(name: str) -> str:
         if name in _SHARED_PASSAGES:
-            return textwrap.dedent(_SHARED_PASSAGES[name]).strip()
+            return _SHARED_PASSAGES[name].strip()
         option = DECLARED[name]
         default = _literal(parameters[name].default)
         text = textwrap.indent(inspect.cleandoc(option.description), "    ")

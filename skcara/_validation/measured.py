@@ -91,7 +91,7 @@ def check_allowed(given: Any, targets: Matrix, n_atoms: int, atom_names: Array |
 def skipping_dead_features(
     weights: Floats | None, atoms: Matrix, name: str, nan_policy: str | None, labelled: Any = None
 ) -> Floats | None:
-    """Return feature weights that are 0 where every atom is NaN. Refuse atoms with other gaps."""
+    """Return feature weights that are 0 where every atom is NaN. Refuse any other NaN."""
     if nonfinite.is_finite(atoms):
         return weights
     nonfinite.check_finite(atoms, name, nan_policy, labelled)
@@ -137,7 +137,7 @@ def _n_rows(matrix: Matrix) -> int:
 
 
 def check_values(y: Any, X: Matrix, owner: Any, nan_policy: str | None = None) -> Floats:
-    """Return a dense float64 copy of `y`. `nan_policy` is None where `y` can have no gaps."""
+    """Return a dense float64 copy of `y`. `nan_policy` is None where `y` must be complete."""
     _check_given(y, X, owner)
     values = check_matrix(y, "y", finite=False, single_row=True, nan_policy="omit")
     values = np.array(values.toarray() if sparse.issparse(values) else values, np.float64)

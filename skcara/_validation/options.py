@@ -12,17 +12,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
-from skcara._validation.constraints import (
-    COUNT,
-    EXPONENT,
-    FLAG,
-    NON_NEGATIVE,
-    Constraint,
-    is_integer,
-    one_of,
-    optional,
-    word_or,
-)
+from skcara._validation import constraints
+from skcara._validation.constraints import COUNT, FLAG, Constraint, is_integer, one_of, optional
 
 # The step sizes that have a meaning for each solver. The first is its default.
 _STEPS = {
@@ -40,11 +31,13 @@ _AUTO_EPS = 0.01
 _ATOM_INDEX = Constraint(
     lambda index: is_integer(index) and index >= 0,
     "the index of an atom (the functions also take a matrix of weights)",
+    "int",
 )
-_N_JOBS = optional(Constraint(lambda n: is_integer(n) and n != 0, "an integer other than 0"))
+_N_JOBS = optional(Constraint(lambda n: is_integer(n) and n != 0, "an integer other than 0", "int"))
 _VERBOSE = Constraint(
     lambda level: FLAG.holds(level) or (is_integer(level) and level >= 0),
     "True, False or an integer of at least 0",
+    "bool or int",
 )
 _MEMORY = Constraint(
     lambda memory: isinstance(memory, (str, os.PathLike)) or hasattr(memory, "cache"),
@@ -65,113 +58,94 @@ class Option(NamedTuple):
             self.constraint.check(name, value)
 
 
-def _option(default: Any, constraint: Constraint, kind: str, description: str) -> Any:
-    return field(
-        default=default, metadata={"option": Option(default, constraint, kind, description)}
-    )
+def _option(default: Any, constraint: Constraint, description: str) -> Any:
+    option = Option(default, constraint, constraint.kind, description)
+    return field(default=default, metadata={"option": option})
 
 
 @dataclass(frozen=True)
 class Options:
     """Everything about a solve but its arrays and its tolerance."""
 
-    p: float = _option(
-        2,
-        EXPONENT,
-        "float",
-        "The norm in which the error is measured: any number from 1 to ``np.inf``.",
-    )
+    p: float = _option(2, constraints.EXPONENT, "The error's ℓp norm, from 1 to ``np.inf``.")
     relative: bool = _option(
-        False,
-        FLAG,
-        "bool",
-        "Whether a numeric `eps` is a fraction of the radius, so that one grid suits every `p`.",
+        False, FLAG, "Whether `eps` is a fraction of the radius, so one grid suits every `p`."
     )
     solver: str = _option(
         "fcfw",
         one_of(*_STEPS),
-        '{"fcfw", "fw", "afw", "pfw", "nep", "hcgs"}',
         """The Frank-Wolfe variant: fully corrective, plain, away-step, pairwise, nearest extreme
-        point, or hybrid smoothing. Each takes every `p`.""",
+        point, or hybrid smoothing. Each works with every `p`.""",
     )
     step: str = _option(
         "auto",
         one_of("auto", *_STEPS["fw"]),
-        '{"auto", "line_search", "closed_loop", "open_loop"}',
-        """The step size. ``"auto"`` is the open loop for ``"nep"`` and ``"hcgs"``, and line search
-        for the others. ``"fcfw"`` takes only line search, and ``"afw"`` and ``"pfw"`` take no
-        open loop.""",
+        """The step size rule. ``"auto"`` is ``"open_loop"`` for ``"nep"`` and ``"hcgs"``, and
+        ``"line_search"`` for the others. ``"fcfw"`` accepts only ``"line_search"``, and ``"afw"``
+        and ``"pfw"`` do not accept ``"open_loop"``.""",
     )
     init: str | int = _option(
         "nearest",
-        word_or("nearest", _ATOM_INDEX),
-        '"nearest" or int',
+        constraints.word_or("nearest", _ATOM_INDEX),
         """Where each target starts: at its nearest atom in ℓp, or at the atom with this index. The
         functions also take convex weights to start from, as a matrix of shape (n_targets,
-        n_atoms). A domain takes only ``"nearest"``.""",
+        n_atoms). A domain accepts only ``"nearest"``.""",
     )
-    max_atoms: int | None = _option(
-        None, optional(COUNT), "int", "The most atoms that a target may use."
-    )
+    max_atoms: int | None = _option(None, optional(COUNT), "The most atoms that a target may use.")
     max_steps: int | None = _option(
         None,
         optional(COUNT),
-        "int",
         """The most steps for a target; each adds an atom and updates the weights. The default is
         100,000, or for ``"fcfw"`` 1,000 + 100 min(n_atoms, n_features + 1).""",
     )
     refine: bool | str = _option(
         False,
-        word_or("exact", FLAG),
-        'bool or "exact"',
-        """Whether to spend more time exchanging atoms, to meet the same guarantee with fewer or,
-        where `max_atoms` is in the way, to lower the error. ``"exact"``, for p = 2 and listed
-        atoms, searches on until the support is proved the best, up to a limit on the work.""",
+        constraints.word_or("exact", FLAG),
+        """Whether to spend more time exchanging atoms, to meet the same guarantee with fewer atoms.
+        If `max_atoms` prevents the guarantee, this lowers the error instead. ``"exact"`` searches
+        until the support is proved optimal or a work limit is reached. It needs p = 2 and a matrix
+        of atoms.""",
     )
     nan_policy: str = _option(
         "raise",
         one_of("raise", "omit"),
-        '{"raise", "omit"}',
-        """With ``"omit"``, a NaN, masked entry or null in a target is a feature that it lacks, and
-        a feature that is NaN in every atom is skipped for all. An atom can have no other gap.
-        Infinity is always refused.""",
+        """What to do with missing values (NaN, masked entries or nulls). ``"omit"`` fits each
+        target on the features that it has. An atom may have a missing value only in a feature that
+        is missing in every atom, and that feature is ignored. Infinity is always an error.""",
     )
     fit_scale: bool = _option(
         False,
         FLAG,
-        "bool",
-        """Whether to fit each target x by c ≥ 0 times a combination, for brightness, shade or other
-        units. `eps` is then multiplied by ‖x‖ over the length of the longest atom, so the weights
-        do not depend on the size of x. The hull must not hold the origin.""",
+        """Whether to fit each target x by a convex combination times a factor c ≥ 0, which absorbs
+        differences in brightness or units. `eps` is then multiplied by ‖x‖ divided by the norm of
+        the longest atom, so scaling x does not change its weights. The hull must not contain the
+        origin.""",
     )
     ties: str = _option(
         "any",
         one_of("any", "nearest"),
-        '{"any", "nearest"}',
-        """Which weights to give where several make the same point. ``"nearest"`` takes those with
-        the least weighted sum of squared ℓ2 distances from the target to its atoms: inside the
-        hull, the Delaunay simplex. It acts only at ``eps=0`` without `max_atoms`.""",
+        """Which weights to return if several give the same point. ``"nearest"`` minimises the
+        weighted sum of squared ℓ2 distances from the target to its atoms, which inside the hull
+        gives the Delaunay simplex. It applies only at ``eps=0`` without `max_atoms`.""",
     )
     on_outside: str = _option(
         "warn",
         one_of("warn", "ignore", "raise"),
-        '{"warn", "ignore", "raise"}',
-        "What to do, once a call, if targets prove to be farther than `eps` from the hull.",
+        "What to do, once per call, if some targets are farther than `eps` from the hull.",
     )
     certificate: bool = _option(
-        False, FLAG, "bool", "Whether to keep the dual vectors that prove the lower bounds."
+        False, FLAG, "Whether to keep the dual vectors that prove the lower bounds."
     )
     history: bool = _option(
-        False, FLAG, "bool", "Whether to keep the error, lower bound and cardinality at every step."
+        False, FLAG, "Whether to keep the error, lower bound and cardinality at every step."
     )
     n_jobs: int | None = _option(
         None,
         _N_JOBS,
-        "int",
         """The number of threads, or of workers of the active joblib backend. None means 1 outside
         a ``joblib.parallel_config`` context, and -1 means all. Results do not depend on it.""",
     )
-    verbose: bool | int = _option(False, _VERBOSE, "bool or int", "Whether to show a progress bar.")
+    verbose: bool | int = _option(False, _VERBOSE, "Whether to show a progress bar.")
 
     must_reach: bool = False  # The approximator's guarantee, error ≤ eps, not the projector's.
     float32: bool = False  # Round the finished weights.
@@ -245,7 +219,7 @@ def _cached_options(auto_eps: bool, *values: Any) -> Options:
 DECLARED: dict[str, Option] = _FIELDS | {
     "eps": Option(
         "auto",
-        word_or("auto", NON_NEGATIVE),
+        constraints.word_or("auto", constraints.NON_NEGATIVE),
         'float or "auto"',
         """The accuracy, in the data's units. ``"auto"`` is 1% of the radius, which is the
         greatest ℓp distance from the atoms' mean to an atom. 0 asks for the exact answer:
@@ -255,22 +229,22 @@ DECLARED: dict[str, Option] = _FIELDS | {
         None,
         None,
         "array-like of shape (n_features,)",
-        """A weight s ≥ 0 for each feature, which makes the error (Σ s · abs(r)^p)^(1/p). At p = ∞
-        only s > 0 counts. The radius is in the same norm. The functions also take a row of weights
-        for each target.""",
+        """A weight s ≥ 0 for each feature. The error of a residual r is then
+        (Σ s · abs(r)^p)^(1/p), and the radius is measured in the same norm. At p = ∞ it matters
+        only whether s is 0. The functions also take a row of weights for each target.""",
     ),
     "allowed": Option(
         None,
         None,
         "boolean array or sparse matrix of shape (n_targets, n_atoms)",
-        """The atoms that each target may use. Its distance to the hull, and the proof, are over
-        those atoms alone.""",
+        """The atoms that each target may use. Its distance and lower bound then refer to the hull
+        of those atoms.""",
     ),
     "atoms": Option(
         None,
         None,
         "array-like, DataFrame or estimator",
-        """The dictionary. None takes the rows given to `fit`. An estimator is cloned and fitted on
+        """The atoms. None takes the rows given to `fit`. An estimator is cloned and fitted on
         those rows, and its ``archetypes_``, ``cluster_centers_`` or ``components_`` are used. One
         inside ``FrozenEstimator`` is not fitted again.""",
     ),
@@ -280,8 +254,9 @@ DECLARED: dict[str, Option] = _FIELDS | {
         "str, path or joblib.Memory",
         """A folder in which to cache the fit of an `atoms` estimator, so that a search over the
         coder's own parameters learns the atoms once for each fold. The key is the estimator's class
-        and parameters, and all arguments of its `fit`. With ``random_state=None`` the first random
-        result is reused. Nothing is ever deleted from the folder.""",
+        name and parameters, and all arguments of its `fit`. So ``random_state=None`` reuses the
+        first result, as does a class whose code has changed. The folder must be writable, and the
+        estimator must pickle. The folder can grow without limit. An upgrade may clear it.""",
     ),
     "leave_one_out": Option(
         False,
@@ -293,10 +268,10 @@ DECLARED: dict[str, Option] = _FIELDS | {
         None,
         optional(COUNT),
         "int",
-        """If set, a target may use only its nearest so many atoms, in the estimator's own norm.
-        With `fit_scale` they are compared at unit length.""",
+        """If set, a target may use only this many of its nearest atoms, in the estimator's norm.
+        With `fit_scale`, targets and atoms are scaled to unit length to find them.""",
     ),
-    "fit_intercept": Option(False, FLAG, "bool", "Whether to fit a constant too. It needs p = 2."),
+    "fit_intercept": Option(False, FLAG, "bool", "Whether to fit an intercept. It needs p = 2."),
     "sparse_output": Option(
         True, FLAG, "bool", "Whether `transform` returns CSR or a dense array."
     ),

@@ -1,7 +1,7 @@
 """Warnings, shown at the user's own line."""
 
-import inspect
 import os
+import sys
 import warnings
 from types import FrameType
 
@@ -24,12 +24,17 @@ class InputWarning(UserWarning):
     """
 
 
-def warn(message: str, category: type[Warning] = InputWarning) -> None:
+def warn(message: str | Warning, category: type[Warning] = InputWarning) -> None:
     """Warn at the line that called into the package."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and _is_internal(frame):
+    warnings.warn(message, category, stacklevel=users_frame()[0])
+
+
+def users_frame() -> tuple[int, FrameType]:
+    """Return the frame that called into the package, and its stack level for the caller."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and _is_internal(frame):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    return level, frame
 
 
 def _is_internal(frame: FrameType) -> bool:

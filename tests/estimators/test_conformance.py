@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.cluster import KMeans
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -28,7 +29,6 @@ pytestmark = pytest.mark.filterwarnings(
 
 ESTIMATORS = [SparseConvexApproximator, SparseProjector]
 VARIANTS = [
-    {},
     {"nan_policy": "omit"},
     *({"p": p} for p in (1, 1.5, 3, np.inf)),
     *({"solver": solver} for solver in ("fw", "afw", "pfw", "nep", "hcgs")),
@@ -42,11 +42,37 @@ def X():
     return np.random.default_rng(0).normal(size=(30, 4))
 
 
+@estimator_checks.parametrize_with_checks([Estimator() for Estimator in ESTIMATORS])
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
 @estimator_checks.parametrize_with_checks(
     [Estimator(**variant) for Estimator in ESTIMATORS for variant in VARIANTS]
 )
-def test_scikit_learn_checks(estimator, check):
+def test_scikit_learn_checks_of_variants(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize(
+    ("base", "name"),
+    [
+        *((SparseProjector, name) for name in ("history", "n_neighbors", "float32", "on_outside")),
+        (skcara.SparseConvexRegressor, "atoms"),
+        (skcara.SparseConvexClassifier, "certificate"),
+    ],
+)
+def test_a_parameter_of_a_subclass_is_not_read_as_an_option(base, name, X):
+    y, mine = X[:, 0] > 0, type("Mine", (base,), {})()
+    setattr(mine, name, "my own")
+    expected, found = (model.fit(X[:20], y[:20]).decompose(X[20:]) for model in (base(), mine))
+    assert_array_equal(found.weights.toarray(), expected.weights.toarray())
+
+
+def test_a_frozen_learner_keeps_the_names_of_its_archetypes(X):
+    learner = skcara.ArchetypalAnalysis(2, random_state=0).fit(X).rename(["low", "high"])
+    coder = SparseProjector(atoms=FrozenEstimator(learner)).fit(X)
+    assert list(coder.get_feature_names_out()) == ["low", "high"]
 
 
 @each_estimator
@@ -153,12 +179,12 @@ def test_docstring_matches_signature(public):
     if public is skcara.Status:
         assert documented_names(public, "Attributes") == [status.name for status in public]
         return
-    # Users read a Decomposition, and never build one.
-    section = "Attributes" if public is skcara.Decomposition else "Parameters"
+    # Users read these, and never build them.
+    section = "Attributes" if public in (skcara.Decomposition, skcara.Description) else "Parameters"
     parameters = (
         [] if public in (Domain, skcara.InputWarning) else inspect.signature(public).parameters
     )
-    expected = [name for name in parameters if name != "self"]
+    expected = [name for name in parameters if name != "self" and not name.startswith("_")]
     assert documented_names(public, section) == expected
 
 

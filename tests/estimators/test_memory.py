@@ -1,21 +1,25 @@
 """`memory` reuses a learner's fit for the same parameters and data, and for nothing else."""
 
 import pickle
+import threading
 import warnings
 
+import dask
+import dask.array as da
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import BaseEstimator, clone
 from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, InconsistentVersionWarning
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV
 
-from skcara import ArchetypalAnalysis, SparseConvexApproximator, SparseProjector
+from skcara import ArchetypalAnalysis, InputWarning, SparseConvexApproximator, SparseProjector
 
 X = np.random.default_rng(0).random((30, 4))
 ONES = np.ones(30)
@@ -95,3 +99,83 @@ def test_a_frozen_estimator_is_not_cached(tmp_path):
     frozen = FrozenEstimator(KMeans(3, random_state=0).fit(X))
     assert SparseProjector(atoms=frozen, memory=tmp_path).fit(X).atoms_estimator_ is frozen
     assert not list(tmp_path.iterdir())
+
+
+@pytest.fixture
+def fit_with(tmp_path, monkeypatch):
+    """A function that makes a cached fit, whose learner calls `action` unless the cache has it."""
+    actions, plain = {}, Unseeded.fit
+    monkeypatch.setattr(
+        Unseeded, "fit", lambda self, *data: (actions[self.size](), plain(self, *data))[1]
+    )
+
+    def fit(action, size=3):
+        actions[size] = action
+        return SparseProjector(atoms=Unseeded(size), memory=tmp_path).fit(X)
+
+    return fit
+
+
+def test_overlapping_fits_record_their_own_warnings_and_leave_the_rest_alone(fit_with):
+    started, ends, threads = threading.Semaphore(0), [threading.Event(), threading.Event()], []
+
+    def learn(at):
+        started.release()
+        ends[at].wait(30)
+        warnings.warn(f"fit {at}", stacklevel=1)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "unwanted")
+        before = list(warnings.filters), warnings.showwarning
+        for at in range(2):
+            threads.append(threading.Thread(target=fit_with, args=[lambda at=at: learn(at), at]))
+            threads[at].start()
+            assert started.acquire(timeout=30)
+        warnings.warn("meanwhile", stacklevel=1)
+        warnings.warn("unwanted", stacklevel=1)
+        for end, thread in zip(ends, threads, strict=True):
+            end.set()
+            thread.join()
+        fit_with(None, 0)
+        assert (warnings.filters, warnings.showwarning) == before
+    assert [str(each.message) for each in caught] == ["meanwhile", "fit 0", "fit 1", "fit 0"]
+
+
+def test_a_replayed_warning_keeps_its_attributes_and_its_module(fit_with):
+    versions = {"current_sklearn_version": "2", "original_sklearn_version": "1"}
+    warning = InconsistentVersionWarning(estimator_name="Old", **versions)
+    for action in (lambda: warnings.warn(warning, stacklevel=1), None):
+        with pytest.warns(InconsistentVersionWarning, match="Old from version 1") as caught:
+            fit_with(action)
+        assert [each.message.estimator_name for each in caught] == ["Old"]
+
+
+def test_a_filter_by_module_applies_to_a_replayed_warning(tmp_path):
+    coder = SparseProjector(atoms=KMeans(3, random_state=0), memory=tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ConvergenceWarning)
+        warnings.filterwarnings("ignore", module="sklearn")
+        coder.fit(X[[0, 0, 1, 1]]).fit(X[[0, 0, 1, 1]])
+
+
+def test_our_own_warning_is_replayed_at_the_line_of_the_new_call(tmp_path):
+    coder = SparseProjector(atoms=ArchetypalAnalysis(2, random_state=0), memory=tmp_path)
+    wide = np.random.default_rng(0).random((3, 3000))
+    with pytest.warns(InputWarning) as first:
+        coder.fit(wide)
+    with pytest.warns(InputWarning) as second:
+        coder.fit(wide)
+    assert (second[0].filename, second[0].lineno) == (__file__, first[0].lineno + 2)
+
+
+@pytest.mark.parametrize("wrap", [lambda lazy: lazy, xr.DataArray])
+@pytest.mark.parametrize("name", ["y", "sample_weight"])
+def test_lazy_arguments_are_hashed_by_their_values(name, wrap, tmp_path):
+    def atoms(values):
+        np.save(path := str(tmp_path / "values.npy"), values)
+        lazy = da.from_delayed(dask.delayed(np.load, pure=True)(path), (30,), float)
+        coder = SparseProjector(atoms=Unseeded(), memory=tmp_path)
+        return coder.fit(X, **{name: wrap(lazy)}).atoms_.tobytes()
+
+    assert atoms(ONES) == atoms(ONES) != atoms(2 * ONES)

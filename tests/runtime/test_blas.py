@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from threadpoolctl import ThreadpoolController, threadpool_limits
+from threadpoolctl import OpenBLASController, ThreadpoolController, threadpool_limits
 
 from benchmarks.workloads import digits
 from skcara import project
@@ -88,6 +88,9 @@ def test_a_setting_that_is_chosen_during_a_solve_stays():
     assert blas_threads() == {2}
 
 
+@pytest.mark.skipif(
+    not hasattr(OpenBLASController, "clear_controlling_thread"), reason="needs threadpoolctl 3.8"
+)
 @pytest.mark.parametrize("limit", [1, 2])
 def test_a_limit_that_outlasts_a_solve_does_not_leave_one_thread_for_good(limit):
     with elsewhere(lambda: single_threaded_blas) as leave, threadpool_limits(limit, "blas"):
