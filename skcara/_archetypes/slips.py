@@ -69,10 +69,10 @@ def check_wild(is_wild: Array, sample: Sample, names: Array | None, labels: list
     mass, counts = sample.mass * ~rows, is_wild[~rows].sum(axis=0)
     shares = mass @ is_wild / (mass @ is_measured).clip(1e-300)
     usual = np.median(shares) + 1 / len(rows)
-    is_rare = pdtrc(shares * len(rows) - 1, usual * len(rows)) < 0.02 / len(shares)
-    is_many = (counts > 2) & (
-        shares >= np.where(is_rare & (shares > 2 * usual), GROUP_SHARE, _TOO_WILD) - 1e-9
-    )
+    chances = len(shares) * pdtrc(shares * len(rows) - 1, usual * len(rows))
+    # One column must stand out more clearly than two.
+    stands_out = (shares > 2 * usual) & (chances < (0.02 if (chances < 0.02).sum() > 1 else 0.001))
+    is_many = (counts > 2) & (shares + 1e-9 >= np.where(stands_out, GROUP_SHARE, _TOO_WILD))
     if is_many.any():
         warn(
             f"robust=True set aside up to {shares[is_many].max():.0%} of the entries in "
@@ -98,27 +98,29 @@ def check_mistyped(
     spread[spread == 0] = np.nan
     for row in heavy:
         deviations = np.nan_to_num((as_floats(X[[row]][:, columns])[0] - centre) / spread)
-        at = np.abs(deviations).argmax()
-        if abs(deviations[at]) < _BEYOND * _LEAST_EDGE:
+        second, largest = np.sort(np.abs(np.r_[0, deviations]))[-2:]
+        if largest < _BEYOND * _LEAST_EDGE:
             continue
-        values = np.sign(deviations[at]) * (
-            as_floats(X[:, [columns[at]]])[weights > 0, 0] - centre[at]
-        )
-        side = np.sort(values[values > 0])  # A skewed column has a spread for each side.
-        unit = max(spread[at], np.quantile(side, 0.75) / NORMAL_QUARTILE)
-        n_mistyped = min(_MISTYPED_ROWS, 1 + len(side) // 100, len(side) - 1)
-        size, edge = (
-            abs(deviations[at]) * spread[at] / unit,
-            max(side[-1 - n_mistyped] / unit, _LEAST_EDGE),
-        )
-        # The longer the tail of the other values is, the farther a real one may lie beyond it.
-        if size > _BEYOND * edge**2 / _LEAST_EDGE:
-            name, label = row if names is None else names[row], labels[columns[at]]
+        at = np.abs(deviations).argmax()
+        values = (as_floats(X[:, [columns[at]]])[weights > 0, 0] - centre[at]) / spread[at]
+        limit = _farthest_real(np.sort(np.abs(values[values * deviations[at] > 0])))
+        # A real extreme is mostly extreme in related columns too.
+        if largest > limit * (1 if second < max(largest / 2, 4) else _BEYOND):
             return warn(
-                f"Archetype {B[:, row].argmax()} rests on row {listed([name])}, whose value in "
-                f"column {listed([label])} is {size:.3g} robust deviations from the median, far "
-                "beyond the other rows. If that is a mistake, correct it or set robust=True."
+                f"Archetype {B[:, row].argmax()} rests on row "
+                f"{listed([row if names is None else names[row]])}, whose value in column "
+                f"{listed([labels[columns[at]]])} is {largest:.3g} robust deviations from the "
+                "median, far beyond the other rows. If that is a mistake, correct it or set "
+                "robust=True."
             )
+
+
+def _farthest_real(sizes: Floats) -> float:
+    """Return how far a real value may lie, given the sorted deviations on one side of a median."""
+    unit = max(1, np.quantile(sizes, 0.75) / NORMAL_QUARTILE)  # A skewed column has a wider side.
+    n_mistyped = min(_MISTYPED_ROWS, 1 + len(sizes) // 100, len(sizes) - 1)
+    edge = max(sizes[-1 - n_mistyped] / unit, _LEAST_EDGE)
+    return unit * _BEYOND * edge**2 / _LEAST_EDGE  # In a longer tail, values lie farther apart.
 
 
 def _some(weights: Floats, n_features: int) -> Array:
