@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._numba.atoms import Atoms, atom_dot
 from skcara._numba.jit import inline, routine
 from skcara._numba.vectors import dot
 from skcara._objectives import conjugate, norm, normalise
-from skcara._solvers.stopping import ROUNDING
+from skcara._solvers.rule import NO_ATOM
+from skcara._solvers.stopping import EXACT, ROUNDING
 from skcara._typing import Floats, Ints
 
 # Phases only advance, so that a target cannot cycle.
-DIRECT, STALLED, CONTINUING = range(3)
+_DIRECT, _STALLED, _CONTINUING = range(3)
 
 # Between these exponents Newton's method needs no help.
 _LOW, _HIGH = 1.5, 16.0
@@ -30,15 +32,30 @@ class Continuation(NamedTuple):
     phase: Ints
     exponent: Floats
     error: Floats
+    least_gap: Floats  # The share of 1 + error above which a duality gap can be a stall.
 
     @classmethod
-    def unused(cls, n_rows: int, p: float) -> "Continuation":
-        return cls(np.full(n_rows, DIRECT, np.int64), np.full(n_rows, p), np.empty(n_rows))
+    def unused(cls, eps: Floats, p: float) -> "Continuation":
+        count, least_gap = len(eps), np.where(eps > 0, 10 * ROUNDING, EXACT / 10)
+        return cls(np.full(count, _DIRECT, np.int64), np.full(count, p), np.empty(count), least_gap)
 
 
 @inline
-def may_stall(p: float) -> bool:
-    return p < _LOW or p > _HIGH
+def stall_bound(p: float, atoms: Atoms, atom: int, target: Floats, dual: Floats) -> float:
+    """Return the lower bound that the oracle's atom gives, or ∞ if the step cannot stall."""
+    if atom == NO_ATOM or _LOW <= p <= _HIGH:
+        return math.inf
+    return atom_dot(atoms, atom, dual) - dot(dual, target, len(dual))
+
+
+@inline
+def check_for_stall(
+    continuation: Continuation, row: int, before: float, after: float, bound: float
+) -> None:
+    """Start the continuation if a failed step has left over half of the gap above `bound`."""
+    acceptable = max((before - bound) / 2, continuation.least_gap[row] * (1 + before))
+    if continuation.phase[row] == _DIRECT and after - bound > acceptable:
+        continuation.phase[row] = _STALLED
 
 
 @routine
@@ -50,19 +67,18 @@ def begin_step(
     `bound` is the lower bound that `dual` proves. So level − bound is what this stage may still
     gain, and error − level is what its exponent hides.
     """
+    if continuation.phase[row] == _DIRECT:
+        return False
     last = exponent = continuation.exponent[row]
     error, level = norm(residual, p), dot(dual, residual, len(dual))
-    if continuation.phase[row] == STALLED:
+    if continuation.phase[row] == _STALLED:
         exponent = min(max(p, _LOW), _HIGH)
     elif 2 * (level - bound) < error - level:
         steeper, flatter = 1 + (last - 1) * _SHARPENING, 1 + (last - 1) / _SHARPENING
         exponent = min(steeper, p) if p > 2 else max(flatter, p)
     if exponent != last:
-        continuation.phase[row], continuation.exponent[row], continuation.error[row] = (
-            CONTINUING,
-            exponent,
-            math.inf,
-        )
+        continuation.phase[row], continuation.exponent[row] = _CONTINUING, exponent
+        continuation.error[row] = math.inf
     normalise(dual, conjugate(exponent))
     return exponent != last
 
@@ -72,6 +88,8 @@ def end_step(
     continuation: Continuation, row: int, p: float, residual: Floats, dual: Floats
 ) -> bool:
     """Scale `dual` for the true norm. Return whether the step gained in its own."""
+    if continuation.phase[row] != _CONTINUING:
+        return False
     normalise(dual, conjugate(p))
     error = norm(residual, continuation.exponent[row])
     gained = error < continuation.error[row] - ROUNDING * error

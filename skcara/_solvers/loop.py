@@ -1,20 +1,20 @@
 """The Frank-Wolfe loop. The targets of a block advance in lockstep, and leave when finished.
 
-Each step calls the linear oracle for all targets at once, turns its answers into lower bounds, and
-lets the rule update the targets that are still running (Combettes and Pokutta, Algorithms 1 and 2).
+Each step calls the linear oracle for all targets at once, and certifies its atoms as lower bounds.
+For the targets that are still running, the rule adds the atom and corrects the weights, and the
+loop records the new error (Combettes and Pokutta, Algorithms 1 and 2).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from skcara._hulls import Dictionary
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, support_dots
 from skcara._numba.jit import compiled, inline
 from skcara._numba.vectors import dot, set_scaled
 from skcara._solvers.answers import Answers, in_use, keep
 from skcara._solvers.block import Block
-from skcara._solvers.rule import Iterates, Rule, room_for
+from skcara._solvers.rule import NO_ATOM, Iterates, Rule, room_for
 from skcara._solvers.stopping import (
     EXACT,
     MAX_ATOMS,
@@ -25,7 +25,7 @@ from skcara._solvers.stopping import (
     last_verdict,
     verdict,
 )
-from skcara._typing import Floats, Ints
+from skcara._typing import Array, Floats, Ints
 
 # Steps without progress, beyond one for each atom in use, after which a target is stuck.
 _PATIENCE = 10
@@ -60,7 +60,7 @@ class Loop:
 
     def run(self) -> Answers:
         """Work until every target has a status."""
-        self.rule.start(self.iterates, self.answers.n_steps[self.iterates.owner])
+        self._start()
         return self.resume(self.goal, self.answers)
 
     def resume(self, goal: Goal, answers: Answers) -> Answers:
@@ -76,11 +76,17 @@ class Loop:
             rows, shortlists = rows[running], shortlists[running]
             self._step(rows, atoms[running])
             if self.rule.corrective and shortlists.size:
-                self._exhaust(rows, shortlists)
-            rows = rows[self.answers.status[iterates.owner[rows]] == RUNNING]
+                self._step_from_shortlists(rows, shortlists)
+            rows = rows[self._stays(rows)]
         return self.answers
 
-    def _certify(self, rows: Ints, atoms: Ints) -> np.ndarray:
+    def _start(self) -> None:
+        self.rule.start(self.iterates, self.answers.n_steps[self.iterates.owner])
+
+    def _stays(self, rows: Ints) -> Array:
+        return self.answers.status[self.iterates.owner[rows]] == RUNNING
+
+    def _certify(self, rows: Ints, atoms: Ints) -> Array:
         running = np.empty(len(rows), bool)
         state = self.iterates, self.answers, self.rule.atoms, self.goal
         _certify(*state, self.progress, rows, atoms, self.rule.corrective, running)
@@ -93,14 +99,14 @@ class Loop:
             self.rule.update(self.iterates, rows, atoms)
             self._record(rows, n_steps=1)
 
-    def _exhaust(self, rows: Ints, shortlists: Ints) -> None:
+    def _step_from_shortlists(self, rows: Ints, shortlists: Ints) -> None:
         """Take the steps that the shortlists can supply, before all atoms are priced again."""
         scores = np.empty(shortlists.shape[1])
         while len(rows):
             atoms = np.empty(len(rows), np.int64)
             state = self.iterates, self.answers, self.rule.atoms, self.goal
             _price_shortlists(*state, rows, shortlists, scores, atoms)
-            promising = atoms >= 0
+            promising = (atoms != NO_ATOM) & self._stays(rows)
             rows, shortlists = rows[promising], shortlists[promising]
             self._step(rows, atoms[promising])
 
@@ -115,9 +121,7 @@ class Loop:
 
     def _make_room(self, size: int) -> None:
         """Make room for a support of this size to grow."""
-        hull, capacity = self.block.hull, room_for(size)
-        if isinstance(hull, Dictionary):
-            capacity = min(capacity, max(hull.n_atoms, size) + 1)
+        capacity = min(room_for(size), max(self.block.hull.n_atoms, size) + 1)
         self.rule.make_room(capacity)
         self.answers = self.answers.with_room(capacity)
         self.iterates = self.iterates.with_room(capacity)
@@ -148,7 +152,7 @@ def _first_iterates(block: Block, answers: Answers, owners: Ints) -> Iterates:
 
 @compiled
 def _record(
-    iterates: Iterates, answers: Answers, goal: Goal, rows: Ints, n_steps: int, running: np.ndarray
+    iterates: Iterates, answers: Answers, goal: Goal, rows: Ints, n_steps: int, running: Array
 ) -> int:
     """Keep each iterate that is the best so far, and judge it. Return the largest support."""
     largest = 0
@@ -162,8 +166,7 @@ def _record(
         if cardinality > goal.max_atoms:
             status = last_verdict(goal, owner, answers.error[owner], bound, MAX_ATOMS)
         else:
-            answers.n_steps[owner] += n_steps + iterates.more_steps[row]
-            iterates.more_steps[row] = 0
+            answers.n_steps[owner] += n_steps
             iterates.idle[row] = 0 if error < answers.error[owner] else iterates.idle[row] + 1
             if error <= answers.error[owner]:
                 keep(answers, owner, iterates.support[row], weights, size, error)
@@ -182,32 +185,39 @@ def _certify(
     rows: Ints,
     lowest: Ints,
     corrective: bool,
-    running: np.ndarray,
+    running: Array,
 ) -> None:
     """Turn the oracle's answers into lower bounds, and judge each target by its best."""
     for at in range(len(rows)):
         row = rows[at]
-        owner, dual = iterates.owner[row], iterates.dual[row]
-        atoms = seen_by(all_atoms, row)
+        owner, dual, atoms = iterates.owner[row], iterates.dual[row], seen_by(all_atoms, row)
         error = answers.error[owner]
         noise = ROUNDING * (goal.radius[owner] + error)
         bound = atom_dot(atoms, lowest[at], dual) - dot(dual, iterates.targets[row], len(dual))
         if bound > max(answers.lower_bound[owner], noise):
             answers.lower_bound[owner], iterates.idle[row] = bound, 0
             set_scaled(1.0, dual, answers.dual[owner], answers.dual.shape[1])
+
         n_steps, patience = answers.n_steps[owner], _PATIENCE + iterates.size[row]
-        stuck = iterates.idle[row] > patience
-        if stuck and 0 < answers.lower_bound[owner] > error - noise:
+        is_stuck = iterates.idle[row] > patience
+        if is_stuck and 0 < answers.lower_bound[owner] > error - noise:
             answers.lower_bound[owner] = error  # The two differ only by their own rounding.
         bound = answers.lower_bound[owner]
-        gap = iterates.gap[row] = error - bound
-        if gap < progress.gap[row] / 2:
-            progress.gap[row], progress.deadline[row] = gap, n_steps + patience
-        is_last = (stuck and corrective) or n_steps >= goal.max_steps
-        is_slow = n_steps > progress.deadline[row]  # Accept EXACT once the gap stops halving.
-        status = verdict(goal, owner, error, bound, EXACT if is_last or is_slow else goal.precision)
-        status = MAX_STEPS if is_last and status == RUNNING else status  # Also if it is stuck.
+        iterates.gap[row] = error - bound
+        is_slow = _misses_deadline(progress, row, error - bound, n_steps, patience)
+        if (is_stuck and corrective) or n_steps >= goal.max_steps:
+            status = last_verdict(goal, owner, error, bound, MAX_STEPS)
+        else:
+            status = verdict(goal, owner, error, bound, EXACT if is_slow else goal.precision)
         answers.status[owner], running[at] = status, status == RUNNING
+
+
+@inline
+def _misses_deadline(progress: _Progress, row: int, gap: float, step: int, patience: int) -> bool:
+    """Whether the duality gap has stopped halving. Each halving moves the deadline on."""
+    if gap < progress.gap[row] / 2:
+        progress.gap[row], progress.deadline[row] = gap, step + patience
+    return step > progress.deadline[row]
 
 
 @compiled
@@ -221,32 +231,21 @@ def _price_shortlists(
     scores: Floats,
     chosen: Ints,
 ) -> None:
-    """Choose each row's best shortlisted atom, or -1 if only the full oracle can take it further.
+    """Choose each row's best shortlisted atom, or NO_ATOM if only the full oracle can help.
 
-    The -1 that pads a shortlist is scored as the last atom. If it wins, the result is -1 too.
+    A shortlist is padded with NO_ATOM, which as an index is scored like the last atom.
     """
     for at in range(len(rows)):
-        row = rows[at]
+        row, chosen[at] = rows[at], NO_ATOM
         owner, dual = iterates.owner[row], iterates.dual[row]
-        atoms = seen_by(all_atoms, row)
-        chosen[at] = -1
-        exhausted = iterates.idle[row] > 1 or answers.n_steps[owner] >= goal.max_steps
-        if exhausted or answers.status[owner] != RUNNING:
+        is_spent = iterates.idle[row] > 1 or answers.n_steps[owner] >= goal.max_steps
+        if is_spent or answers.status[owner] != RUNNING:
             continue
-        support_dots(atoms, shortlists[at], len(scores), dual, scores)
-        best = _least(scores)
-        bound_if_complete = scores[best] - dot(dual, iterates.targets[row], len(dual))
-        if (
-            verdict(goal, owner, iterates.error[row], max(bound_if_complete, 0.0), goal.precision)
-            == RUNNING
-        ):
+        support_dots(seen_by(all_atoms, row), shortlists[at], len(scores), dual, scores)
+        best = 0
+        for i in range(len(scores)):
+            best = i if scores[i] < scores[best] else best
+        # The bound, were the shortlist all atoms. If that would finish the target, ask the oracle.
+        bound = max(scores[best] - dot(dual, iterates.targets[row], len(dual)), 0.0)
+        if verdict(goal, owner, iterates.error[row], bound, goal.precision) == RUNNING:
             chosen[at] = shortlists[at, best]
-
-
-@inline
-def _least(scores: Floats) -> int:
-    best = 0
-    for i in range(len(scores)):
-        if scores[i] < scores[best]:
-            best = i
-    return best

@@ -14,14 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.atoms import (
-    Atoms,
-    add_combination,
-    atom_dot,
-    seen_by,
-    set_residual,
-    support_dots,
-)
+from skcara._numba.atoms import Atoms, add_combination, seen_by, set_residual, support_dots
 from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import (
     add_scaled,
@@ -51,16 +44,15 @@ from skcara._solvers.cholesky import (
     solve_lower,
 )
 from skcara._solvers.continuation import (
-    DIRECT,
-    STALLED,
     Continuation,
     begin_step,
+    check_for_stall,
     end_step,
-    may_stall,
+    stall_bound,
 )
 from skcara._solvers.line_search import Line, line_search
 from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
-from skcara._solvers.stopping import EXACT, ROUNDING, SHARP, Goal
+from skcara._solvers.stopping import ROUNDING, SHARP, Goal
 from skcara._typing import Floats, Ints
 
 _MAX_NEWTON_STEPS = 100
@@ -87,7 +79,7 @@ _OVERFLOWED = 1e30
 _LONGEST_STEP = 1e6
 # A correction that gives up with this share of the error unaccounted for has failed.
 _UNSETTLED = 0.01
-# It gives up after more rounds than this that lower neither the error nor the gap.
+# It gives up after more setbacks than this.
 _MAX_SETBACKS = 2
 
 # The rows of the scratch space.
@@ -106,7 +98,6 @@ class _NewtonState(NamedTuple):
     move: Floats
     scratch: Floats  # Four vectors of features.
     least_knee: Floats  # The rounding of a combination of atoms. A single point has none.
-    least_gap: Floats  # The share of 1 + error above which a stall starts the continuation.
 
 
 class _Row(NamedTuple):
@@ -121,6 +112,15 @@ class _Row(NamedTuple):
     scratch: Floats
 
 
+class _Round(NamedTuple):
+    """Where a correction stands after a round."""
+
+    error: float
+    gap: float  # What the dual vector leaves to gain on the face.
+    noise: float  # The rounding in the dual vector.
+    n_setbacks: int  # The rounds so far that lowered neither the error nor the gap.
+
+
 class Newton(CorrectiveRule):
     def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
         super().__init__(block, goal, iterates, p)
@@ -130,12 +130,11 @@ class Newton(CorrectiveRule):
             factor=np.empty((self.n_rows, 0, 0)),
             ones=np.empty((self.n_rows, 0)),
             metric=np.ones(iterates.targets.shape),
-            continuation=Continuation.unused(self.n_rows, p),
+            continuation=Continuation.unused(goal.eps[iterates.owner], p),
             rhs=np.empty(0),
             move=np.empty(0),
             scratch=np.empty((4, n_features)),
             least_knee=ROUNDING * np.minimum(radius, 1.0) / n_features,
-            least_gap=np.where(goal.eps[iterates.owner] > 0, 10 * ROUNDING, EXACT / 10),
         )
 
     def make_room(self, capacity: int) -> None:
@@ -156,6 +155,7 @@ class Newton(CorrectiveRule):
 def _update(
     p: float, state: _NewtonState, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
 ) -> None:
+    """Take one fully-corrective step on each of `rows`: add the atom, correct, and measure."""
     continuation, move, scratch = state.continuation, state.move, state.scratch
     for at in range(len(rows)):
         row, atom = rows[at], new[at]
@@ -163,108 +163,115 @@ def _update(
         face = Face(support, state.weights[row], state.factor[row], state.ones[row], state.rhs)
         target, residual, dual = iterates.targets[row], iterates.residual[row], iterates.dual[row]
         own = _Row(face, target, residual, dual, state.metric[row], move, scratch)
-        is_new_norm, bound = atom == NO_ATOM, math.inf
-        if is_new_norm:
+        if atom == NO_ATOM:  # The first step starts from the weights that were given.
             set_scaled(1.0, iterates.weights[row], face.weights, size)
             size = _start_afresh(atoms, own, size)
             iterates.error[row] = norm(residual, p)
-        elif may_stall(p):
-            bound = atom_dot(atoms, atom, dual) - dot(dual, target, len(dual))
-        if continuation.phase[row] != DIRECT:
-            is_new_norm = begin_step(continuation, row, p, residual, dual, bound)
+
+        # Choose the norm to minimise. It is the true one unless that has stalled.
+        error, bound = iterates.error[row], stall_bound(p, atoms, atom, target, dual)
+        is_new_norm = begin_step(continuation, row, p, residual, dual, bound) or atom == NO_ATOM
+        knee = _knee(p, error, iterates.gap[row], len(dual), state.least_knee[row])
+        objective = SquaredNorm(continuation.exponent[row], knee)
+
+        # Add the atom. But for rounding, it is new, and is still there after the correction.
         joins = atom != NO_ATOM and position(atom, support, size) == size
         if joins:
             support[size], face.weights[size] = atom, 0.0
             _factor_in(atoms, own, range(size, size + 1), p)
             size += 1
-        error = iterates.error[row]
-        knee = _knee(p, error, iterates.gap[row], len(dual), state.least_knee[row])
-        objective = SquaredNorm(continuation.exponent[row], knee)
-        smoothed_error = gradient(objective, residual, scratch[_GRADIENT])
-        if is_new_norm:
-            set_scaled(1.0, scratch[_GRADIENT], dual, len(dual))
+
+        # Correct the weights, and measure their error.
         refactor = (is_new_norm and p != 2) or iterates.idle[row] == _SUSPECT
-        size, is_solved = _correct(objective, atoms, own, size, smoothed_error, refactor)
+        size, is_solved = _correct(objective, atoms, own, size, is_new_norm, refactor)
         iterates.size[row] = size
         iterates.error[row] = _publish(p, atoms, own, size, iterates.weights[row])
 
-        # But for rounding, an atom that is worth adding is new, and is still there afterwards.
-        is_sound = is_solved and joins and support[size - 1] == atom
-        if continuation.phase[row] == DIRECT:
-            acceptable = max((error - bound) / 2, state.least_gap[row] * (1 + error))
-            if not is_sound and iterates.error[row] - bound > acceptable:
-                continuation.phase[row] = STALLED
-        elif end_step(continuation, row, p, residual, dual):
+        if not (is_solved and joins and support[size - 1] == atom):
+            check_for_stall(continuation, row, error, iterates.error[row], bound)
+        if end_step(continuation, row, p, residual, dual):
             iterates.idle[row] = -1
 
 
 @inline
 def _correct(
-    objective: SquaredNorm, atoms: Atoms, own: _Row, size: int, error: float, refactor: bool
+    objective: SquaredNorm, atoms: Atoms, own: _Row, size: int, is_new_norm: bool, refactor: bool
 ) -> tuple[int, bool]:
     """Minimise over the support's hull. Return the atoms left, and whether it succeeded.
 
-    The scratch space has the gradient, whose length is `error`.
-
-    A round takes one Newton step, as far as a line search and the weights' bounds allow. If no atom
-    left, the round's dual vector then bounds the `gap` that remains on the face.
+    A round takes one Newton step, as far as a line search and the weights' bounds allow.
     """
-    p, residual, dual, unit_gradient = objective.p, own.residual, own.dual, own.scratch[_GRADIENT]
-    first_error, gap, dual_noise, n_setbacks = error, math.inf, math.inf, 0
+    p, unit_gradient = objective.p, own.scratch[_GRADIENT]
+    first = now = _Round(gradient(objective, own.residual, unit_gradient), math.inf, math.inf, 0)
+    if is_new_norm:
+        set_scaled(1.0, unit_gradient, own.dual, len(own.dual))
     for _ in range(_MAX_NEWTON_STEPS + size):
+        last, last_size = now, size
         if refactor:
-            _refactor(objective, atoms, own, size, error)
-        if size == 1 or error == 0:
-            _set_dual(unit_gradient, p, dual)
+            _refactor(objective, atoms, own, size, last.error)
+        if size == 1 or last.error == 0:
+            _set_dual(unit_gradient, p, own.dual)
             return size, True
-        dual_length = _newton_step(atoms, own, size, p, error)
+
+        dual_length = _newton_step(atoms, own, size, p, last.error)
         if not dual_length < _OVERFLOWED:
-            size, refactor, n_setbacks = _start_afresh(atoms, own, size), False, n_setbacks + 1
-            error = gradient(objective, residual, unit_gradient)
-            _set_dual(unit_gradient, p, dual)
+            (size, now), refactor = _recover(objective, atoms, own, size, last), False
             continue
-
-        last_size, last_error, last_gap, last_noise = size, error, gap, dual_noise
-        dual_noise = _rounding_of(own.move[:size], own.metric) / (error * dual_length)
-        size, error = _take_step(objective, own, size, error)
+        size, error = _take_step(objective, own, size, last.error)
         refactor = p != 2 and size < _CHEAP_FACTOR
-        if size < last_size:
-            dual_noise = math.inf
+        if size < last_size:  # An atom has left, so the dual vector is that of another face.
+            now = _Round(error, last.gap, math.inf, last.n_setbacks)
             continue
 
-        has_dual = dual_length >= _CANCELLED
-        gap = error - dot(dual, residual, len(dual)) if has_dual else error
-        n_setbacks += error >= last_error and gap >= last_gap
-        if n_setbacks > _MAX_SETBACKS:
-            return size, gap < _UNSETTLED * error
-        # If the face's span holds the target, the dual is rounding, and would choose the next atom.
-        spans_target = abs(error - gap) < _CANCELLED * error
-        gain = 0.0 if spans_target else first_error - error
-        if _is_solved(gap, error, gain, dual_noise, last_noise):
+        now = _measure_round(own, size, error, dual_length, last)
+        if now.n_setbacks > _MAX_SETBACKS:
+            return size, now.gap < _UNSETTLED * error
+        if _is_solved(now, last, first):
             return size, True
-        refactor |= p != 2 and gap > _GOOD_PROGRESS * last_gap
-        if has_dual and spans_target:  # Tangents then converge, where secants would zigzag.
-            set_scaled(1.0, unit_gradient, dual, len(dual))
+        refactor |= p != 2 and now.gap > _GOOD_PROGRESS * last.gap
+        if dual_length >= _CANCELLED and _spans_target(now):  # Secants would zigzag here.
+            set_scaled(1.0, unit_gradient, own.dual, len(own.dual))  # This makes them tangents.
     return size, False
 
 
 @inline
-def _is_solved(gap: float, error: float, gain: float, noise: float, last_noise: float) -> bool:
-    """Whether a correction may stop, with this gap left on the face after this gain.
+def _measure_round(own: _Row, size: int, error: float, dual_length: float, last: _Round) -> _Round:
+    """Judge a step that kept all atoms. A long move across a thin face makes the dual noisy."""
+    gap = error - dot(own.dual, own.residual, len(own.dual)) if dual_length >= _CANCELLED else error
+    rounding = ROUNDING / 100 * largest_magnitude(own.move[:size]) * largest_magnitude(own.metric)
+    is_setback = error >= last.error and gap >= last.gap
+    return _Round(error, gap, rounding / (last.error * dual_length), last.n_setbacks + is_setback)
+
+
+@inline
+def _is_solved(now: _Round, last: _Round, first: _Round) -> bool:
+    """Whether a correction may stop: once little is left on the face, beside what it has gained.
 
     A gap small enough to pass for the final one is closed down to rounding, to make the weights
     exact, and then for as long as the noise in the dual vector keeps halving.
     """
-    if 10 * SHARP * (1 + error) < gap <= _LEFTOVER * gain:
+    gain = 0.0 if _spans_target(now) else first.error - now.error
+    if 10 * SHARP * (1 + now.error) < now.gap <= _LEFTOVER * gain:
         return True
-    is_improving = min(noise, error) > ROUNDING and noise < last_noise / 2
-    return gap <= ROUNDING * (1 + error) / 10 and not is_improving
+    is_improving = min(now.noise, now.error) > ROUNDING and now.noise < last.noise / 2
+    return now.gap <= ROUNDING * (1 + now.error) / 10 and not is_improving
 
 
 @inline
-def _rounding_of(move: Floats, metric: Floats) -> float:
-    """Return the rounding that a move leaves in the dual. It is large across a thin face."""
-    return ROUNDING / 100 * largest_magnitude(move) * largest_magnitude(metric)
+def _spans_target(now: _Round) -> bool:
+    """Whether the face's span holds the target. The dual is then rounding, unfit for the oracle."""
+    return abs(now.error - now.gap) < _CANCELLED * now.error
+
+
+@inline
+def _recover(
+    objective: SquaredNorm, atoms: Atoms, own: _Row, size: int, last: _Round
+) -> tuple[int, _Round]:
+    """Replace a singular factor by one in the plain metric. That counts as a setback."""
+    size = _start_afresh(atoms, own, size)
+    error = gradient(objective, own.residual, own.scratch[_GRADIENT])
+    _set_dual(own.scratch[_GRADIENT], objective.p, own.dual)
+    return size, _Round(error, last.gap, last.noise, last.n_setbacks + 1)
 
 
 @inline

@@ -28,17 +28,11 @@ class Iterates(NamedTuple):
     error: Floats
     dual: Floats
     idle: Ints  # Steps since the error or bound improved. A rule sets -1 for other progress.
-    more_steps: Ints  # Steps that a rule took without the loop, until the loop counts them.
     gap: Floats  # The best error less the best bound. A smoothing must stay under it.
 
     @classmethod
     def at(
-        cls,
-        owner: Ints,
-        targets: Floats,
-        support: Ints,
-        weights: Floats,
-        size: Ints,
+        cls, owner: Ints, targets: Floats, support: Ints, weights: Floats, size: Ints
     ) -> "Iterates":
         """Return iterates at these weights, ready for a rule to start."""
         count = len(size)
@@ -48,7 +42,6 @@ class Iterates(NamedTuple):
             error=np.empty(count),
             dual=np.zeros(targets.shape),
             idle=np.zeros(count, np.int64),
-            more_steps=np.zeros(count, np.int64),
             gap=np.full(count, np.inf),
         )
 
@@ -76,7 +69,7 @@ class Rule:
 
     @property
     def atoms(self) -> Atoms:
-        """The atoms for a kernel. A domain has more of them after each call of its oracle."""
+        """The atoms for compiled functions. A domain has more after each call of its oracle."""
         return self.per_target.view(self.hull.atoms)
 
     def serves(self, goal: Goal) -> bool:
@@ -101,11 +94,8 @@ class CorrectiveRule(Rule):
     corrective = True
 
     def start(self, iterates: Iterates, n_steps: Ints) -> None:
-        self.update(
-            iterates,
-            np.arange(self.n_rows, dtype=np.int64),
-            np.full(self.n_rows, NO_ATOM, np.int64),
-        )
+        rows = np.arange(self.n_rows, dtype=np.int64)
+        self.update(iterates, rows, np.full_like(rows, NO_ATOM))
 
 
 NO_ATOM = -1

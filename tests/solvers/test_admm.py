@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse
 
 from skcara import Status, project, sparsity_path
-from skcara._solvers.simplex import admm
+from skcara._solvers.simplex import loop
 from skcara.domains import BirkhoffPolytope, Box, LpBall, Simplex
 from tests.judges import assert_proved, conjugate, lp
 
@@ -16,7 +16,7 @@ polyhedral = pytest.mark.parametrize("p", [1, np.inf])
 @pytest.fixture
 def impatient(monkeypatch):
     """Relieve the simplex method after one step, so that a small domain will do."""
-    monkeypatch.setattr(admm, "_MOST_EFFORT", 0)
+    monkeypatch.setattr(loop, "_MOST_EFFORT", 0)
 
 
 def assert_exact(result, X, domain, p, distances):
@@ -81,13 +81,13 @@ def test_cheap_pivots_are_left_to_finish(rng):
 def test_pivots_shorten_what_splitting_found_outside(rng, monkeypatch):
     X, domain = rng.random((3, 144)) / 4, BirkhoffPolytope(12)
     relayed = project(X, domain, p=np.inf, eps=0).cardinality
-    monkeypatch.setattr(admm, "_MOST_EFFORT", np.inf)
+    monkeypatch.setattr(loop, "_MOST_EFFORT", np.inf)
     assert relayed.sum() < 1.5 * project(X, domain, p=np.inf, eps=0).cardinality.sum()
 
 
 @polyhedral
 @pytest.mark.usefixtures("impatient")
-def test_limits_history_paths_and_gaps_hold_across_the_relay(rng, p):
+def test_limits_history_paths_and_missing_values_hold_across_the_relay(rng, p):
     box, X = Box(0, np.ones(40)), rng.uniform(-0.01, 1.01, (3, 40))
     capped = project(X, box, p=p, eps=0, max_atoms=4)
     assert (capped.status == Status.MAX_ATOMS).all()
@@ -118,7 +118,7 @@ def test_a_list_of_atoms_is_relayed_only_for_exact_answers(rng, monkeypatch, n_a
     assert (exact.status == Status.CONVERGED).all()
     assert_proved(exact, X, V, p, 0)
     assert (exact.error[:2] < 1e-9).all()
-    monkeypatch.setattr(admm, "_MOST_EFFORT", np.inf)
+    monkeypatch.setattr(loop, "_MOST_EFFORT", np.inf)
     pivoted = project(X, V, eps=0, **options)
     assert_allclose(exact.error, pivoted.error, atol=1e-8)
     assert not np.array_equal(exact.history[0], pivoted.history[0])

@@ -18,7 +18,7 @@ from skcara._objectives import conjugate, norm, normalise
 from skcara._runtime.memory import require_factors
 from skcara._solvers.answers import widened
 from skcara._solvers.block import Block
-from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates, compiled_room_for
+from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
 from skcara._solvers.simplex.pivots import (
     UNIT_SUM,
     Basis,
@@ -28,7 +28,6 @@ from skcara._solvers.simplex.pivots import (
     polish_dual,
     rebuild,
 )
-from skcara._solvers.simplex.pricing import Prices, lowest_priced, open_prices
 from skcara._solvers.stopping import ROUNDING, Goal
 from skcara._typing import Floats, Ints
 
@@ -39,11 +38,9 @@ _PERTURBATION, _LEAST_PERTURBATION = 1e-9, 1e-12
 _WEIGHT_NOISE = 1e-12
 # In scaled units, rounding cannot decide a gap above this, so edges are not corrected.
 _WIDE_GAP = 1e-3
-# A target on incremental pricing returns to the loop, which judges it, after this many steps.
-_MOST_AT_ONCE = 100
 
 
-class _SimplexState(NamedTuple):
+class SimplexState(NamedTuple):
     perturbed: Floats
     reached: Floats  # Under this error, the unperturbed target may already be reached.
     values: Floats
@@ -72,7 +69,7 @@ class SimplexMethod(CorrectiveRule):
         size = _perturbation_lengths(goal, self.owners)[:, None] / n_features ** (1 / p)
         # Outwards, so that a feature at the edge of its range, like a blank pixel, never kinks.
         shift = (size + ROUNDING * np.abs(targets)) * np.where(targets > 0, 1.0, -1.0)
-        self.state = _SimplexState(
+        self.state = SimplexState(
             perturbed=targets + shift * _fixed_noise(n_features),
             reached=2 * _PERTURBATION * goal.radius[self.owners],
             values=np.empty((self.n_rows, 0)),
@@ -82,7 +79,6 @@ class SimplexMethod(CorrectiveRule):
             effort=np.zeros(self.n_rows, np.int64),
             work=PivotScratch.empty(n_features, 0),
         )
-        self.prices = Prices.of(self.hull, self.per_target, goal.path_independent)
 
     def serves(self, goal: Goal) -> bool:
         wanted, made = (_perturbation_lengths(each, self.owners) for each in (goal, self.goal))
@@ -98,78 +94,85 @@ class SimplexMethod(CorrectiveRule):
         )
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
-        _update(self.p, self.state, self.prices, iterates, self.atoms, rows, atoms)
+        _update(self.p, self.state, iterates, self.atoms, rows, atoms)
 
 
 @compiled
 def _update(
-    p: float,
-    state: _SimplexState,
-    prices: Prices,
-    iterates: Iterates,
-    all_atoms: Atoms,
-    rows: Ints,
-    new: Ints,
+    p: float, state: SimplexState, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
 ) -> None:
-    """Correct with the new atom. With incremental pricing, go on to the atoms that it proposes."""
-    is_l1, work = p < 2, state.work
+    """Take one fully-corrective step on each of `rows`: add the atom, correct, and measure."""
     for at in range(len(rows)):
         row, atom = rows[at], new[at]
-        atoms, size, support = seen_by(all_atoms, row), iterates.size[row], iterates.support[row]
-        residual, dual, values = iterates.residual[row], iterates.dual[row], state.values[row]
-        basis = Basis(support, values, state.constraints[row], state.edges[row], state.signs[row])
-        if atom == NO_ATOM:
-            set_scaled(1.0, iterates.weights[row], values[1:], size)
-        set_residual(atoms, support, size, values[1:], state.perturbed[row], residual)
+        atoms, size = seen_by(all_atoms, row), iterates.size[row]
+        if atom == NO_ATOM:  # The first step starts from the weights that were given.
+            set_scaled(1.0, iterates.weights[row], state.values[row, 1:], size)
+        basis = load_basis(state, iterates, atoms, row)
         # An atom of the support can look worth adding only if rounding has spoilt the basis.
-        if atom == NO_ATOM or position(atom, support, size) < size:
-            rebuild(is_l1, atoms, basis, size, residual, work.small[0])
+        if atom == NO_ATOM or position(atom, basis.support, size) < size:
+            rebuild(p < 2, atoms, basis, size, iterates.residual[row], state.work.small[0])
             atom = NO_ATOM
-        is_idle, is_new, room = iterates.idle[row] > 0, atom != NO_ATOM, compiled_room_for(size)
-        goes_on = len(prices.scores) > 0 and iterates.idle[row] == 0
-        refines_edges = goes_on or is_idle or not _WIDE_GAP < iterates.gap[row] < math.inf
-        if goes_on:
-            open_prices(prices, row)
-
-        gain, n_more = 0.0, 0
-        while True:
-            if atom != NO_ATOM:
-                support[size], values[size + 1] = atom, 0.0
-                hold_atom(atoms, basis, size)
-                size += 1
-            size, gained, n_pivots = correct(
-                is_l1, atoms, basis, size, residual, dual, work, refines_edges
-            )
-            state.effort[row] += n_pivots * size * len(dual)
-            gain += gained
-            is_stalled = atom != NO_ATOM and gained == 0
-            if not goes_on or is_stalled or size == room or n_more == _MOST_AT_ONCE:
-                break
-            if norm(residual, p) < state.reached[row]:  # What is left may be the perturbation.
-                break
-            atom = lowest_priced(prices, row, support, size, dual)
-            if atom == NO_ATOM:
-                break
-            n_more += 1
-
-        if refines_edges:
-            polish_dual(atoms, basis, size, dual, work)
-        normalise(dual, conjugate(p))
-        _true_weights(atoms, basis, size, iterates.targets[row], iterates.weights[row], residual)
-        iterates.size[row], iterates.error[row] = size, norm(residual, p)
-        iterates.more_steps[row] = n_more
-        if is_new and gain > ROUNDING / 100:  # Progress on the perturbed target counts.
+        refines_edges = iterates.idle[row] > 0 or not _WIDE_GAP < iterates.gap[row] < math.inf
+        gain = add_and_correct(p, state, iterates, atoms, basis, row, atom, refines_edges)
+        measure(p, state, iterates, atoms, basis, row, refines_edges)
+        if atom != NO_ATOM and gain > ROUNDING / 100:  # Progress on the perturbed target counts.
             iterates.idle[row] = -1
 
 
 @inline
-def _true_weights(
+def load_basis(state: SimplexState, iterates: Iterates, atoms: Atoms, row: int) -> Basis:
+    """Return a row's basis. Until `measure`, its residual is that of the perturbed target."""
+    support, size, values = iterates.support[row], iterates.size[row], state.values[row]
+    set_residual(atoms, support, size, values[1:], state.perturbed[row], iterates.residual[row])
+    return Basis(support, values, state.constraints[row], state.edges[row], state.signs[row])
+
+
+@inline
+def add_and_correct(
+    p: float,
+    state: SimplexState,
+    iterates: Iterates,
     atoms: Atoms,
     basis: Basis,
-    size: int,
-    target: Floats,
-    weights: Floats,
-    residual: Floats,
+    row: int,
+    atom: int,
+    refines_edges: bool,
+) -> float:
+    """Add an atom, if any, and pivot to the best weights. Return by how much the error fell."""
+    size, residual, dual = iterates.size[row], iterates.residual[row], iterates.dual[row]
+    if atom != NO_ATOM:
+        basis.support[size], basis.values[size + 1] = atom, 0.0
+        hold_atom(atoms, basis, size)
+        size += 1
+    iterates.size[row], gain, n_pivots = correct(
+        p < 2, atoms, basis, size, residual, dual, state.work, refines_edges
+    )
+    state.effort[row] += n_pivots * iterates.size[row] * len(dual)
+    return gain
+
+
+@inline
+def measure(
+    p: float,
+    state: SimplexState,
+    iterates: Iterates,
+    atoms: Atoms,
+    basis: Basis,
+    row: int,
+    refines_edges: bool,
+) -> None:
+    """Write the dual vector for the oracle, and the weights and error for the true target."""
+    size, residual, dual = iterates.size[row], iterates.residual[row], iterates.dual[row]
+    if refines_edges:
+        polish_dual(atoms, basis, size, dual, state.work)
+    normalise(dual, conjugate(p))
+    _true_weights(atoms, basis, size, iterates.targets[row], iterates.weights[row], residual)
+    iterates.error[row] = norm(residual, p)
+
+
+@inline
+def _true_weights(
+    atoms: Atoms, basis: Basis, size: int, target: Floats, weights: Floats, residual: Floats
 ) -> None:
     """Write the weights that meet the basis's constraints for the true target, and their residual.
 

@@ -12,69 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._hulls import Dictionary
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, set_residual
 from skcara._numba.jit import compiled
 from skcara._numba.vectors import add_scaled, dot, set_scaled
 from skcara._objectives import Envelope, conjugate, gradient, norm, normalise
-from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
-from skcara._solvers.loop import Loop
 from skcara._solvers.newton import Newton
-from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates, Rule
-from skcara._solvers.simplex import SimplexMethod
-from skcara._solvers.stopping import CONVERGED, EXACT, MAX_STEPS, ROUNDING, RUNNING, Goal
+from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
+from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
 
-# The simplex method goes first, since it often needs fewer atoms. It may read _MOST_EFFORT entries
-# of atoms, which takes about 0.1 s, and on a domain take n_features + _SPARE_STEPS steps.
-_MOST_EFFORT, _SPARE_STEPS = 2**28, 200
-# If ADMM has not finished in this many steps for each feature, the simplex method takes over again.
-_STEPS_PER_FEATURE = 3
 # A projection is nearly found once its bound is within this share of its error.
 _NEARLY = 0.02
 # The envelope's beta, as a share of the ℓq norm of the first such residual. Set by trial.
 _BETA_SHARE = 0.2
-
-
-class SimplexLoop(Loop):
-    """The loop for the simplex method. It hands slow targets to `ADMM`, and then finishes them."""
-
-    rule: SimplexMethod
-
-    def resume(self, goal: Goal, answers: Answers) -> Answers:
-        answers, owners = super().resume(goal, answers), self.iterates.owner
-        if len(owners := owners[answers.status[owners] == MAX_STEPS]):
-            self._hand_over(
-                owners, ADMM, _SPARE_STEPS + _STEPS_PER_FEATURE * self.rule.hull.n_features
-            )
-            # Outside the hull many points are as near, and pivots find one that has fewer atoms.
-            reached = (answers.status[owners] == CONVERGED) & (answers.lower_bound[owners] == 0)
-            answers.error[owners[~reached]] *= (
-                1 + ROUNDING
-            )  # So that the pivots' answer wins a tie.
-            self._hand_over(owners[~reached], SimplexMethod, goal.max_steps)
-        return self.answers
-
-    def _step(self, rows: Ints, atoms: Ints) -> None:
-        super()._step(rows, atoms)
-        hull, goal, answers = self.block.hull, self.goal, self.answers
-        owners, slow = self.iterates.owner[rows], self.rule.state.effort[rows] > _MOST_EFFORT
-        if not isinstance(hull, Dictionary):
-            slow |= answers.n_steps[owners] > _SPARE_STEPS + hull.n_features
-        elif slow.any():  # On a dictionary, pivots are too slow only for exact answers inside.
-            slow &= (answers.lower_bound == 0)[owners] & (goal.eps < EXACT * goal.radius)[owners]
-        # MAX_STEPS takes a slow target out of this loop. `resume` then hands it over.
-        answers.status[owners[slow & (answers.status[owners] == RUNNING)]] = MAX_STEPS
-
-    def _hand_over(self, owners: Ints, rule: type[Rule], more: int) -> None:
-        """Give these targets `more` steps of another rule, as far as they have any left."""
-        answers, most = self.answers, self.goal.max_steps
-        if len(owners := owners[answers.n_steps[owners] < most]):
-            goal = self.goal._replace(
-                max_steps=min(int(answers.n_steps[owners].max()) + more, most)
-            )
-            self.answers = Loop(self.block, answers, owners, goal, rule, self.events).run()
 
 
 class _ADMMState(NamedTuple):
@@ -123,23 +74,19 @@ def _move_aims(
     off the target by the proximal point there, less beta times the new multiplier.
     """
     for at in range(len(rows)):
-        row, count = rows[at], len(state.scratch)
-        aim, aim_residual, multiplier = (
-            state.aims[row],
-            state.aim_residuals[row],
-            state.multipliers[row],
-        )
-        if new[at] == NO_ATOM:
+        row, atom, count = rows[at], new[at], len(state.scratch)
+        aim, aim_residual = state.aims[row], state.aim_residuals[row]
+        if atom == NO_ATOM:
             continue
-        least = atom_dot(seen_by(all_atoms, row), new[at], aim_residual)
-        if least - dot(aim, aim_residual, count) <= (1 - _NEARLY) * dot(
-            aim_residual, aim_residual, count
-        ):
+        least = atom_dot(seen_by(all_atoms, row), atom, aim_residual)
+        bound = least - dot(aim, aim_residual, count)  # Times the residual's length.
+        if bound <= (1 - _NEARLY) * dot(aim_residual, aim_residual, count):
             continue
-        residual, shifted = iterates.residual[row], state.scratch
+        residual, multiplier = iterates.residual[row], state.multipliers[row]
         beta = state.beta[row] = state.beta[row] or _BETA_SHARE * norm(residual, conjugate(p))
         if not 0 < beta < math.inf:
             continue
+        shifted = state.scratch
         set_scaled(1.0, residual, shifted, count)
         add_scaled(beta, multiplier, shifted, count)
         length = gradient(Envelope(p, beta, False), shifted, multiplier)

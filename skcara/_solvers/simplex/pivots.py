@@ -80,15 +80,7 @@ def rebuild(
         top = i if abs(residual[i]) > abs(residual[top]) else top
     basis.values[0] = 0.0 if is_l1 else abs(residual[top])
     if not is_l1:
-        _constrain_feature(
-            atoms,
-            basis,
-            size,
-            0,
-            top,
-            math.copysign(1.0, residual[top]),
-            normal,
-        )
+        _constrain_feature(atoms, basis, size, 0, top, math.copysign(1.0, residual[top]), normal)
 
 
 @routine
@@ -101,7 +93,7 @@ def _constrain_feature(
     _replace_constraint(basis, size, at, feature, normal)
 
 
-@inline
+@routine
 def correct(
     is_l1: bool,
     atoms: Atoms,
@@ -304,12 +296,10 @@ def _replace_constraint(basis: Basis, size: int, at: int, constraint: int, norma
 
 @inline
 def _remove_atom(basis: Basis, size: int, variable: int, at: int) -> None:
-    """Delete a weight and constraint `at`, which holds it. The last of each fills the gap."""
+    """Delete a weight and constraint `at`, which holds it. The last of each takes its place."""
     basis.constraints[at] = basis.constraints[size]
     set_scaled(1.0, basis.edges[size], basis.edges[at], size + 1)
     for c in range(size):
         basis.edges[c, variable] = basis.edges[c, size]
-    basis.support[variable - 1], basis.values[variable] = (
-        basis.support[size - 1],
-        basis.values[size],
-    )
+    basis.support[variable - 1] = basis.support[size - 1]
+    basis.values[variable] = basis.values[size]

@@ -10,18 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._hulls import Dictionary, Hull
+from skcara._hulls import Hull
 from skcara._hulls.per_target import PerTarget
-from skcara._numba.jit import inline, routine
+from skcara._numba.atoms import Atoms, seen_by
+from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import fill, urange
-from skcara._solvers.rule import NO_ATOM
+from skcara._objectives import norm
+from skcara._solvers.rule import NO_ATOM, Iterates, compiled_room_for
+from skcara._solvers.simplex import SimplexState, add_and_correct, load_basis, measure
 from skcara._typing import Array, Floats, Ints
 
 # In scaled units, what float32 may have wrong in the score for a dual of unit ℓ2 length.
 _SCORE_NOISE = 1e-6
 # A search passes over this many scores at a time, with a few vector instructions.
 _SKIPPED = 64
-
+# A target returns to the loop, which judges it, after this many steps.
+_MOST_AT_ONCE = 100
 # With a mask, each target needs its own row of starting scores, so the atoms must be this few.
 _MOST_MASKED = 2**14
 
@@ -29,7 +33,7 @@ _MOST_MASKED = 2**14
 class Prices(NamedTuple):
     """The `scores` of all atoms for the direction `priced`, for one target at a time."""
 
-    columns: Array  # Empty if the loop's oracle is the only one.
+    columns: Array
     starts: Array  # The scores for a direction of zero, ∞ if forbidden: one row, or one for each.
     feature_scale: Floats  # Empty, or a row for each target.
     scores: Array
@@ -38,12 +42,11 @@ class Prices(NamedTuple):
     amounts: Array  # Scratch.
 
     @classmethod
-    def of(cls, hull: Hull, per_target: PerTarget, wanted: bool) -> "Prices":
+    def of(cls, hull: Hull, per_target: PerTarget) -> "Prices | None":
+        """Return None if the hull cannot be priced in this way."""
         feature_scale, mask = per_target
-        columns = None
-        if wanted and isinstance(hull, Dictionary) and (not mask or hull.n_atoms <= _MOST_MASKED):
-            columns = hull.columns32
-        columns = np.empty((0, 0), np.float32) if columns is None else columns
+        if (mask and hull.n_atoms > _MOST_MASKED) or (columns := hull.columns32) is None:
+            return None
         n_features, n_atoms = columns.shape
         starts = np.zeros((len(mask.extents) if mask else 1, n_atoms), np.float32)
         per_target.forbid(starts, math.inf)
@@ -53,8 +56,37 @@ class Prices(NamedTuple):
         return cls(columns, starts, feature_scale, scores, priced, *scratch)
 
 
+@compiled
+def step_by_prices(
+    p: float,
+    prices: Prices,
+    state: SimplexState,
+    iterates: Iterates,
+    all_atoms: Atoms,
+    rows: Ints,
+    n_steps: Ints,
+) -> None:
+    """Add the atoms that the prices propose, while each lowers the error and there is room."""
+    for row in rows:
+        atoms, room = seen_by(all_atoms, row), compiled_room_for(iterates.size[row])
+        basis = load_basis(state, iterates, atoms, row)
+        _reset_prices(prices, row)
+        for _ in range(_MOST_AT_ONCE):
+            size = iterates.size[row]
+            if size == room or norm(iterates.residual[row], p) < state.reached[row]:
+                break
+            atom = _lowest_priced(prices, row, basis.support, size, iterates.dual[row])
+            if atom == NO_ATOM:
+                break
+            n_steps[iterates.owner[row]] += 1
+            if add_and_correct(p, state, iterates, atoms, basis, row, atom, True) == 0:
+                break
+        measure(p, state, iterates, atoms, basis, row, True)
+        iterates.idle[row] = -1  # Finding no further atom does not undo the last step's progress.
+
+
 @inline
-def open_prices(prices: Prices, row: int) -> None:
+def _reset_prices(prices: Prices, row: int) -> None:
     """Start on another target, from a direction of zero."""
     fill(0.0, prices.priced, len(prices.priced))
     scores, starts = prices.scores, prices.starts[min(row, len(prices.starts) - 1)]
@@ -63,7 +95,7 @@ def open_prices(prices: Prices, row: int) -> None:
 
 
 @routine
-def lowest_priced(prices: Prices, row: int, support: Ints, size: int, dual: Floats) -> int:
+def _lowest_priced(prices: Prices, row: int, support: Ints, size: int, dual: Floats) -> int:
     """Return the first of the lowest atoms, or NO_ATOM if none clearly beats the support."""
     feature_scale = prices.feature_scale[min(row, len(prices.feature_scale) - 1)]
     length, scores = _reprice(prices, feature_scale, dual), prices.scores
@@ -106,12 +138,7 @@ def _first_under(ceiling: np.float32, scores: Array) -> int:
 @inline
 def _reprice(prices: Prices, feature_scale: Floats, dual: Floats) -> float:
     """Add the columns in which the dual has changed. Return its ℓ2 length."""
-    features, amounts, scores, columns = (
-        prices.features,
-        prices.amounts,
-        prices.scores,
-        prices.columns,
-    )
+    columns, _, _, scores, _, features, amounts = prices
     count, squared = 0, 0.0
     for i in range(len(dual)):
         entry = dual[i] * feature_scale[i] if len(feature_scale) else dual[i]
