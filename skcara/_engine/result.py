@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from sklearn import get_config
 
-from skcara._hulls import Dictionary, Hull
+from skcara._hulls import Hull
 from skcara._hulls.scaling import feature_scale_of
 from skcara._numba.jit import compiled
 from skcara._numba.vectors import total
@@ -144,9 +144,8 @@ class Solution:
         A full pricing takes the first of tied atoms. A shortlist or a refinement may take any.
         """
         hull = block.hull
-        if not isinstance(hull, Dictionary) or block.start is not None:
-            return
-        if (hull.n_atoms < LEAST_SHORTLISTED and not block.options.refine) or not hull.duplicates:
+        may_differ = hull.n_atoms >= LEAST_SHORTLISTED or block.options.refine
+        if block.start is not None or not may_differ or not hull.duplicates:
             return
         first, following = hull.duplicates
         atoms, rows = first[self.indices], np.repeat(np.arange(len(self.error)), self.cardinality)
@@ -267,7 +266,7 @@ def errors(
 ) -> Floats:
     """Return the ℓp errors of a decomposition of X, for any p, a block of rows at a time.
 
-    Gaps are left out, and a target with no data has NaN.
+    Missing values are left out, and a target with no data has NaN.
     """
     out = np.empty(X.shape[0])
     feature_scale = (

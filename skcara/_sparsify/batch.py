@@ -1,8 +1,8 @@
-"""Some targets of a block, with what their searches need to know: limits, pools and quadratics."""
+"""Some targets of a block, with what their searches need: thresholds, pools and quadratics."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,11 +24,17 @@ _BY_ROW = {"targets", "products", "directions", "scores", "distances"}
 _UNKNOWN = np.empty((0, 0))
 
 
+class Pools(NamedTuple):
+    mask: Array  # The atoms that each target's search may use.
+    is_cut: Array  # Whether useful atoms had to be left out.
+
+
 @dataclass
 class Batch:
     """The targets in `rows` of a block. Every other array has a row for each of them.
 
-    A target meets its guarantee at an error of `limit`, and cannot meet it above `ceiling`.
+    An error up to `passing_error` is proved to meet the guarantee, and one above `failing_error` is
+    proved not to. They differ as long as the distance to the hull is known only between two bounds.
     `dual` proves its distance from the hull, in its own coordinates, or is zero. Without
     `has_duals`, all pairs of atoms are to be tried, which needs no direction.
     """
@@ -37,8 +43,8 @@ class Batch:
     answers: Answers
     rows: Ints
     per_target: PerTarget
-    limit: Floats
-    ceiling: Floats
+    passing_error: Floats
+    failing_error: Floats
     dual: Floats
     gram: Floats | None
     has_duals: bool
@@ -46,7 +52,8 @@ class Batch:
     def take(self, which: Array) -> "Batch":
         if len(self.rows[which]) == len(self.rows):
             return self
-        parts = {name: getattr(self, name)[which] for name in ("rows", "limit", "ceiling", "dual")}
+        names = "rows", "passing_error", "failing_error", "dual"
+        parts = {name: getattr(self, name)[which] for name in names}
         batch = replace(self, per_target=self.per_target.take(which), **parts)
         for name in vars(self).keys() & _BY_ROW:
             vars(batch)[name] = vars(self)[name][which]
@@ -57,7 +64,7 @@ class Batch:
         return self.block.has_origin
 
     @property
-    def least(self) -> int:
+    def min_size(self) -> int:
         """The size of an answer that cannot be shortened."""
         return 1 + self.has_origin
 
@@ -68,6 +75,10 @@ class Batch:
     @property
     def error(self) -> Floats:
         return self.answers.error[self.rows]
+
+    @property
+    def passes(self) -> Array:
+        return self.error <= self.passing_error
 
     @lazy
     def targets(self) -> Floats:
@@ -134,20 +145,19 @@ class Batch:
         residuals = self.residuals()
         return residuals / (np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-150)
 
-    def pools(self, heights: Floats | None = None) -> tuple[Array, Array]:
-        """Return the mask of each target's pool, and whether useful atoms had to be left out.
+    def pools(self, heights: Floats | None = None) -> Pools:
+        """Return each target's pool: the atoms with the least reduced cost.
 
-        A pool is the atoms with the least reduced cost. The weighted mean of the scores of any
-        answer is at most its error, so an atom that scores far above the lowest can take only a
-        little weight. If too many remain, half of the pool is the lowest by `heights`, and half
-        the nearest.
+        The weighted mean of the scores of any answer is at most its error, so an atom that scores
+        far above the lowest can take only a little weight. If too many remain, half of the pool is
+        the lowest by `heights`, and half the nearest.
         """
         scores, size = self.scores, self.size
         lowest = scores.min(axis=1)
-        reach = lowest + (np.maximum(self.limit, self.error) - lowest) / _LEAST_WEIGHT
+        reach = lowest + (np.maximum(self.passing_error, self.error) - lowest) / _LEAST_WEIGHT
         mask = scores <= np.where(self.dual.any(axis=1), reach, 1e300)[:, None]
-        least = _POOL if self.gram is None else _GRAM_POOL
-        most = np.maximum(least, size + np.minimum(4 * size, _MOST_CANDIDATES))
+        usual = _POOL if self.gram is None else _GRAM_POOL
+        most = np.maximum(usual, size + np.minimum(4 * size, _MOST_CANDIDATES))
         cut = count_rows(mask) > most
         for count in np.unique(most[cut] // 2):
             rows = np.flatnonzero(cut & (most // 2 == count))
@@ -158,7 +168,7 @@ class Batch:
         support = self.answers.support[self.rows]
         used = in_use(support, size)
         mask[used.nonzero()[0], support[used]] = True
-        return mask, cut
+        return Pools(mask, cut)
 
     def quadratics(self, mask: Array) -> Quadratics:
         """Return the squared ℓ2 errors over the pools in `mask`."""
@@ -166,15 +176,11 @@ class Batch:
         if self.block.options.p == 2 and self.per_target.feature_scale is None:
             gram = _UNKNOWN if self.gram is None else self.gram
             known = gram, self.block.hull.known_atoms()[1], self.products
-        atoms, targets, feature_scale = (
-            AnyAtoms.of(self.block.hull.atoms),
-            self.targets,
-            self.feature_scale,
-        )
-        return Quadratics(atoms, mask, targets, feature_scale, targets, feature_scale**2, *known)
+        atoms, targets, scale = AnyAtoms.of(self.block.hull.atoms), self.targets, self.feature_scale
+        return Quadratics(atoms, mask, targets, scale, targets, scale**2, *known)
 
     def run(self, search: Callable[..., int], *state: Any) -> None:
-        """Call a kernel until all targets are done, with a chance for Ctrl-C at each pause.
+        """Call a compiled search until all targets are done, hearing Ctrl-C at each pause.
 
         It is told the target to start from and whether that one was paused, and returns the next.
         """

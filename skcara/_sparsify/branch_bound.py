@@ -22,6 +22,7 @@ from skcara._solvers.answers import Answers, keep
 from skcara._solvers.cholesky import affine_minimizer, solve_lower
 from skcara._solvers.stopping import EXACT
 from skcara._sparsify.batch import Batch
+from skcara._sparsify.pairs import next_of_pair
 from skcara._sparsify.quadratic import (
     WORK_PER_PAUSE,
     Quadratic,
@@ -48,7 +49,6 @@ from skcara._sparsify.tree import (
     enter_child,
     extend,
     next_child,
-    next_of_pair,
     reset_tree,
     tilt_cut,
 )
@@ -129,8 +129,8 @@ def _least_squared_error(relaxation: Relaxation, model: Quadratic) -> float:
 class Query(NamedTuple):
     """What to look for: supports of at most `size` atoms, for each of the answers' `rows`.
 
-    With `fewest`, each find has an error of at most `limit` and fewer atoms than the last, and
-    the proof covers errors up to `ceiling`. Otherwise each has a lower error, down to `limit`.
+    With `fewest`, each find has an error of at most `enough` and fewer atoms than the last. The
+    proof covers errors up to `failing_error`. Otherwise each has a lower error, down to `enough`.
     """
 
     fewest: bool
@@ -138,8 +138,8 @@ class Query(NamedTuple):
     work: int  # The operations that each target may take.
     rows: Ints
     size: Ints
-    limit: Floats
-    ceiling: Floats
+    enough: Floats
+    failing_error: Floats
 
 
 class Cuts(NamedTuple):
@@ -190,13 +190,8 @@ def _search_rows(
             noise = _ENTRY_NOISE * header.constant * (1 + math.sqrt(models.targets.shape[1]) / 8)
             reset_tree(tree, model, cuts.scores[at], (query.size[at] + 2) * noise)
             if not query.has_origin:
-                tilt_cut(
-                    tree,
-                    model,
-                    cuts.lengths[at],
-                    cuts.norm_bounds[at],
-                    _wanted(query, at, answers)[1],
-                )
+                _, error = _wanted(query, at, answers)
+                tilt_cut(tree, model, cuts.lengths[at], cuts.norm_bounds[at], error)
             clear(relaxation.tableau, header.width, model.diagonal)
             cursor.deadline = header.spent + query.work
         if not _search(model, tree, relaxation, answers, query, at):
@@ -258,9 +253,9 @@ def _search(
 def _wanted(query: Query, at: int, answers: Answers) -> tuple[int, float]:
     """Return the most atoms and the greatest error of a support that would beat the answer."""
     if query.fewest:
-        return answers.size[query.rows[at]] - 1, query.ceiling[at]
+        return answers.size[query.rows[at]] - 1, query.failing_error[at]
     error = answers.error[query.rows[at]]
-    return query.size[at] if error > query.limit[at] else 0, error
+    return query.size[at] if error > query.enough[at] else 0, error
 
 
 @routine
@@ -276,7 +271,7 @@ def _offer(
         if not weights[i] > 0:
             return
         known &= position(face.support[i], answers.support[row], answers.size[row]) < size
-    aim = query.limit[at] if query.fewest else answers.error[row] * (1 - LEAST_GAIN)
+    aim = query.enough[at] if query.fewest else answers.error[row] * (1 - LEAST_GAIN)
     for _ in range(3):
         error = measure(model, face.support, weights, size, 2.0)
         if error <= aim:

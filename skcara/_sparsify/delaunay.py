@@ -74,11 +74,8 @@ def nearest_ties(block: Block, answers: Answers, may_grow: bool) -> tuple[Answer
 
 def _optimal_faces(block: Block, answers: Answers, owners: Ints) -> Array:
     """Return which atoms may have weight in an exact answer: those that the dual scores lowest."""
-    dictionary, per_target, duals = (
-        block.dictionary,
-        block.per_target.take(owners),
-        answers.dual[owners],
-    )
+    dictionary, duals = block.dictionary, answers.dual[owners]
+    per_target = block.per_target.take(owners)
     if duals.any():
         scores = dictionary.products(per_target.apply(duals))
     else:
@@ -101,14 +98,11 @@ def _has_choice(block: Block, answers: Answers, owners: Ints, faces: Array) -> A
     # A fully corrected support is independent. Another solver's need not be.
     has_choice = counts > (answers.size[owners] if block.options.solver == "fcfw" else 1)
     tested: dict[bytes, bool] = {}
-    for at in np.flatnonzero(
-        has_choice & (counts <= _MOST_TESTED) & (counts <= dictionary.largest_face)
-    ):
+    for at in np.flatnonzero(has_choice & (counts <= min(_MOST_TESTED, dictionary.largest_face))):
         atoms = np.flatnonzero(faces[at])
         if feature_scale is not None:
-            has_choice[at] = _are_dependent(
-                dictionary.dense_rows(atoms) * feature_scale[owners[at]]
-            )
+            scaled = dictionary.dense_rows(atoms) * feature_scale[owners[at]]
+            has_choice[at] = _are_dependent(scaled)
             continue
         if (key := atoms.tobytes()) not in tested:
             tested[key] = _are_dependent(dictionary.dense_rows(atoms))
@@ -166,10 +160,8 @@ def _squared_distances(hull: Dictionary, per_target: PerTarget, points: Floats) 
     """Return the skewed ‖atom − point‖₂² for all atoms, less a constant for each point."""
     direction = np.sin(np.arange(1, hull.n_features + 1) ** 2) / math.sqrt(hull.n_features)
     along = hull.products(per_target.apply(direction[None])) - (points @ direction)[:, None]
-    plain = hull.squared_lengths(slice(None), per_target) - 2 * hull.products(
-        per_target.apply(points)
-    )
-    return plain + _SKEW * along**2
+    products = hull.products(per_target.apply(points))
+    return hull.squared_lengths(slice(None), per_target) - 2 * products + _SKEW * along**2
 
 
 def _with_room(rule: Newton, iterates: Iterates, capacity: int) -> Iterates:

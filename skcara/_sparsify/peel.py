@@ -8,11 +8,10 @@ too, for as long as it might end on fewer atoms.
 import math
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from skcara._hulls import OracleHull
 from skcara._objectives import row_norms
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
@@ -40,7 +39,7 @@ class _Peel:
     """What the domain has split off one point so far, and how far that is from the target."""
 
     def __init__(self, block: Block, row: int, point: Floats) -> None:
-        self.block, self.hull = block, cast(OracleHull, block.hull)
+        self.block, self.hull = block, block.hull
         rows = np.array([row])
         (self.target,), self.per_target = block.points(rows), block.per_target.take(rows)
         # Carathéodory's theorem says that no more are needed.
@@ -56,7 +55,7 @@ class _Peel:
             if atom < 0:
                 break
             self.weights[atom] = self.weights.get(atom, 0.0) + weight
-            vertex = self.per_target.apply(self.hull.atoms.rows[atom, None])[0]
+            vertex = self.per_target.apply(self.hull.dense_rows(np.array([atom])))[0]
             self.excess += weight * (vertex - self.target)
             self.mass += weight
             self.error = row_norms(self.excess[None], self.block.options.p)[0] / self.mass
@@ -77,8 +76,7 @@ class Peeler:
     @classmethod
     def of(cls, block: Block) -> "Peeler | None":
         """Return a peeler if the block is to be refined, and its hull can peel."""
-        can_peel = isinstance(block.hull, OracleHull) and block.hull.peels
-        return cls(block) if block.options.refine and can_peel else None
+        return cls(block) if block.options.refine and block.hull.peels else None
 
     def peel(self, goal: Goal, solver: Solver) -> Ints:
         """Return the targets whose peeled answers meet the goal. Their solves are finished here."""

@@ -23,14 +23,14 @@ from skcara._numba.vectors import dot, fill, set_scaled, urange
 from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
 
-# A kernel returns to Python, where Ctrl-C is heard, after about this many operations.
+# A compiled search returns to Python, where Ctrl-C is heard, after about this many operations.
 WORK_PER_PAUSE = 2**26
 # The entries of M that are kept for a target, at most.
 _CACHED_ENTRIES = 2**21
 
 
 def record(**fields: type) -> Array:
-    """Return named numbers that a kernel can change: an array of one record, all zero."""
+    """Return named numbers that a compiled function can change: an array of one zeroed record."""
     return np.zeros(1, np.dtype(list(fields.items()), align=True))
 
 

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from skcara._hulls import Dictionary
 from skcara._runtime.memory import block_budget
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
@@ -31,7 +30,7 @@ from skcara._sparsify.branch_bound import Query, search_exactly
 from skcara._sparsify.quadratic import AnyAtoms, count_rows
 from skcara._typing import Array, Floats, Ints
 
-# A batch's products with all atoms should still be in the cache when the kernels read them.
+# A batch's products with all atoms should still be in the cache when the searches read them.
 _BATCH_BYTES, _LEAST_BATCH = 2**22, 32
 # The operations that refine="exact" may spend on one search for one target.
 WORK_LIMIT = 2**32
@@ -42,8 +41,8 @@ _CHEAP_PAIR_WORK = 2**21
 
 
 def needs_exact_projection(block: Block, goal: Goal, answers: Answers) -> bool:
-    """Whether `refine` wants the true distances, the bounds that leave it the most room."""
-    if not isinstance(block.hull, Dictionary) or _only_pairs_matter(block, goal):
+    """Whether `refine` wants higher lower bounds, each of which lets the error rise further."""
+    if not block.hull.is_listed or _only_pairs_matter(block, goal):
         return False
     return not _reached(goal, answers).all()
 
@@ -51,45 +50,50 @@ def needs_exact_projection(block: Block, goal: Goal, answers: Answers) -> bool:
 def refine(
     block: Block, goal: Goal, answers: Answers, exact: Answers | None
 ) -> tuple[Answers, Array]:
-    """Return better answers, and which are proved minimal. One that ran out of steps stays."""
+    """Return better answers, and which are proved minimal. One that ran out of steps stays.
+
+    `exact` has the projections, if needed. They may be unfinished, as only their bounds are used.
+    """
     answers, reached = answers.copy(), _reached(goal, answers)
     if (answers.status == MAX_ATOMS).any():
         answers = answers.with_room(goal.max_atoms)
-    dual, farthest = np.zeros(block.targets.shape), answers.error
+    dual, upper_bound = np.zeros(block.targets.shape), answers.error.copy()
     if exact is not None:
         rows = np.flatnonzero(~reached)
         answers.raise_bounds(rows, exact.lower_bound[rows], exact.dual[rows])
-        dual[rows] = exact.dual[rows]
-        farthest = np.where(reached, answers.error, np.minimum(exact.error, answers.error))
-    outside = goal.is_out_of_reach(answers.lower_bound) & ~reached
-    limit = goal.allowed_errors(answers.lower_bound, outside) * (1 - ROUNDING)
-    limit = np.where(answers.status == MAX_ATOMS, limit, np.maximum(limit, answers.error))
-    # A proof must cover whatever the true distance would allow, and that is at most `farthest`.
-    ceiling = np.maximum(limit, goal.allowed_errors(farthest, farthest > goal.eps))
+        dual[rows], upper_bound[rows] = exact.dual[rows], np.minimum(exact.error, upper_bound)[rows]
+    is_outside = goal.is_out_of_reach(answers.lower_bound) & ~reached
+    passing, failing = _thresholds(goal, answers, upper_bound, is_outside)
 
-    least = 1 + block.has_origin
-    minimal = (answers.size <= least) & (answers.status < MAX_ATOMS) & (least < goal.max_atoms)
+    min_size = 1 + block.has_origin
+    minimal = (answers.size <= min_size) & (answers.status < MAX_ATOMS)
+    minimal &= min_size < goal.max_atoms
     has_gram = uses_gram(block.hull, block.options, block.memory)
     has_duals = not _only_pairs_matter(block, goal)
+    search = _shrink_in_l2 if block.options.p == 2 else sequential.shrink
     for rows in _batches(block, answers, ~minimal & (answers.status != MAX_STEPS)):
         per_target, gram = block.per_target.take(rows), None
         if block.plain is None or block.plain[rows[0]]:
             per_target = per_target._replace(feature_scale=None)
             gram = block.dictionary.gram if has_gram else None
-        known = limit[rows], ceiling[rows], dual[rows], gram, has_duals
+        known = passing[rows], failing[rows], dual[rows], gram, has_duals
         batch = Batch(block, answers, rows, per_target, *known)
-        if block.options.p == 2:
-            if not (cheap := _pairs_are_cheap(batch, goal)).all():
-                tabu.shrink(batch.take(~cheap), goal.max_atoms)
-            minimal[rows] = _prove_minimal(batch, goal)
-            limit[rows] = batch.limit
-        else:
-            minimal[rows] = sequential.shrink(batch, goal)
+        minimal[rows] = search(batch, goal)
+        passing[rows] = batch.passing_error  # `_admit_projections` may have raised it.
 
-    freed = (answers.error <= limit) & (answers.status == MAX_ATOMS)
-    outside = goal.is_out_of_reach(answers.lower_bound)
-    answers.status[freed] = np.where(outside[freed], OUTSIDE, CONVERGED)
+    freed = (answers.error <= passing) & (answers.status == MAX_ATOMS)
+    is_outside = goal.is_out_of_reach(answers.lower_bound)
+    answers.status[freed] = np.where(is_outside[freed], OUTSIDE, CONVERGED)
     return answers, minimal
+
+
+def _thresholds(
+    goal: Goal, answers: Answers, upper_bound: Floats, is_outside: Array
+) -> tuple[Floats, Floats]:
+    """Return the errors that the guarantee allows at the least and greatest possible distance."""
+    passing = goal.allowed_errors(answers.lower_bound, is_outside) * (1 - ROUNDING)
+    passing = np.where(answers.status == MAX_ATOMS, passing, np.maximum(passing, answers.error))
+    return passing, np.maximum(passing, goal.allowed_errors(upper_bound, upper_bound > goal.eps))
 
 
 def _reached(goal: Goal, answers: Answers) -> Array:
@@ -101,7 +105,7 @@ def _only_pairs_matter(block: Block, goal: Goal) -> bool:
     if goal.eps.any() or goal.max_atoms > 2 or block.has_origin or block.plain is not None:
         return False
     has_gram = uses_gram(block.hull, block.options, block.memory)
-    return has_gram and 2 * block.dictionary.n_atoms**2 <= _CHEAP_PAIR_WORK
+    return has_gram and 2 * block.hull.n_atoms**2 <= _CHEAP_PAIR_WORK
 
 
 def _batches(block: Block, answers: Answers, chosen: Array) -> Iterator[Ints]:
@@ -118,27 +122,33 @@ def _batches(block: Block, answers: Answers, chosen: Array) -> Iterator[Ints]:
             yield from np.array_split(rows, -(-len(rows) // size))
 
 
-def _prove_minimal(batch: Batch, goal: Goal) -> Array:
-    """Search as far as the work allows at p = 2, and return which supports are proved the best."""
+def _shrink_in_l2(batch: Batch, goal: Goal) -> Array:
+    """Search locally, then exactly as far as the work allows. Return which are proved the best."""
+    if not batch.block.hull.is_listed:
+        tabu.shrink(batch, goal.max_atoms)
+        return (batch.size == 1) & ~_is_capped(batch, goal)
+    if not (cheap := _pairs_are_cheap(batch, goal)).all():
+        tabu.shrink(batch.take(~cheap), goal.max_atoms)
 
-    def capped() -> Array:
-        return (batch.error > batch.limit) | (np.maximum(batch.size, batch.least) == goal.max_atoms)
-
-    if not isinstance(batch.block.hull, Dictionary):
-        return (batch.size == 1) & ~capped()
-    answers, rows = batch.answers, batch.rows
-    exact = answers.lower_bound[rows] + SHARP * goal.radius[rows]
-    cap = np.full(len(rows), min(goal.max_atoms, batch.block.hull.largest_face), np.int64)
-    closest = _search(batch, capped(), False, cap, np.minimum(exact, batch.limit))
+    # First the least error on `max_atoms` atoms, and then the fewest atoms that pass.
+    exact = batch.answers.lower_bound[batch.rows] + SHARP * goal.radius[batch.rows]
+    cap = np.full(len(batch.rows), min(goal.max_atoms, batch.block.hull.largest_face), np.int64)
+    enough = np.minimum(exact, batch.passing_error)
+    is_closest = _search(batch, _is_capped(batch, goal), False, cap, enough)
     if not batch.has_duals:
         _admit_projections(batch, goal)
-    met = batch.error <= batch.limit
-    fewest = _search(batch, met, True, batch.size - 1, batch.limit)
-    return (closest | ~capped()) & (fewest | ~met)
+    passes = batch.passes
+    is_fewest = _search(batch, passes, True, batch.size - 1, batch.passing_error)
+    return (is_closest | ~_is_capped(batch, goal)) & (is_fewest | ~passes)
+
+
+def _is_capped(batch: Batch, goal: Goal) -> Array:
+    """Which answers fail or have `max_atoms` atoms, and so are minimal only at the least error."""
+    return ~batch.passes | (np.maximum(batch.size, batch.min_size) == goal.max_atoms)
 
 
 def _admit_projections(batch: Batch, goal: Goal) -> None:
-    """Raise the limit of each answer whose own residual proves it exact, and keep that proof.
+    """Let each answer pass whose own residual proves it exact, and keep that proof.
 
     The Gram matrix tells which may be: for the others, some atom has a steep negative slope.
     """
@@ -148,7 +158,7 @@ def _admit_projections(batch: Batch, goal: Goal) -> None:
     drops = slopes[np.arange(len(gaps)), weights.indices[weights.indptr[:-1]]] - slopes.min(
         axis=1, initial=np.inf, where=batch.scores < np.inf
     )
-    likely = (batch.error > batch.limit) & (drops <= 2 * gaps * (batch.error + gaps))
+    likely = ~batch.passes & (drops <= 2 * gaps * (batch.error + gaps))
     if not likely.any():
         return
     part = batch.take(likely)
@@ -156,19 +166,19 @@ def _admit_projections(batch: Batch, goal: Goal) -> None:
     bounds = np.minimum(part.heights(duals).min(axis=1), part.error)
     answers.raise_bounds(part.rows, bounds, duals)
     exact = batch.error - answers.lower_bound[batch.rows] <= gaps
-    batch.limit[exact] = np.maximum(batch.limit, batch.error)[exact]
-    batch.ceiling[exact] = np.minimum(batch.ceiling, batch.limit + gaps)[exact]
+    batch.passing_error[exact] = np.maximum(batch.passing_error, batch.error)[exact]
+    batch.failing_error[exact] = np.minimum(batch.failing_error, batch.passing_error + gaps)[exact]
 
 
-def _search(batch: Batch, asked: Array, fewest: bool, size: Ints, limit: Floats) -> Array:
+def _search(batch: Batch, asked: Array, fewest: bool, size: Ints, enough: Floats) -> Array:
     """Search the supports of this size, for the targets where that is worth the work."""
-    proved = size < batch.least if fewest else batch.error <= limit
+    proved = size < batch.min_size if fewest else batch.error <= enough
     asked, work = asked & ~proved, WORK_LIMIT
     if batch.block.options.refine != "exact" and asked.any():
         asked, work = asked & _is_cheap(batch, size - batch.has_origin, fewest), _CHEAP_WORK
     if asked.any():
         part = batch.take(asked)
-        goals = size[asked], limit[asked], part.ceiling
+        goals = size[asked], enough[asked], part.failing_error
         proved[asked] = search_exactly(
             part, Query(fewest, batch.has_origin, work, part.rows, *goals)
         )
@@ -186,13 +196,13 @@ def _is_cheap(batch: Batch, size: Ints, fewest: bool) -> Array:
 
 def _pairs_are_cheap(batch: Batch, goal: Goal) -> Array:
     """Whether trying all supports is quicker than a local search: they are pairs, and not many."""
-    if goal.max_atoms - batch.has_origin > 2 or not isinstance(batch.block.hull, Dictionary):
+    if goal.max_atoms - batch.has_origin > 2:
         return np.zeros(len(batch.rows), bool)
     return _pair_work(batch) <= _CHEAP_PAIR_WORK
 
 
 def _pair_work(batch: Batch) -> Floats:
     """Return the operations that it takes to test the pairs that the scores do not rule out."""
-    n_first = count_rows(batch.scores <= np.maximum(batch.error, batch.limit)[:, None])
+    n_first = count_rows(batch.scores <= np.maximum(batch.error, batch.passing_error)[:, None])
     cost = 2.0 if batch.gram is not None else AnyAtoms.of(batch.block.hull.atoms).cost + 2.0
     return cost * n_first * batch.n_allowed

@@ -5,11 +5,10 @@ supports, the fully-corrective rule measures the likeliest in the true norm, and
 is where the next model is made. So a poor model can cost time, but never the guarantee.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcara._hulls import Dictionary
 from skcara._numba.jit import compiled
 from skcara._numba.vectors import set_scaled
 from skcara._objectives import row_norms
@@ -17,7 +16,7 @@ from skcara._solvers.answers import in_use
 from skcara._solvers.rule import Iterates
 from skcara._solvers.solver import corrective_rule
 from skcara._solvers.stopping import ROUNDING, Goal
-from skcara._sparsify.batch import Batch
+from skcara._sparsify.batch import Batch, Pools
 from skcara._sparsify.quadratic import Quadratics, count_rows, measure
 from skcara._sparsify.tabu import Proposals, TabuSearch, begin, search_size
 from skcara._typing import Array, Floats, Ints
@@ -31,10 +30,10 @@ _CAUTION, _LEAST_ENTRY = 0.03, 0.1
 # as many. These are the extra atoms in each round since the last improvement, for every so many
 # atoms of the support.
 _EXTRAS, _ATOMS_PER_EXTRA = np.array([0, 6, 0, 2, 0, 4, 0, 12, 0]), 40
-# In a smooth norm, the n-th perturbation is tried only if the error misses its limit by at most
-# this share of the slack, over n.
+# In a smooth norm, the n-th perturbation is tried only if the error is above the passing error
+# by at most this share of the slack, over n.
 _NEAR_MISS = 0.5
-# The most rounds that may miss the limit for one target. It bounds the time.
+# The most rounds in which one target may find no answer that passes. It bounds the time.
 _MOST_MISSES = 32
 # The supports that a search proposes, and those that are measured in a smooth norm and in others.
 _PROPOSED, _MEASURED, _MOST_MEASURED = 12, 2, 6
@@ -52,80 +51,96 @@ class Trials(NamedTuple):
     error: Floats
 
 
+class _Schedule(NamedTuple):
+    """The size that each target tries next, and when it gives up. A hit is a new passing answer."""
+
+    stride: Ints  # The atoms to drop at once. It doubles with each hit until the first miss.
+    best_error: Floats  # The least that was measured at the current size.
+    n_idle: Ints  # The rounds since that error fell. It indexes _EXTRAS.
+    n_misses: Ints  # The rounds with no hit, perturbations apart.
+
+    @classmethod
+    def start(cls, count: int) -> "_Schedule":
+        none = np.zeros(count, np.int64)
+        return cls(none + 1, np.full(count, np.inf), none, none)
+
+    def next_size(self, batch: Batch, min_size: int, max_atoms: int) -> Ints:
+        halfway = (batch.size + min_size - 1) // 2
+        return np.where(batch.passes, np.maximum(batch.size - self.stride, halfway), max_atoms)
+
+    def goes_on(self, batch: Batch) -> Array:
+        going = (self.n_idle < len(_EXTRAS)) & (self.n_misses < _MOST_MISSES)
+        if not _is_modelled_directly(batch.block.options.p):
+            return going
+        passing, n_perturbed = batch.passing_error, (self.n_idle + 1) // 2
+        slack = passing - batch.answers.lower_bound[batch.rows]
+        is_near = self.best_error - passing <= _NEAR_MISS * slack / np.maximum(n_perturbed, 1)
+        return going & (is_near | (n_perturbed == 0) | ~batch.passes)
+
+    def after(self, is_hit: Array, error: Floats) -> "_Schedule":
+        counts, changes_size = _EXTRAS[self.n_idle] == 0, is_hit | (self.stride > 1)
+        improved = counts & (error < self.best_error * (1 - 1e-9))
+        best_error = np.where(changes_size, np.inf, np.where(improved, error, self.best_error))
+        n_idle = np.where(changes_size | improved, 0, self.n_idle + 1)
+        n_misses = self.n_misses + (counts & ~is_hit)
+        return _Schedule(np.where(n_misses == 0, 2 * self.stride, 1), best_error, n_idle, n_misses)
+
+
 def bytes_for(size: int, n_features: int) -> int:
     """Return the memory that it takes to measure one target's proposals."""
     return 8 * _MOST_MEASURED * (10 * n_features + (size + size // 3 + 16) ** 2)
 
 
 def shrink(batch: Batch, goal: Goal) -> Array:
-    """Improve the answers: to fewer atoms within the limit or, beyond it, to a lower error.
+    """Give each answer that passes fewer atoms, and each other answer a lower error.
 
     Return which are proved the best. Few are, as only single atoms are searched exhaustively.
     """
-    settled = np.zeros(len(batch.rows), bool)
-    least = batch.least
-    if isinstance(batch.block.hull, Dictionary) and not batch.has_origin:
+    needs_two, min_size = np.zeros(len(batch.rows), bool), batch.min_size
+    if batch.block.hull.is_listed and not batch.has_origin:
         nearest = _nearest(batch)
         _keep_better(batch, nearest, goal.max_atoms)
         if goal.max_atoms == 1:
-            return ~settled
-        settled, least = nearest.error > batch.ceiling, 2
-    if (improvable := (batch.size > least) | (batch.error > batch.limit)).any():
-        _run_rounds(batch.take(improvable), goal, least)
-    shortest = (batch.size <= batch.least + settled) & (batch.error <= batch.limit)
-    return shortest & (np.maximum(batch.size, batch.least) < goal.max_atoms)
+            return np.ones(len(batch.rows), bool)
+        needs_two, min_size = nearest.error > batch.failing_error, 2
+    if (improvable := (batch.size > min_size) | ~batch.passes).any():
+        _run_rounds(batch.take(improvable), goal, min_size)
+    shortest = (batch.size <= batch.min_size + needs_two) & batch.passes
+    return shortest & (np.maximum(batch.size, batch.min_size) < goal.max_atoms)
 
 
 def _nearest(batch: Batch) -> Trials:
-    hull, p, ones = batch.block.dictionary, batch.block.options.p, np.ones((len(batch.rows), 1))
+    hull, p, size = batch.block.hull, batch.block.options.p, np.ones(len(batch.rows), np.int64)
     atoms = hull.nearest(batch.per_target.apply(batch.targets), p, batch.per_target)
     residuals = batch.per_target.apply(hull.dense_rows(atoms) - batch.targets)
-    return Trials(
-        atoms[:, None], ones, ones[:, 0].astype(np.int64), residuals, row_norms(residuals, p)
-    )
+    return Trials(atoms[:, None], np.ones((len(size), 1)), size, residuals, row_norms(residuals, p))
 
 
-def _run_rounds(batch: Batch, goal: Goal, least: int) -> None:
-    answers, count = batch.answers, len(batch.rows)
-    used = batch.rows, slice(batch.size.max())
-    start = answers.support[used], answers.weights[used], batch.size
-    current = _correct(batch, goal, *start)
+def _run_rounds(batch: Batch, goal: Goal, min_size: int) -> None:
+    """Model, propose, measure and keep the better support, until every target has given up."""
+    answers, used = batch.answers, (batch.rows, slice(batch.size.max()))
+    current = _correct(batch, goal, answers.support[used], answers.weights[used], batch.size)
     _keep_better(batch, current, goal.max_atoms)
-    mask, cut = batch.pools()
-    stride, (step, misses) = np.ones(count, np.int64), np.zeros((2, count), np.int64)
-    record = np.full(count, np.inf)
+    pools, schedule = batch.pools(), _Schedule.start(len(batch.rows))
     while True:
-        fewer = np.maximum(batch.size - stride, (batch.size + least - 1) // 2)
-        size = np.where(batch.error <= batch.limit, fewer, goal.max_atoms)
-        going = (size >= least) & (step < len(_EXTRAS)) & (misses < _MOST_MISSES)
-        if _is_modelled_directly(batch.block.options.p):
-            going &= _may_reach_limit(batch, record, step)
-        if not going.any():
+        size = schedule.next_size(batch, min_size, goal.max_atoms)
+        if not (going := (size >= min_size) & schedule.goes_on(batch)).any():
             return
-        batch, current = batch.take(going), Trials._make(part[going] for part in current)
-        mask, cut, size, stride, step, misses, record = (
-            part[going] for part in (mask, cut, size, stride, step, misses, record)
-        )
-        metrics, slopes = _derivatives(current.residual, batch.block.options.p)
-        if cut.any():
-            loose = batch.take(cut)
-            mask[cut] = loose.pools(loose.heights(slopes[cut]))[0]
-            held = in_use(current.support, current.size)
-            mask[np.nonzero(held)[0], current.support[held]] = True
-        models = _local_models(batch, mask, metrics, current.residual - slopes / metrics)
-        sizes = np.minimum(
-            size + _EXTRAS[step] * np.maximum(size // _ATOMS_PER_EXTRA, 1), count_rows(mask)
-        )
-        judged = _EXTRAS[step] == 0
-        enough = np.where(judged, batch.limit, np.inf)
-        current = _correct(batch, goal, *_propose(batch, models, current, sizes, enough))
-        hit = _keep_better(batch, current, goal.max_atoms) & (current.error <= batch.limit)
-        improved = judged & (current.error < record * (1 - 1e-9))
-        step = np.where(hit | improved | (stride > 1), 0, step + 1)
-        record = np.where(hit | (stride > 1), np.inf, np.where(improved, current.error, record))
-        # Until the first miss, each model is made to serve for twice as many drops.
-        misses += judged & ~hit
-        stride = np.where(misses == 0, 2 * stride, 1)
+        batch, size = batch.take(going), size[going]
+        current, pools, schedule = (_take(each, going) for each in (current, pools, schedule))
+
+        models = _local_models(batch, pools, current)
+        extras = _EXTRAS[schedule.n_idle] * np.maximum(size // _ATOMS_PER_EXTRA, 1)
+        size = np.minimum(size + extras, count_rows(pools.mask))
+        enough = np.where(extras == 0, batch.passing_error, np.inf)
+        current = _correct(batch, goal, *_propose(batch, models, current, size, enough))
+        is_hit = _keep_better(batch, current, goal.max_atoms)
+        schedule = schedule.after(is_hit & (current.error <= batch.passing_error), current.error)
+
+
+def _take(arrays: Any, rows: Array) -> Any:
+    """Return these rows of each array in a named tuple."""
+    return arrays._make(array[rows] for array in arrays)
 
 
 def _is_modelled_directly(p: float) -> bool:
@@ -133,19 +148,11 @@ def _is_modelled_directly(p: float) -> bool:
     return _LEAST_P <= p <= _GREATEST_P
 
 
-def _may_reach_limit(batch: Batch, record: Floats, step: Ints) -> Array:
-    """Whether a perturbation may still bring the least error at this size within the limit."""
-    slack, n_tried = batch.limit - batch.answers.lower_bound[batch.rows], (step + 1) // 2
-    near = record - batch.limit <= _NEAR_MISS * slack / np.maximum(n_tried, 1)
-    return near | (n_tried == 0) | (batch.error > batch.limit)
-
-
 def _keep_better(batch: Batch, trials: Trials, max_atoms: int) -> Array:
-    """Within the limit, fewer atoms come first. Otherwise the error must fall, beyond rounding."""
-    new, old = (np.where(x.error <= batch.limit, x.size, np.inf) for x in (trials, batch))
-    better = (trials.size <= max_atoms) & (
-        (new < old) | ((new == old) & (trials.error < batch.error - ROUNDING * (1 + batch.error)))
-    )
+    """Of answers that pass, the shorter wins. Otherwise the error must fall, beyond rounding."""
+    new, old = (np.where(x.error <= batch.passing_error, x.size, np.inf) for x in (trials, batch))
+    is_lower = trials.error < batch.error - ROUNDING * (1 + batch.error)
+    better = (trials.size <= max_atoms) & ((new < old) | ((new == old) & is_lower))
     answers, rows, width = batch.answers, batch.rows[better], trials.size[better].max(initial=0)
     answers.support[rows, :width] = trials.support[better, :width]
     answers.weights[rows, :width] = trials.weights[better, :width]
@@ -165,8 +172,16 @@ def _derivatives(residuals: Floats, p: float) -> tuple[Floats, Floats]:
     return metrics / scale, secants * residuals / scale
 
 
-def _local_models(batch: Batch, mask: Array, metrics: Floats, offsets: Floats) -> Quadratics:
-    """Return the models that are least at these offsets from the targets, in their coordinates."""
+def _local_models(batch: Batch, pools: Pools, current: Trials) -> Quadratics:
+    """Return the models at the current residuals. A pool that was cut is chosen again for them."""
+    metrics, slopes = _derivatives(current.residual, batch.block.options.p)
+    mask, is_cut = pools
+    if is_cut.any():
+        part = batch.take(is_cut)
+        mask[is_cut] = part.pools(part.heights(slopes[is_cut])).mask
+        held = in_use(current.support, current.size)
+        mask[np.nonzero(held)[0], current.support[held]] = True
+    offsets = current.residual - slopes / metrics  # From each target to its model's minimum.
     feature_scale = batch.feature_scale
     centres = batch.targets + offsets / np.where(feature_scale > 1e-100, feature_scale, 1.0)
     return batch.quadratics(mask)._replace(centres=centres, metrics=metrics * feature_scale**2)
@@ -200,7 +215,7 @@ def _propose_rows(
     first: int,
     paused: bool,
 ) -> int:
-    """The true error at the model's weights ranks supports far better than its value does."""
+    """Search each model, and rank its proposals by their true errors, which beat its values."""
     support, weights, size, value = search.proposals
     search.model.header[0].spent, share = 0, len(out.size) // len(sizes)
     for at in range(first, len(sizes)):

@@ -82,10 +82,10 @@ def loss_of(tableau: Tableau, i: int) -> float:
 def most_negative(tableau: Tableau) -> int:
     """Return the atom of the support with the least weight, or -1 if all are positive."""
     worst, least = -1, 0.0
-    for i in range(tableau.size[0] if tableau.size[0] > 1 else 0):
+    for i in range(tableau.size[0]):
         if tableau.slopes[tableau.places[i]] <= least:
             worst, least = i, tableau.slopes[tableau.places[i]]
-    return worst
+    return worst if tableau.size[0] > 1 else -1
 
 
 @routine
@@ -108,7 +108,8 @@ def drop(tableau: Tableau, n: int, i: int) -> None:
     """Sweep the support's i-th atom out. The last takes its position."""
     last = tableau.size[0] - 1
     _sweep(tableau, n, i, -1.0)
-    set_scaled(1.0, tableau.table[last], tableau.table[i], n if i < last else 0)
+    if i < last:
+        set_scaled(1.0, tableau.table[last], tableau.table[i], n)
     tableau.places[i], tableau.size[0] = tableau.places[last], last
 
 

@@ -92,14 +92,14 @@ class TabuSearch(NamedTuple):
 
 
 def shrink(batch: Batch, max_atoms: int) -> None:
-    """Improve the answers: to fewer atoms within the limit or, beyond it, to a lower error."""
+    """Give each answer that passes fewer atoms, and each other answer a lower error."""
     heights = None
     for _ in range(_MOST_POOLS):
         (pools, cut), size, error = batch.pools(heights), batch.size, batch.error
         models = batch.quadratics(pools)
-        search = TabuSearch.empty(models, np.where(error <= batch.limit, size, max_atoms).max(), 1)
-        state = search, models, batch.answers, batch.rows, batch.limit, batch.least, max_atoms
-        batch.run(_shrink_rows, *state)
+        search = TabuSearch.empty(models, np.where(batch.passes, size, max_atoms).max(), 1)
+        wanted = batch.passing_error, batch.min_size, max_atoms
+        batch.run(_shrink_rows, search, models, batch.answers, batch.rows, *wanted)
         again = cut & ((batch.size < size) | (batch.error < error) | (heights is None))
         if not again.any():
             return
@@ -113,8 +113,8 @@ def _shrink_rows(
     models: Quadratics,
     answers: Answers,
     rows: Ints,
-    limits: Floats,
-    least: int,
+    passing_errors: Floats,
+    min_size: int,
     max_atoms: int,
     first: int,
     paused: bool,
@@ -122,36 +122,37 @@ def _shrink_rows(
     header, proposals = search.model.header[0], search.proposals
     header.spent = 0
     for at in range(first, len(rows)):
-        row, limit = rows[at], limits[at]
+        row, passing = rows[at], passing_errors[at]
         if at > first or not paused:
             begin(search, models, at, answers.support[row, : answers.size[row]])
-        enough = 1 / (header.constant * (1 + _TABLEAU_DRIFT) + limit * limit)
-        while answers.size[row] > least or answers.error[row] > limit:
-            met = answers.error[row] <= limit
-            max_size = answers.size[row] - 1 if met else max_atoms
-            if not search_size(search, max_size, enough, _patience(max_size - least + 1, met)):
+        enough = 1 / (header.constant * (1 + _TABLEAU_DRIFT) + passing * passing)
+        while answers.size[row] > min_size or answers.error[row] > passing:
+            passes = answers.error[row] <= passing
+            max_size = answers.size[row] - 1 if passes else max_atoms
+            patience = _patience(max_size - min_size + 1, passes)
+            if not search_size(search, max_size, enough, patience):
                 return at
             promising = proposals.value[0] >= enough
-            if proposals.value[0] == 0 or (met and not promising):
+            if proposals.value[0] == 0 or (passes and not promising):
                 break
-            error = _true_error(search, limit if promising else np.inf)
-            if error <= max(limit, 0.0 if met else answers.error[row] * (1 - LEAST_GAIN)):
+            error = _true_error(search, passing if promising else np.inf)
+            if error <= max(passing, 0.0 if passes else answers.error[row] * (1 - LEAST_GAIN)):
                 support, weights = proposals.support[0], proposals.weights[0]
                 keep(answers, row, support, weights, proposals.size[0], error)
-            if error > limit:
+            if error > passing:
                 break
             clear_proposals(proposals, search.tabu)
     return len(rows)
 
 
 @inline
-def _patience(size: int, met: bool) -> int:
+def _patience(size: int, passes: bool) -> int:
     """Return the moves without a record that end a search for a support of this size.
 
     One move finds the best single atom. For a large support, `size` moves cost about as much as
-    the solve did. Beyond the limit there is only one size to search, and every record counts.
+    the solve did. An answer that fails has only one size to search, and every record counts.
     """
-    return min(6 * size - 4, 40 + size) * (1 if met else 2)
+    return min(6 * size - 4, 40 + size) * (1 if passes else 2)
 
 
 @inline
@@ -254,10 +255,12 @@ def _choose(
         floors[j] = least_pivot if tabu.expiries[j] <= move else math.inf
     leaving, entering, greatest = move % size if size else -1, -1, -math.inf
     for_record = best * (1 + _SAME_VALUE) - value_of(tableau)
-    for i in range(-1 if size < max_size else 0, size):
+    if size < max_size:
+        place, gain = best_entrant(tableau, n, -1, floors)
+        if place >= 0:
+            return -1, place
+    for i in range(size):
         place, gain = best_entrant(tableau, n, i, floors)
-        if i < 0 <= place:
-            return i, place
         if place >= 0:
             gain -= loss_of(tableau, i)
             if gain > greatest and (gain > for_record or tabu.expiries[tableau.places[i]] <= move):
