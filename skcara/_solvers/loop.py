@@ -60,7 +60,7 @@ class Loop:
 
     def run(self) -> Answers:
         """Work until every target has a status."""
-        self._start()
+        self.rule.start(self.iterates, self.answers.n_steps[self.iterates.owner])
         return self.resume(self.goal, self.answers)
 
     def resume(self, goal: Goal, answers: Answers) -> Answers:
@@ -80,9 +80,6 @@ class Loop:
             rows = rows[self._stays(rows)]
         return self.answers
 
-    def _start(self) -> None:
-        self.rule.start(self.iterates, self.answers.n_steps[self.iterates.owner])
-
     def _stays(self, rows: Ints) -> Array:
         return self.answers.status[self.iterates.owner[rows]] == RUNNING
 
@@ -96,8 +93,11 @@ class Loop:
     def _step(self, rows: Ints, atoms: Ints) -> None:
         self.block.check_cancelled()
         if len(rows):
-            self.rule.update(self.iterates, rows, atoms)
+            self._update(rows, atoms)
             self._record(rows, n_steps=1)
+
+    def _update(self, rows: Ints, atoms: Ints) -> None:
+        self.rule.update(self.iterates, rows, atoms)
 
     def _step_from_shortlists(self, rows: Ints, shortlists: Ints) -> None:
         """Take the steps that the shortlists can supply, before all atoms are priced again."""

@@ -62,12 +62,19 @@ def _has_partner(tree: Tree, model: Quadratic, n: int, i: int) -> bool:
     """Whether Dᵢⱼ + √Dᵢᵢ √Dⱼⱼ ≤ 0, up to the ridge, for an open atom j among the first n."""
     shifts, pulls, roots = tree.scratch[_SHIFTS], tree.scratch[_PULLS], tree.scratch[_ROOTS]
     row = (model.gram if reads_gram(model) else model.cache)[locate(model, i)]
-    for t in range(tree.cursor[0].depth):
-        known, factor, rest = tree.cholesky_rows[t], tree.cholesky_rows[t, i], tree.scratch[_ROW]
-        for j in range(n):
-            rest[j] = row[j] - factor * known[j]
-        row = rest
     pull, root, level, count = pulls[i], roots[i], tree.cursor[0].ridge - shifts[i], 0
+    depth, known, rest = tree.cursor[0].depth, tree.cholesky_rows, tree.scratch[_ROW]
+    if depth == 0:
+        for j in range(n):
+            count += row[j] + shifts[j] - pull * pulls[j] + root * roots[j] <= level
+        return count > 0
+    # C is M less one term for each atom of the path. The first is taken off in the test itself.
+    for t in range(1, depth):
+        factor = known[t, i]
+        for j in range(n):
+            rest[j] = row[j] - factor * known[t, j]
+        row = rest
+    first, factor = known[0], known[0, i]
     for j in range(n):
-        count += row[j] + shifts[j] - pull * pulls[j] + root * roots[j] <= level
+        count += row[j] + shifts[j] - factor * first[j] - pull * pulls[j] + root * roots[j] <= level
     return count > 0

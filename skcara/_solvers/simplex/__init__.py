@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._numba.atoms import Atoms, seen_by, set_residual
-from skcara._numba.jit import compiled, inline
+from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import add_scaled, position, set_scaled, total
 from skcara._objectives import conjugate, norm, normalise
 from skcara._runtime.memory import require_factors
@@ -101,22 +101,28 @@ class SimplexMethod(CorrectiveRule):
 def _update(
     p: float, state: SimplexState, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
 ) -> None:
-    """Take one fully-corrective step on each of `rows`: add the atom, correct, and measure."""
     for at in range(len(rows)):
-        row, atom = rows[at], new[at]
-        atoms, size = seen_by(all_atoms, row), iterates.size[row]
-        if atom == NO_ATOM:  # The first step starts from the weights that were given.
-            set_scaled(1.0, iterates.weights[row], state.values[row, 1:], size)
-        basis = load_basis(state, iterates, atoms, row)
-        # An atom of the support can look worth adding only if rounding has spoilt the basis.
-        if atom == NO_ATOM or position(atom, basis.support, size) < size:
-            rebuild(p < 2, atoms, basis, size, iterates.residual[row], state.work.small[0])
-            atom = NO_ATOM
-        refines_edges = iterates.idle[row] > 0 or not _WIDE_GAP < iterates.gap[row] < math.inf
-        gain = add_and_correct(p, state, iterates, atoms, basis, row, atom, refines_edges)
-        measure(p, state, iterates, atoms, basis, row, refines_edges)
-        if atom != NO_ATOM and gain > ROUNDING / 100:  # Progress on the perturbed target counts.
-            iterates.idle[row] = -1
+        step(p, state, iterates, seen_by(all_atoms, rows[at]), rows[at], new[at])
+
+
+@inline
+def step(
+    p: float, state: SimplexState, iterates: Iterates, atoms: Atoms, row: int, atom: int
+) -> None:
+    """Take one fully-corrective step: add the atom, correct the weights, and measure."""
+    size = iterates.size[row]
+    if atom == NO_ATOM:  # The first step starts from the weights that were given.
+        set_scaled(1.0, iterates.weights[row], state.values[row, 1:], size)
+    basis = load_basis(state, iterates, atoms, row)
+    # An atom of the support can look worth adding only if rounding has spoilt the basis.
+    if atom == NO_ATOM or position(atom, basis.support, size) < size:
+        rebuild(p < 2, atoms, basis, size, iterates.residual[row], state.work.small[0])
+        atom = NO_ATOM
+    refines_edges = iterates.idle[row] > 0 or not _WIDE_GAP < iterates.gap[row] < math.inf
+    gain = add_and_correct(p, state, iterates, atoms, basis, row, atom, refines_edges)
+    measure(p, state, iterates, atoms, basis, row, refines_edges)
+    if atom != NO_ATOM and gain > ROUNDING / 100:  # Progress on the perturbed target counts.
+        iterates.idle[row] = -1
 
 
 @inline
@@ -170,7 +176,7 @@ def measure(
     iterates.error[row] = norm(residual, p)
 
 
-@inline
+@routine
 def _true_weights(
     atoms: Atoms, basis: Basis, size: int, target: Floats, weights: Floats, residual: Floats
 ) -> None:

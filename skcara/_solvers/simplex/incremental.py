@@ -17,7 +17,7 @@ from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import fill, urange
 from skcara._objectives import norm
 from skcara._solvers.rule import NO_ATOM, Iterates, compiled_room_for
-from skcara._solvers.simplex import SimplexState, add_and_correct, load_basis, measure
+from skcara._solvers.simplex import SimplexState, add_and_correct, load_basis, measure, step
 from skcara._typing import Array, Floats, Ints
 
 # In scaled units, what float32 may have wrong in the score for a dual of unit ℓ2 length.
@@ -64,11 +64,16 @@ def step_by_prices(
     iterates: Iterates,
     all_atoms: Atoms,
     rows: Ints,
+    new: Ints,
     n_steps: Ints,
 ) -> None:
-    """Add the atoms that the prices propose, while each lowers the error and there is room."""
-    for row in rows:
+    """Step to the oracle's atom, and then to those that the prices propose while each gains."""
+    for at in range(len(rows)):
+        row = rows[at]
         atoms, room = seen_by(all_atoms, row), compiled_room_for(iterates.size[row])
+        step(p, state, iterates, atoms, row, new[at])
+        if iterates.idle[row] >= 0 and new[at] != NO_ATOM:  # That gained nothing.
+            continue
         basis = load_basis(state, iterates, atoms, row)
         _reset_prices(prices, row)
         for _ in range(_MOST_AT_ONCE):
@@ -82,7 +87,6 @@ def step_by_prices(
             if add_and_correct(p, state, iterates, atoms, basis, row, atom, True) == 0:
                 break
         measure(p, state, iterates, atoms, basis, row, True)
-        iterates.idle[row] = -1  # Finding no further atom does not undo the last step's progress.
 
 
 @inline

@@ -8,6 +8,7 @@ import numpy as np
 
 from skcara._solvers.answers import Answers
 from skcara._solvers.loop import Loop
+from skcara._solvers.rule import NO_ATOM
 from skcara._solvers.simplex import SimplexMethod
 from skcara._solvers.simplex.admm import ADMM
 from skcara._solvers.simplex.incremental import Prices, step_by_prices
@@ -26,22 +27,18 @@ class _PricingLoop(Loop):
 
     rule: SimplexMethod
 
-    def _start(self) -> None:
-        super()._start()
+    def run(self) -> Answers:
         is_wanted = self.goal.path_independent
         self.prices = Prices.of(self.block.hull, self.rule.per_target) if is_wanted else None
-        if self.prices:
-            self._step_by_prices(self.prices, np.arange(self.rule.n_rows, dtype=np.int64))
+        rows = np.arange(self.rule.n_rows, dtype=np.int64)
+        self._update(rows, np.full_like(rows, NO_ATOM))
+        return self.resume(self.goal, self.answers)
 
-    def _step(self, rows: Ints, atoms: Ints) -> None:
-        super()._step(rows, atoms)
-        if self.prices and len(rows := rows[self._stays(rows) & (self.iterates.idle[rows] == 0)]):
-            self._step_by_prices(self.prices, rows)
-            self._record(rows, n_steps=0)
-
-    def _step_by_prices(self, prices: Prices, rows: Ints) -> None:
-        rule, n_steps = self.rule, self.answers.n_steps
-        step_by_prices(rule.p, prices, rule.state, self.iterates, rule.atoms, rows, n_steps)
+    def _update(self, rows: Ints, atoms: Ints) -> None:
+        if self.prices is None:
+            return super()._update(rows, atoms)
+        state = self.prices, self.rule.state, self.iterates, self.rule.atoms
+        step_by_prices(self.rule.p, *state, rows, atoms, self.answers.n_steps)
 
 
 class SimplexLoop(_PricingLoop):
@@ -75,6 +72,5 @@ class SimplexLoop(_PricingLoop):
         if not len(owners := owners[~is_reached & (answers.n_steps[owners] < self.goal.max_steps)]):
             return answers
         answers.error[owners] = np.inf  # ADMM's weights are now only a start, as if from `init`.
-        return _PricingLoop(
-            self.block, answers, owners, self.goal, SimplexMethod, self.events
-        ).run()
+        pivots = _PricingLoop(self.block, answers, owners, self.goal, SimplexMethod, self.events)
+        return pivots.run()
