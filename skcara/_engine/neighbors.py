@@ -50,12 +50,12 @@ def among_neighbors(problem: Problem, options: Options, count: int) -> Problem:
     with single_threaded_blas, run_tasks(_nearest, tasks, len(starts), options.n_jobs) as done:
         allowed = sparse.vstack(list(done), format="csr")
     far = far_atoms(dictionary)
-    if far.any() and not far[allowed.indices].any():
-        # They would set the solver's tolerance, so another atom takes their unused places.
-        given = dictionary.given
-        atoms = given[np.where(far, far.argmin(), np.arange(len(far)))]
+    if far.any() and not (far[allowed.indices].any() or options.fit_scale or options.relative):
+        # They would set the solver's tolerance, so another atom takes their unused places. They
+        # stay under a free scale or a relative eps, which are defined by all atoms.
+        atoms = dictionary.given[np.where(far, far.argmin(), np.arange(len(far)))]
         near = Dictionary(atoms, *dictionary._arguments[1:])
-        near.given, problem = given, problem._replace(hull=near)
+        near.given, problem = dictionary.given, problem._replace(hull=near)
     return problem._replace(targets=targets._replace(allowed=allowed))
 
 

@@ -12,7 +12,7 @@ to `solve_ridge`, and one call of the same oracle proves its lower bound.
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -42,6 +42,8 @@ _ON_BOUND = 1e-13
 _FEW_COLUMNS, _FEW_OUTPUTS = 200, 10
 # But its tolerance hides the penalty unless √alpha is at least this share of the radius.
 _RESOLVED_PENALTY = 2e-3
+# With more columns than this, a ridge's identity matrix takes longer than the domain's solve.
+_MOST_DENSE = 500
 # The default limit on the steps of `solve_ridge`, which seldom takes 50.
 _MOST_STEPS = 1000
 
@@ -78,139 +80,112 @@ def _fill_in_order(order: Ints, lower: Floats, room: Floats, spare: float, out: 
             left -= share
 
 
-def fit_within(
-    bounds: Bounds | None,
-    alpha: float,
-    atoms: Matrix,
-    targets: Floats,
-    weights: Floats | None,
-    options: Options,
-    eps: float | str,
-    radius: float,
-) -> Decomposition:
-    """Return the decomposition on `atoms` whose error is the root of the objective."""
-    is_small = atoms.shape[0] <= _FEW_COLUMNS and (bounds is None or len(targets) > _FEW_OUTPUTS)
-    suits_dual = alpha and not (is_small and math.sqrt(alpha) >= _RESOLVED_PENALTY * radius)
-    # The dual method gives no sparse answers, and makes three dense copies of X.
-    by_dual = suits_dual and not (eps or options.max_atoms or options.refine)
-    by_dual = by_dual and can_spare(24 * math.prod(atoms.shape))
-    weights = np.ones(atoms.shape[1]) if weights is None else weights
-    groups: dict[
-        bytes, list[int]
-    ] = {}  # Outputs with the same missing values have the same radius.
-    for output, missing in enumerate(np.isnan(targets)):
-        groups.setdefault(missing.tobytes(), []).append(output)
-    parts, absolute = [], replace(options, relative=False, nan_policy="raise")
-    atoms = atoms.tocsr() if sparse.issparse(atoms) else atoms
-    for outputs in groups.values():
-        counted = weights * ~np.isnan(targets[outputs[0]])
-        filled = np.nan_to_num(targets[outputs])
-        radius = pose(filled, atoms, options, counted).hull.radius(options.p) if eps else 0.0
-        task = bounds, alpha, atoms, filled, counted, absolute
-        parts.append(
-            _by_dual(*task) if by_dual else _project(*task, options.tolerance(eps, radius))
-        )
-    if len(parts) == 1:
-        return parts[0]
-    order = np.argsort(np.concatenate(list(groups.values())))
-    joined: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts])[order]
-        for name in ("error", "lower_bound", "cardinality", "n_steps", "status", "minimal")
-        if getattr(parts[0], name) is not None
-    }
-    coef = sparse.vstack([part.weights for part in parts], format="csr")[order]
-    return replace(parts[0], weights=coef, **joined)
+class Regression(NamedTuple):
+    """Outputs to fit. `atoms` is Xᵀ, and `weights` are those of the rows of X."""
 
+    atoms: Matrix
+    targets: Floats
+    weights: Floats
+    bounds: Bounds | None
+    alpha: float
 
-def _project(
-    bounds: Bounds | None,
-    alpha: float,
-    atoms: Matrix,
-    targets: Floats,
-    weights: Floats,
-    options: Options,
-    eps: float,
-) -> Decomposition:
-    """Return what `fit_within` does, for targets without missing values and an absolute `eps`."""
-    n_atoms, n_features = atoms.shape
-    if bounds is not None:
-        hull: Any = BoundedSimplex(atoms, bounds)
-    elif sparse.issparse(atoms) or n_atoms > _FEW_COLUMNS:
-        hull = sparse.hstack([sparse.csr_matrix(atoms), sparse.identity(n_atoms)], format="csr")
-    else:
-        hull = np.hstack([atoms, np.eye(n_atoms)])
-    targets = np.hstack([targets, np.zeros((len(targets), n_atoms))])
-    weights = np.concatenate([weights, np.full(n_atoms, alpha)])
-    (result,) = decompose(pose(targets, hull, options, weights), options, [eps], check_inputs=False)
-    if bounds is None:
-        return replace(result, atoms=atoms)
-    coef = _onto_bounds(result.weights @ result.atoms[:, n_features:], bounds)
-    error = weighted_norms(np.hstack([coef @ atoms, coef]) - targets, weights, options.p)
-    return replace(
-        result,
-        weights=type(result.weights)(coef),
-        atoms=atoms,
-        error=error,
-        lower_bound=np.minimum(result.lower_bound, error),
-        cardinality=np.count_nonzero(coef, axis=1),
-    )
+    def solve(self, options: Options, eps: float | str, radius: float) -> Decomposition:
+        """Return the decomposition on `atoms` whose error is the root of the objective."""
+        is_exact = not (eps or options.max_atoms or options.refine)
+        by_dual, parts = is_exact and self._suits_dual(radius), []
+        # Outputs with the same missing values have the same radius.
+        groups: dict[bytes, list[int]] = {}
+        for output, missing in enumerate(np.isnan(self.targets)):
+            groups.setdefault(missing.tobytes(), []).append(output)
+        for outputs in groups.values():
+            counted = self.weights * ~np.isnan(self.targets[outputs[0]])
+            group = self._replace(targets=np.nan_to_num(self.targets[outputs]), weights=counted)
+            parts.append(group._by_dual(options) if by_dual else group._project(options, eps))
+        if len(parts) == 1:
+            return replace(parts[0], atoms=self.atoms)
+        order = np.argsort(np.concatenate(list(groups.values())))
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])[order]
+            for name in ("error", "lower_bound", "cardinality", "n_steps", "status", "minimal")
+            if getattr(parts[0], name) is not None
+        }
+        coef = sparse.vstack([part.weights for part in parts], format="csr")[order]
+        return replace(parts[0], weights=coef, atoms=self.atoms, **joined)
 
+    def errors(self, coef: Floats, p: float) -> Floats:
+        """Return the weighted ℓp norm of each output's residuals. NaN counts as 0."""
+        return row_norms(coef @ self.atoms - self.targets, p, feature_scale_of(self.weights, p))
 
-def _by_dual(
-    bounds: Bounds | None,
-    alpha: float,
-    atoms: Matrix,
-    targets: Floats,
-    weights: Floats,
-    options: Options,
-) -> Decomposition:
-    """Return what `_project` does at eps=0, for alpha > 0."""
-    bounds = bounds or Bounds(np.zeros(atoms.shape[0]), np.ones(atoms.shape[0]))
-    hull = Dictionary(as_floats(atoms), feature_weights=weights)
-    scaling, rows = hull.scaling, hull.rows
-    # A larger penalty would change no coefficient, and could overflow.
-    penalty = min(math.sqrt(alpha) * scaling.scale, 1e150) ** 2
-    points, limit = scaling.apply(targets, "y"), options.max_steps or _MOST_STEPS
-    tasks, found = ((rows, point, penalty, *bounds, limit) for point in points), []
-    with (
-        single_threaded_blas,
-        progress_bar(options.verbose, len(points), " targets") as advance,
-        run_tasks(solve_ridge, tasks, len(points), options.n_jobs) as done,
-    ):
-        for each in done:
-            found.append(each)
-            advance(1)
-    coef, residuals, n_steps = map(np.array, zip(*found, strict=True))
-    coef, root = _onto_bounds(coef, bounds), math.sqrt(penalty)
-    error = row_norms(np.hstack([coef @ rows - points, root * coef]), 2)
-    # The proof: no point [X w − y, √alpha w] has a product with this unit vector under the bound.
-    length = np.maximum(row_norms(np.hstack([residuals, root * coef]), 2), np.finfo(float).tiny)
-    directions = np.hstack([-residuals, penalty * coef]) / length[:, None]
-    vertices = BoundedSimplex(rows, bounds).oracle(directions)
-    vertices[:, : points.shape[1]] -= points
-    bound = (directions * vertices).sum(axis=1).clip(0, error)
-    proved = (error - bound <= EXACT * (hull.longest + error)) & (n_steps < limit)
-    status = np.where(proved, CONVERGED, MAX_STEPS).astype(np.int8)
-    error, bound = scaling.unit * error, scaling.unit * bound
-    entries, sizes = coef.nonzero(), np.count_nonzero(coef, axis=1)
-    solution = Solution(
-        coef[entries], entries[1].astype(np.int32), sizes, error, bound, n_steps, status
-    )
-    report(solution, options, 0.0)
-    return replace(solution.decomposition(hull, options), atoms=atoms)
+    def _suits_dual(self, radius: float) -> bool:
+        is_small = self.atoms.shape[0] <= _FEW_COLUMNS
+        is_small &= self.bounds is None or len(self.targets) > _FEW_OUTPUTS
+        if not self.alpha or (is_small and math.sqrt(self.alpha) >= _RESOLVED_PENALTY * radius):
+            return False
+        return can_spare(24 * math.prod(self.atoms.shape))  # It makes three dense copies of X.
 
+    def _project(self, options: Options, eps: float | str) -> Decomposition:
+        atoms, targets, weights, bounds, alpha = self
+        n_atoms, n_features = atoms.shape
+        radius = pose(targets, atoms, options, weights).hull.radius(options.p) if eps else 0.0
+        tolerance = options.tolerance(eps, radius)
+        options = replace(options, relative=False, nan_policy="raise")
+        if bounds is None and n_atoms > _MOST_DENSE and not (options.max_atoms or options.refine):
+            bounds = Bounds(np.zeros(n_atoms), np.ones(n_atoms))
+        if bounds is not None:
+            hull: Any = BoundedSimplex(atoms, bounds)
+        elif sparse.issparse(atoms) or n_atoms > _MOST_DENSE:
+            hull = sparse.hstack([sparse.csr_matrix(atoms), sparse.identity(n_atoms)], format="csr")
+        else:
+            hull = np.hstack([atoms, np.eye(n_atoms)])
+        targets = np.hstack([targets, np.zeros((len(targets), n_atoms))])
+        problem = pose(targets, hull, options, np.append(weights, np.full(n_atoms, alpha)))
+        (result,) = decompose(problem, options, [tolerance], check_inputs=False)
+        if bounds is None:
+            return result
+        coef = _onto_bounds(result.weights @ result.atoms[:, n_features:], bounds)
+        error = np.hypot(self.errors(coef, options.p), math.sqrt(alpha) * row_norms(coef, 2))
+        bound, sizes = np.minimum(result.lower_bound, error), np.count_nonzero(coef, axis=1)
+        stored = type(result.weights)(coef)
+        return replace(result, weights=stored, error=error, lower_bound=bound, cardinality=sizes)
 
-def weighted_norms(rows: Floats, weights: Floats | None, p: float) -> Floats:
-    """Return (Σ weights · |row|^p)^(1/p) for each row. NaN counts as 0."""
-    return row_norms(rows, p, None if weights is None else feature_scale_of(weights, p))
+    def _by_dual(self, options: Options) -> Decomposition:
+        hull = Dictionary(as_floats(self.atoms), feature_weights=self.weights)
+        bounds = self.bounds or Bounds(np.zeros(hull.n_atoms), np.ones(hull.n_atoms))
+        # A larger penalty would change no coefficient, and could overflow.
+        root = min(math.sqrt(self.alpha) * hull.scaling.scale, 1e150)
+        points, limit = hull.scaling.apply(self.targets, "y"), options.max_steps or _MOST_STEPS
+        tasks, found = ((hull.rows, point, root**2, bounds, limit) for point in points), []
+        with (
+            single_threaded_blas,
+            progress_bar(options.verbose, len(points), " targets") as advance,
+            run_tasks(solve_ridge, tasks, len(points), options.n_jobs) as done,
+        ):
+            for each in done:
+                found.append(each)
+                advance(1)
+        coef, residuals, n_steps = map(np.array, zip(*found, strict=True))
+        coef = _onto_bounds(coef, bounds)
+        error = row_norms(np.hstack([coef @ hull.rows - points, root * coef]), 2)
+        # The proof: the least product of this unit vector with any point [X w − y, √alpha w].
+        length = np.maximum(row_norms(np.hstack([residuals, root * coef]), 2), 1e-300)
+        directions = np.hstack([-residuals, root**2 * coef]) / length[:, None]
+        vertices = BoundedSimplex(hull.rows, bounds).oracle(directions)
+        vertices[:, : hull.n_features] -= points
+        bound = (directions * vertices).sum(axis=1).clip(0, error)
+        proved = (error - bound <= EXACT * (hull.longest + error)) & (n_steps < limit)
+        status = np.where(proved, CONVERGED, MAX_STEPS).astype(np.int8)
+        stored = coef[coef > 0], coef.nonzero()[1].astype(np.int32), np.count_nonzero(coef, axis=1)
+        unit = hull.scaling.unit
+        solution = Solution(*stored, unit * error, unit * bound, n_steps, status)
+        report(solution, options, 0.0)
+        return solution.decomposition(hull, options)
 
 
 def _onto_bounds(coef: Floats, bounds: Bounds) -> Floats:
     """Undo rounding: put coefficients exactly on their bounds, and restore the sum of 1."""
     lower, upper = bounds
-    coef = np.where(
-        coef - lower <= _ON_BOUND, lower, np.where(upper - coef <= _ON_BOUND, upper, coef)
-    )
+    coef = np.where(upper - coef <= _ON_BOUND, upper, coef)
+    coef = np.where(coef - lower <= _ON_BOUND, lower, coef)
     for row in coef:
         margin = np.minimum(row - lower, upper - row)
         freest = margin.argmax()

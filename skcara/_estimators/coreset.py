@@ -49,7 +49,8 @@ class Coreset(Estimator):
     Parameters
     ----------
     max_atoms : int or None, default=100
-        The most rows to keep. None, for no limit, needs ``eps > 0``.
+        The most rows to keep. None, for no limit, needs ``eps > 0``. A summary of up to 300 rows is
+        improved by exchanging rows, which would take too long for more.
     eps : float, default=0
         Stop at this MMD, with as few rows as can be found. If it is not met, a warning says which
         limit to raise.
@@ -231,12 +232,10 @@ class Coreset(Estimator):
         if self.equal_weights:
             chosen = _herd(hull, target, min(self.max_atoms, len(at)))
             return Sample(pool.X, at[chosen], np.full(len(chosen), 1 / len(chosen))), squared_mean
-        found = solve(hull, Targets(target[None]), options, [eps])[0].weights
-        if found.nnz <= _MOST_REFINED:
-            found = solve(hull, Targets(target[None]), replace(options, refine=True), [eps])[
-                0
-            ].weights
-        return Sample(pool.X, at[found.indices], found.data), squared_mean
+        (result,) = solve(hull, Targets(target[None]), options, [eps])
+        if result.weights.nnz <= _MOST_REFINED:
+            (result,) = solve(hull, Targets(target[None]), replace(options, refine=True), [eps])
+        return Sample(pool.X, at[result.weights.indices], result.weights.data), squared_mean
 
     def _take(self, summary: Sample, X: Matrix) -> None:
         order, names = np.lexsort((summary.at, -summary.weights)), row_names(X)

@@ -1,6 +1,7 @@
 """The two predictors: training rows are the atoms, and the weights blend their `y`."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -19,9 +20,93 @@ from skcara._validation.measured import check_classes, check_values
 from skcara._validation.nonfinite import located
 from skcara._validation.warning import warn
 
+P = TypeVar("P", bound="_Predictor")
+
+
+class _Predictor(AtomModel):
+    """The options and the methods that both predictors share. Each has its own `_encode`."""
+
+    _fitted_in_private = (*AtomModel._fitted_in_private, "_values", "_prior")
+    _values: Matrix
+    _prior: Floats
+    _encode: Callable[[Any, Matrix], Matrix]
+    fit_scale: bool
+
+    def __init__(
+        self,
+        *,
+        n_neighbors: int | None = None,
+        p: float = 2,
+        eps: float | str = 0,
+        relative: bool = False,
+        max_atoms: int | None = None,
+        max_steps: int | None = None,
+        refine: bool | str = False,
+        nan_policy: str = "raise",
+        feature_weights: Any = None,
+        fit_scale: bool = False,
+        ties: str = "nearest",
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self: P, X: Matrix, y: Any) -> P:
+        """Keep the training rows as atoms. No target is solved for yet.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The training rows.
+        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
+            Their classes or, for the regressor, their values.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with self._afresh():
+            rows = self._check_training_rows(X)
+            values = self._encode(y, X)
+            kept = complete_rows(rows, X, "serve as atoms")
+            self._take_rows(rows, X, kept)
+            self._values = values if kept is None else values[kept]
+            self._prior = np.asarray(values.mean(axis=0)).reshape(values.shape[1:])
+            if not self.fit_scale and (far := far_atoms(self._dictionary)).any():
+                warn(
+                    "X is thousands of times farther from its median than is typical in "
+                    f"{located(far, 'row', self._atom_names)}. The solver's tolerance grows with "
+                    "the farthest row, so all predictions may lose accuracy. Correct or drop such "
+                    "rows, or compress the long tail, for example with a logarithm."
+                )
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _blend(self, X: Matrix, prior: str) -> Floats:
+        """Return the weights times the values. `prior` names what a target with no data gets."""
+        # Targets that are all zero under a free scale are covered by the warning below.
+        result = self._decompose(self._pose(X), check_inputs=not self.fit_scale)
+        blend = result.weights @ self._values
+        blend = blend.toarray() if sparse.issparse(blend) else blend
+        empty, nothing = result.status == Status.NO_DATA, "no data"
+        if result.scale is not None and (result.scale == 0).any():  # Any weights would do there.
+            empty, nothing = empty | (result.scale == 0), "no data, or a fitted scale of 0,"
+        if empty.any():
+            blend[empty] = self._prior
+            warn(
+                f"X has {nothing} in {located(empty, 'row', row_names(X))}, so the "
+                f"prediction there is the {prior}. Drop those rows if that is no use."
+            )
+        return blend
+
 
 @documented
-class SparseConvexClassifier(ClassifierMixin, AtomModel):
+class SparseConvexClassifier(ClassifierMixin, _Predictor):
     """Write each target as a convex combination of training rows, and sum the weights by class.
 
     The sums are the classes' shares of the target: abundances, where the rows are a library of
@@ -48,49 +133,6 @@ class SparseConvexClassifier(ClassifierMixin, AtomModel):
     ['tree']
     """
 
-    _fitted_in_private = (*AtomModel._fitted_in_private, "_values", "_prior")
-    _values: Matrix
-    _prior: Floats
-    fit_scale: bool
-
-    def __init__(
-        self,
-        *,
-        n_neighbors: int | None = None,
-        p: float = 2,
-        eps: float | str = 0,
-        relative: bool = False,
-        max_atoms: int | None = None,
-        max_steps: int | None = None,
-        refine: bool | str = False,
-        nan_policy: str = "raise",
-        feature_weights: Any = None,
-        fit_scale: bool = False,
-        ties: str = "nearest",
-        n_jobs: int | None = None,
-        verbose: bool | int = False,
-    ) -> None:
-        self._keep(locals())
-
-    def fit(self, X: Matrix, y: Any) -> "SparseConvexClassifier":
-        """Keep the training rows as atoms. No target is solved for yet.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The training rows.
-        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            Their classes.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        with self._afresh():
-            _fit(self, X, y)
-        return self
-
     def predict_proba(self, X: Matrix) -> Any:
         """Return the weights of each target, summed by class.
 
@@ -106,7 +148,7 @@ class SparseConvexClassifier(ClassifierMixin, AtomModel):
             as probabilities. A target with no data, or a fitted scale of 0, gets the classes'
             shares of the training rows.
         """
-        blend = _blend(self, X, "classes' share of the training rows")
+        blend = self._blend(X, "classes' share of the training rows")
         several = isinstance(self.classes_, list)
         ends = np.cumsum([len(each) for each in self.classes_[:-1]] if several else [], dtype=int)
         # Rounding could otherwise leave a share above 1, which some metrics refuse.
@@ -134,7 +176,7 @@ class SparseConvexClassifier(ClassifierMixin, AtomModel):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = tags.classifier_tags.multi_label = True
+        tags.classifier_tags.multi_label = True
         return tags
 
     def _encode(self, y: Any, X: Matrix) -> Matrix:
@@ -149,7 +191,7 @@ class SparseConvexClassifier(ClassifierMixin, AtomModel):
 
 
 @documented
-class SparseConvexRegressor(RegressorMixin, AtomModel):
+class SparseConvexRegressor(RegressorMixin, _Predictor):
     """Write each target as a convex combination of training rows, and blend their `y` alike.
 
     Inside the rows' hull, the defaults give linear interpolation on the Delaunay triangulation,
@@ -173,49 +215,6 @@ class SparseConvexRegressor(RegressorMixin, AtomModel):
     array([2.5, 9. ])
     """
 
-    _fitted_in_private = (*AtomModel._fitted_in_private, "_values", "_prior")
-    _values: Matrix
-    _prior: Floats
-    fit_scale: bool
-
-    def __init__(
-        self,
-        *,
-        n_neighbors: int | None = None,
-        p: float = 2,
-        eps: float | str = 0,
-        relative: bool = False,
-        max_atoms: int | None = None,
-        max_steps: int | None = None,
-        refine: bool | str = False,
-        nan_policy: str = "raise",
-        feature_weights: Any = None,
-        fit_scale: bool = False,
-        ties: str = "nearest",
-        n_jobs: int | None = None,
-        verbose: bool | int = False,
-    ) -> None:
-        self._keep(locals())
-
-    def fit(self, X: Matrix, y: Any) -> "SparseConvexRegressor":
-        """Keep the training rows as atoms. No target is solved for yet.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The training rows.
-        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            Their values.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        with self._afresh():
-            _fit(self, X, y)
-        return self
-
     def predict(self, X: Matrix) -> Floats:
         """Return the weights of each target times `y`.
 
@@ -229,53 +228,11 @@ class SparseConvexRegressor(RegressorMixin, AtomModel):
         ndarray of shape (n_targets,) or (n_targets, n_outputs)
             The predictions. A target with no data, or a fitted scale of 0, gets the mean of `y`.
         """
-        blend = _blend(self, X, "mean of y")
+        blend = self._blend(X, "mean of y")
         return blend.clip(self._values.min(axis=0), self._values.max(axis=0))  # Undo rounding.
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
 
     def _encode(self, y: Any, X: Matrix) -> Matrix:
         return check_values(y, X, self)
-
-
-Predictor = SparseConvexClassifier | SparseConvexRegressor
-
-
-def _fit(model: Predictor, X: Matrix, y: Any) -> None:
-    rows = model._check_training_rows(X)
-    values = model._encode(y, X)
-    kept = complete_rows(rows, X, "serve as atoms")
-    model._take_rows(rows, X, kept)
-    model._values = values if kept is None else values[kept]
-    model._prior = np.asarray(values.mean(axis=0)).reshape(values.shape[1:])
-    if not model.fit_scale and (far := far_atoms(model._dictionary)).any():
-        warn(
-            "X is thousands of times farther from its median than is typical in "
-            f"{located(far, 'row', model._atom_names)}. The solver's tolerance grows with the "
-            "farthest row, so all predictions may lose accuracy. Correct or drop such rows, or "
-            "compress the long tail, for example with a logarithm."
-        )
-
-
-def _blend(model: Predictor, X: Matrix, prior: str) -> Floats:
-    """Return the weights times the values. `prior` names what a target with no data gets."""
-    # Targets that are all zero under a free scale are covered by the warning below.
-    result = model._decompose(model._pose(X), check_inputs=not model.fit_scale)
-    blend = result.weights @ model._values
-    blend = blend.toarray() if sparse.issparse(blend) else blend
-    empty, nothing = result.status == Status.NO_DATA, "no data"
-    if result.scale is not None and (result.scale == 0).any():  # Any weights would do there.
-        empty, nothing = empty | (result.scale == 0), "no data, or a fitted scale of 0,"
-    if empty.any():
-        blend[empty] = model._prior
-        warn(
-            f"X has {nothing} in {located(empty, 'row', row_names(X))}, so the "
-            f"prediction there is the {prior}. Drop those rows if that is no use."
-        )
-    return blend
 
 
 def _classes_and_codes(labels: Array) -> tuple[Array, Array]:

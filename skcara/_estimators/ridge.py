@@ -9,12 +9,14 @@ No objective values are compared, so w is accurate even where the penalty is bel
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
 
 from skcara._numba.jit import compiled
 from skcara._typing import Floats
+from skcara._validation.bounds import Bounds
 
 # Newton's steps are short unless the free set is nearly right. So the penalty starts at this share
 # of the squared radius, and is divided by 10 after each solve, or by 100 if that took one step.
@@ -30,7 +32,7 @@ _LEAST_PIVOT = 1e-11
 
 
 def solve_ridge(
-    atoms: Floats, y: Floats, alpha: float, lower: Floats, upper: Floats, max_steps: int, *_: object
+    atoms: Floats, y: Floats, alpha: float, bounds: Bounds, max_steps: int, *_: object
 ) -> tuple[Floats, Floats, int]:
     """Return w, the dual's estimate of y − X w, and the number of steps.
 
@@ -38,16 +40,18 @@ def solve_ridge(
     """
     atoms, y, sizes = atoms.copy(), y.copy(), np.abs(atoms).max(axis=0)
     alpha = max(alpha, _LEAST_PENALTY * sizes.min(where=sizes > 1e-100, initial=1) ** 2)
-    box = lower, upper = lower, np.where(upper < 1, upper, np.inf)  # A lone 1 counts as free.
-    (scores, coef), ones = np.zeros((2, len(atoms))), np.ones(len(atoms))
-    _move(scores, ones, 0.0, 1.0, 0.0, *box, coef)
+    (lower, upper), (scores, coef), ones = bounds, np.zeros((2, len(atoms))), np.ones(len(atoms))
+    upper = np.where(upper < 1, upper, np.inf)  # So that a lone coefficient of 1 is free.
+    move = partial(_move, (scores, coef, lower, upper))
+    restore_sum = partial(move, ones, 0.0, 1.0, 0.0)
+    restore_sum()
     penalty, solved_at = max(alpha, _FIRST_PENALTY), 0
     # A first gradient step is cheap, and leaves few columns free if the answer has few.
     descent = y - coef @ atoms
     change, slope = atoms @ descent, float(descent @ descent)
     level = slope + float(change @ coef)
-    dual = descent * _move(scores, change, penalty * slope, level, 0.0, *box, coef)
-    _move(scores, ones, 0.0, 1.0, 0.0, *box, coef)
+    dual = descent * move(change, penalty * slope, level, 0.0)
+    restore_sum()
     for step in range(1, max_steps + 1):
         is_free = (lower < scores) & (scores < upper)
         free = is_free.nonzero()[0] if is_free.any() else [np.abs(scores - coef).argmin()]
@@ -68,14 +72,11 @@ def solve_ridge(
         else:
             curvature = penalty * float(direction @ direction)
             level = curvature + float(change @ (coef + expected))
-            dual += direction * _move(scores, change, curvature, level, 1.0, *box, coef)
-        _move(scores, ones, 0.0, 1.0, 0.0, *box, coef)
+            dual += direction * move(change, curvature, level, 1.0)
+        restore_sum()
         if not is_exact:
             continue
-        if (
-            penalty > alpha
-            and (np.abs(face) @ np.abs(dual)).max() < _MOST_CANCELLATION * coef.max()
-        ):
+        if penalty > alpha and (abs(face) @ abs(dual)).max() < _MOST_CANCELLATION * coef.max():
             penalty, solved_at = max(alpha, penalty / (10 if step > solved_at + 1 else 100)), step
         elif expected @ expected * _NEGLIGIBLE <= negligible:
             break  # The step was so short that its own rounding is negligible.
@@ -104,24 +105,16 @@ def _solve_normal(face: Floats, alpha: float, residual: Floats) -> tuple[Floats,
 
 
 @compiled
-def _move(
-    scores: Floats,
-    change: Floats,
-    curvature: float,
-    level: float,
-    t: float,
-    lower: Floats,
-    upper: Floats,
-    coef: Floats,
-) -> float:
-    """Add t · change to the scores, for the t at which curvature · t + ⟨change, coef⟩ = level.
+def _move(state: tuple[Floats, ...], change: Floats, curve: float, level: float, t: float) -> float:
+    """Add t · change to the scores, for the t at which curve · t + ⟨change, coef⟩ = level.
 
     `coef` becomes the clipped scores. The left side is the dual's derivative along a line, which is
     increasing and piecewise linear. Newton's method starts from the given t, within a bracket.
     """
+    scores, coef, lower, upper = state
     low, high = -math.inf, math.inf
     while True:
-        excess, slope = curvature * t - level, curvature
+        excess, slope = curve * t - level, curve
         for i in range(len(scores)):
             score = scores[i] + t * change[i]
             coef[i] = lower[i] if score < lower[i] else upper[i] if score > upper[i] else score

@@ -13,7 +13,7 @@ from skcara._engine.diagnostics import check_response
 from skcara._engine.problem import pose
 from skcara._engine.run import decompose
 from skcara._estimators.base import Estimator, check_features
-from skcara._estimators.bounded_simplex import fit_within, weighted_norms
+from skcara._estimators.bounded_simplex import Regression
 from skcara._runtime.memory import require_memory
 from skcara._typing import Floats, Matrix
 from skcara._validation import nonfinite
@@ -215,17 +215,16 @@ class SimplexRegression(RegressorMixin, Estimator):
             (result,) = decompose(problem, options, [eps], check_inputs=False)
             distance = result.lower_bound
         else:
+            atoms = atoms.tocsr() if sparse.issparse(atoms) else atoms
+            weights = np.ones(len(values)) if weights is None else weights
+            regression = Regression(atoms, targets, weights, bounds, self.alpha)
             # A ridge leaves no ties to settle.
-            options = replace(options, ties="any")
-            task = bounds, self.alpha, atoms, targets, weights, options
-            result = fit_within(*task, self.eps, radius)
+            result = regression.solve(replace(options, ties="any"), self.eps, radius)
             # No other combination is nearer to y by more than the columns' diameter.
-            residuals = result.weights.toarray() @ atoms - targets
-            distance = weighted_norms(residuals, weights, options.p) - 2 * radius
+            distance = regression.errors(result.weights.toarray(), options.p) - 2 * radius
         check_response(problem, distance, options.p)
-        self.decomposition_ = replace(
-            result, atom_names=column_names(X), target_names=column_names(y)
-        )
+        names = column_names(X)
+        self.decomposition_ = replace(result, atom_names=names, target_names=column_names(y))
         coef = result.weights.toarray()
         intercept = target_means - coef @ atom_means if self.fit_intercept else np.zeros(len(coef))
         alone = values.ndim == 1

@@ -258,6 +258,13 @@ def test_a_ridge_on_many_columns_takes_few_steps_and_proves_its_bound(cap):
     assert result.n_steps.max() < 40
 
 
+def test_a_ridge_on_many_columns_stays_sparse_at_a_positive_eps():
+    X, y, _ = problem(0, (10, 600))
+    exact, early = (SimplexRegression(alpha=50, eps=eps).fit(X, y) for eps in (0, 1))
+    assert 2 * np.count_nonzero(early.coef_) < np.count_nonzero(exact.coef_)
+    assert objective(X, y, early.coef_, 50) ** 2 <= objective(X, y, exact.coef_, 50) ** 2 + 1
+
+
 def test_a_dict_bounds_the_columns_that_it_names():
     X, y, _ = problem(0, (30, 4))
     expected = SimplexRegression(bounds=([0, 0, 0, 0.2], [0.3, 1, 1, 1])).fit(X, y).coef_
