@@ -1,10 +1,10 @@
 """Coreset beside Compress++, k-means and a random sample: python -m benchmarks.coreset
 
 Each cell is the MMD times 1,000, in the Gaussian kernel at the median distance, with the CPU time.
-Our time includes the exact `error_`, which no peer computes. Compress++ is that of `goodpoints`,
-with g = 4, and recombination is its weighted method `recomb_thin`, with the time that JAX takes to
-compile it. k-means weighs its centres, which are not rows, by their clusters' sizes. The random
-sample is the mean of 20. `pm25` needs SKCARA_DATA.
+Our time includes the exact `error_`, which no peer computes. Two peers are from `goodpoints`:
+Compress++ with g = 4, and the weighted method `recomb_thin`, whose time includes JAX's compiling.
+That needs `jax` and `qpsolvers[proxqp]`. k-means weighs its centres, which are not rows, by their
+clusters' sizes. The random sample is the mean of 20. `pm25` needs SKCARA_DATA.
 """
 
 import os

@@ -76,7 +76,7 @@ def scores():
     for family in models("iris"):
         entries = [(name, *models(name)[family]) for name in SETS]
         row(family, *(f"{mean_score(name, model):.3f}" for name, model, _ in entries))
-        row(f"{family}, searched", *(f"{mean_score(*entry):.3f}" for entry in entries))
+        row(f"{family}, tuned", *(f"{mean_score(*entry):.3f}" for entry in entries))
 
 
 def by_skcara(X, y, targets):
