@@ -121,6 +121,7 @@ class Coreset(Estimator):
     ) -> None:
         self._keep(locals())
 
+    @documented
     def fit(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> "Coreset":
         """Pick the rows and their weights.
 
@@ -128,20 +129,17 @@ class Coreset(Estimator):
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
             The rows, with their features on one scale.
-        y : None
-            Ignored.
+        {ignored_y}
         sample_weight : array-like of shape (n_samples,), default=None
             How much each row counts. A row of weight 0 is never picked.
 
-        Returns
-        -------
-        self
-            The fitted estimator.
+        {returns_self}
         """
         with self._afresh(), single_threaded_blas:
             self._fit(X, sample_weight)
         return self
 
+    @documented
     def score(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the exact MMD between the summary and any rows, in quadratic time.
 
@@ -149,10 +147,8 @@ class Coreset(Estimator):
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
             The rows.
-        y : None
-            Ignored.
-        sample_weight : array-like of shape (n_samples,), default=None
-            How much each row counts.
+        {ignored_y}
+        {sample_weight}
 
         Returns
         -------
@@ -248,7 +244,7 @@ class Coreset(Estimator):
         word_or("median", POSITIVE).check("gamma", self.gamma)
         FLAG.check("equal_weights", self.equal_weights)
         COUNT.check("n_candidates", self.n_candidates)
-        options = Options.among(vars(self), must_reach=True)
+        options = Options.among(self._arguments(), must_reach=True)
         if not callable(self.kernel):
             one_of("rbf", "laplacian", "linear").check("kernel", self.kernel)
         if self.p != 2 and self.kernel != "linear":

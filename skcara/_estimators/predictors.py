@@ -51,20 +51,17 @@ class _Predictor(AtomModel):
     ) -> None:
         self._keep(locals())
 
+    @documented
     def fit(self: P, X: Matrix, y: Any) -> P:
         """Keep the training rows as atoms. No target is solved for yet.
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The training rows.
+        {training_rows}
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             Their classes or, for the regressor, their values.
 
-        Returns
-        -------
-        self
-            The fitted estimator.
+        {returns_self}
         """
         with self._afresh():
             rows = self._check_training_rows(X)
@@ -133,13 +130,13 @@ class SparseConvexClassifier(ClassifierMixin, _Predictor):
     ['tree']
     """
 
+    @documented
     def predict_proba(self, X: Matrix) -> Any:
         """Return the weights of each target, summed by class.
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
+        {targets}
 
         Returns
         -------
@@ -155,13 +152,13 @@ class SparseConvexClassifier(ClassifierMixin, _Predictor):
         shares = [part / part.sum(axis=1, keepdims=True) for part in np.split(blend, ends, axis=1)]
         return shares if several else shares[0]
 
+    @documented
     def predict(self, X: Matrix) -> Array:
         """Return the class with the most weight.
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
+        {targets}
 
         Returns
         -------
@@ -215,13 +212,13 @@ class SparseConvexRegressor(RegressorMixin, _Predictor):
     array([2.5, 9. ])
     """
 
+    @documented
     def predict(self, X: Matrix) -> Floats:
         """Return the weights of each target times `y`.
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
+        {targets}
 
         Returns
         -------

@@ -111,6 +111,7 @@ class SimplexRegression(RegressorMixin, Estimator):
     ) -> None:
         self._keep(locals())
 
+    @documented
     def fit(self, X: Matrix, y: Any, sample_weight: Any = None) -> "SimplexRegression":
         """Find the convex combination of columns that is closest to `y`.
 
@@ -123,10 +124,7 @@ class SimplexRegression(RegressorMixin, Estimator):
         sample_weight : array-like of shape (n_samples,), default=None
             A weight s ≥ 0 for each row, which makes the error (Σ s · abs(r)^p)^(1/p).
 
-        Returns
-        -------
-        self
-            The fitted estimator.
+        {returns_self}
         """
         with self._afresh():
             self._fit(X, y, sample_weight)
@@ -153,6 +151,7 @@ class SimplexRegression(RegressorMixin, Estimator):
         blend = (blend.toarray() if sparse.issparse(blend) else blend).T + self.intercept_
         return blend[:, 0] if np.ndim(self.coef_) == 1 else blend
 
+    @documented
     def score(self, X: Matrix, y: Any, sample_weight: Any = None) -> float:
         """Return R², as the mean over the outputs.
 
@@ -162,8 +161,7 @@ class SimplexRegression(RegressorMixin, Estimator):
             The same columns as in `fit`.
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             The true values.
-        sample_weight : array-like of shape (n_samples,), default=None
-            A weight for each row.
+        {sample_weight}
 
         Returns
         -------
@@ -232,8 +230,8 @@ class SimplexRegression(RegressorMixin, Estimator):
         self.intercept_ = float(intercept[0]) if alone else intercept
 
     def _check_parameters(self) -> Options:
-        check_options(vars(self))
-        options = Options.among(vars(self))
+        check_options(self._arguments())
+        options = Options.among(self._arguments())
         if self.fit_intercept and options.p != 2:
             raise ValueError(
                 f"fit_intercept=True needs p=2, for which the best intercept follows from the "

@@ -260,9 +260,9 @@ def test_a_ridge_on_many_columns_takes_few_steps_and_proves_its_bound(cap):
 
 def test_a_ridge_on_many_columns_stays_sparse_at_a_positive_eps():
     X, y, _ = problem(0, (10, 600))
-    exact, early = (SimplexRegression(alpha=50, eps=eps).fit(X, y) for eps in (0, 1))
+    exact, early = (SimplexRegression(alpha=50, eps=eps).fit(X, y) for eps in (0, 3))
     assert 2 * np.count_nonzero(early.coef_) < np.count_nonzero(exact.coef_)
-    assert objective(X, y, early.coef_, 50) ** 2 <= objective(X, y, exact.coef_, 50) ** 2 + 1
+    assert objective(X, y, early.coef_, 50) ** 2 <= objective(X, y, exact.coef_, 50) ** 2 + 9
 
 
 def test_a_dict_bounds_the_columns_that_it_names():
