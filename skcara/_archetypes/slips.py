@@ -18,6 +18,9 @@ from skcara._validation.warning import warn
 
 # The data are judged by at most so many rows and entries, and by no fewer rows than this.
 _SAMPLED_ROWS, _SAMPLED_ENTRIES, _LEAST_ROWS = 1024, 2**19, 20
+# A table looks transposed if it has so many times more columns than rows, and the rows are few:
+# at most so many for each archetype, a limit that is kept within this range.
+_WIDE, _ROWS_PER_ARCHETYPE, _FEW_ROWS = 20, 4, (10, 30)
 # A fixed archetype is in other units if it is so many times farther out, or shorter, than the rows.
 _FAR_RADII, _TINY = 5, 10
 # Under a free scale, its length may differ from 1 by this factor.
@@ -30,8 +33,20 @@ _MISTYPED_ROWS, _HEAVY = 3, 0.1
 _LEAST_EDGE, _BEYOND = 2.5, 2
 
 
+def check_shape(shape: tuple[int, int], n_free: int) -> None:
+    is_short = shape[0] <= np.clip(_ROWS_PER_ARCHETYPE * n_free, *_FEW_ROWS)
+    if n_free and is_short and shape[1] >= _WIDE * shape[0]:
+        warn(
+            f"X has only {shape[0]} rows to learn {n_free} archetypes from, and {shape[1]:,} "
+            "columns, so it may be transposed. Samples must be rows: if they are the columns, "
+            "pass X.T."
+        )
+
+
 def check_fixed(fixed: Floats, X: Matrix, weights: Floats, n_free: int, fit_scale: bool) -> None:
     """Warn if the fixed archetypes are not in the units of the rows, or of the learned ones."""
+    if not len(fixed):
+        return
     lengths, rows = row_norms(fixed, 2), as_floats(X[_some(weights, X.shape[1])])
     if fit_scale and n_free and (off := np.abs(np.log(lengths)) > np.log(_UNIT_LENGTH)).any():
         warn(

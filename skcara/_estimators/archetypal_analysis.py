@@ -3,23 +3,19 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._archetypes import slips, stages
-from skcara._archetypes.alternation import Alternation, Model
-from skcara._archetypes.repair import Repairing
-from skcara._archetypes.rows import at_unit_length
+from skcara._archetypes import slips
+from skcara._archetypes.learning import learn
 from skcara._archetypes.sample import Sample
-from skcara._archetypes.search import Descent, Limits
 from skcara._archetypes.seeding import STARTS
 from skcara._archetypes.selection import choose
 from skcara._archetypes.spread import is_wild_row
@@ -28,13 +24,12 @@ from skcara._engine.result import errors
 from skcara._estimators.transformer import ConvexCoder
 from skcara._objectives import row_norms
 from skcara._result import Decomposition, table_of
-from skcara._runtime.blas import single_threaded_blas
 from skcara._runtime.memory import require_memory
-from skcara._runtime.tasks import progress_bar
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation import nonfinite
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.constraints import COUNT, FLAG, NON_NEGATIVE, Constraint, is_integer
+from skcara._validation.containers import csr_class
 from skcara._validation.docs import documented
 from skcara._validation.labels import check_labels, feature_labels, row_names
 from skcara._validation.measured import check_sample_weight
@@ -42,8 +37,6 @@ from skcara._validation.options import Options
 from skcara._validation.scales import warn_if_unscaled
 from skcara._validation.warning import warn
 
-# More fruitless moves than this find a better minimum in few fits, and slow them all.
-_FRUITLESS_MOVES = 8
 _WHOLE = Constraint(lambda n: is_integer(n) and n >= 0, "an integer of at least 0")
 _NUMBER = Constraint(
     lambda n: (
@@ -61,9 +54,6 @@ _START = Constraint(
     ),
     "one of 'aa++', 'furthest_sum', or a matrix with a row for each archetype that is not fixed",
 )
-# A table looks transposed if it has so many times more columns than rows, and the rows are few:
-# at most so many for each archetype, a limit that is kept within this range.
-_WIDE, _ROWS_PER_ARCHETYPE, _FEW_ROWS = 20, 4, (10, 30)
 # About how many dense arrays of the data's shape a fit holds, if it is robust or has NaN.
 _REPAIR_COPIES = 14
 
@@ -174,21 +164,6 @@ class ArchetypalAnalysis(ConvexCoder):
     [[0.0, 0.0], [0.0, 4.0], [4.0, 0.0]]
     """
 
-    n_archetypes: Any
-    n_archetypes_: int
-    init: Matrix
-    n_init: int
-    max_no_improvement: int
-    max_iter: int
-    tol: float
-    random_state: Any
-    n_jobs: int | None
-    verbose: bool | int
-    nan_policy: str
-    robust: bool
-    fit_scale: bool
-    fixed: Matrix
-
     _atoms_attribute = "archetypes_"
     _fitted_in_private = (*ConvexCoder._fitted_in_private, "_row_names")
 
@@ -198,7 +173,7 @@ class ArchetypalAnalysis(ConvexCoder):
         *,
         init: Matrix = "furthest_sum",
         n_init: int = 1,
-        max_no_improvement: int = _FRUITLESS_MOVES,
+        max_no_improvement: int = 8,  # More find a better minimum in few fits, and slow them all.
         max_iter: int = 500,
         tol: float = 1e-4,
         sparse_output: bool = True,
@@ -212,28 +187,25 @@ class ArchetypalAnalysis(ConvexCoder):
     ) -> None:
         self._keep(locals())
 
+    @documented
     def fit(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> "ArchetypalAnalysis":
         """Learn the archetypes.
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The training rows.
-        y : None
-            Ignored.
+        {training_rows}
+        {ignored_y}
         sample_weight : array-like of shape (n_samples,), default=None
             How much each row counts. A whole number is the same as repeating the row so often, and
             a row of weight 0 has no part in any archetype.
 
-        Returns
-        -------
-        self
-            The fitted estimator.
+        {returns_self}
         """
         with self._afresh():
             self._fit(X, sample_weight, warns=True)
         return self
 
+    @documented
     def score(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the mean squared ℓ2 error. It favours more archetypes, on new rows too.
 
@@ -241,10 +213,8 @@ class ArchetypalAnalysis(ConvexCoder):
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
             The rows.
-        y : None
-            Ignored.
-        sample_weight : array-like of shape (n_samples,), default=None
-            How much each row counts.
+        {ignored_y}
+        {sample_weight}
 
         Returns
         -------
@@ -258,6 +228,7 @@ class ArchetypalAnalysis(ConvexCoder):
         lengths = errors(result, problem.targets.X, 2.0) if self.robust else result.error
         return -_in_units([1.0], _rms(lengths, _checked_weights(sample_weight, X))[0], 1.0).item()
 
+    @documented
     def variance_explained(self, X: Matrix, sample_weight: Any = None) -> float:
         """Return the share of the variance of any rows that the archetypes explain.
 
@@ -265,8 +236,7 @@ class ArchetypalAnalysis(ConvexCoder):
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
             The training rows, or some that were held out.
-        sample_weight : array-like of shape (n_samples,), default=None
-            How much each row counts.
+        {sample_weight}
 
         Returns
         -------
@@ -313,12 +283,10 @@ class ArchetypalAnalysis(ConvexCoder):
     def _explained(self, result: Decomposition, X: Matrix, sample_weight: Any) -> float:
         rows, lengths = check_matrix(X, "X", nan_policy=self.nan_policy), result.error
         if self.robust:
-            residuals = as_floats(rows) - result.reconstruct()
+            residuals = (rows := as_floats(rows)) - result.reconstruct()
             is_wild = np.abs(residuals) >= self.cutoffs_
             is_wild[is_wild_row(is_wild, ~np.isnan(residuals))] = True
-            rows, residuals = (
-                np.where(is_wild, np.nan, as_floats(each)) for each in (rows, residuals)
-            )
+            rows, residuals = np.where(is_wild, np.nan, [rows, residuals])
             lengths = np.where(np.isnan(residuals).all(axis=1), np.nan, row_norms(residuals, 2))
         error, weights = _rms(lengths, _checked_weights(sample_weight, X))
         if not weights.any():
@@ -332,11 +300,6 @@ class ArchetypalAnalysis(ConvexCoder):
         fits = self._decompose(problem, check_inputs=False).reconstruct()
         return np.abs(rows - fits) >= getattr(self, "cutoffs_", np.inf)
 
-    def _learn(self, X: Matrix, sample_weight: Any = None) -> "ArchetypalAnalysis":
-        """Do as `fit` does, with no warnings."""
-        self._fit(X, sample_weight, warns=False)
-        return self
-
     def _fit(self, data: Matrix, sample_weight: Any, warns: bool) -> None:
         self._check_parameters()
         X = self._check_rows(data, reset=True)
@@ -344,35 +307,35 @@ class ArchetypalAnalysis(ConvexCoder):
         self.n_archetypes_ = self._number(X, weights, is_live)
         X, self._row_names = _measured_part(X, is_live, dense=self.robust), row_names(data)
         fixed, init = self._given_archetypes(is_live)
-        n_free = self.n_archetypes_ - len(fixed)
-        self._check_shape((X.shape[0], len(is_live)), weights.sum(), n_free, warns)
-        if warns and len(fixed):
+        if (n_free := self.n_archetypes_ - len(fixed)) > max(X.shape[0], weights.sum()):
+            raise ValueError(
+                f"n_archetypes={self.n_archetypes_} is more than the number of rows, "
+                f"n_samples={X.shape[0]}. Ask for fewer archetypes."
+            )
+        if warns:
+            slips.check_shape(X.shape, n_free)
             slips.check_fixed(fixed, X, weights, n_free, self.fit_scale)
-        descent, settled = self._search(X, weights, fixed, init)
-        sample, model = descent.problem.sample, descent.model
-        learned, B = self._learned(descent.problem, model, init, X)
-        self._set_atoms(nonfinite.with_dead_features(np.vstack([fixed, learned]), is_live))
-        none = sparse.csr_matrix((len(fixed), X.shape[0]))
-        self.archetype_weights_ = sparse.vstack([none, B], format="csr")
+        Z, B, descent, settled = learn(X, weights, fixed, init, self)
+        sample, huber = descent.problem.sample, descent.model.huber
+        self._set_atoms(nonfinite.with_dead_features(np.vstack([fixed, Z]), is_live))
+        B = sparse.vstack([sparse.csr_matrix((len(fixed), X.shape[0])), B], format="csr")
+        self.archetype_weights_ = csr_class()(B)
         self.loss_curve_ = _in_units(descent.curve, sample.unit, weights.sum())
         self.loss_, self.n_iter_ = self.loss_curve_.item(-1), max(len(self.loss_curve_) - 1, 1)
-        labels = [
-            (self._feature_labels or range(len(is_live)))[at] for at in np.flatnonzero(is_live)
-        ]
         if self.robust:
-            limits = sample.unit * np.array(model.huber[:2])
+            limits = sample.unit * np.array(huber[:2])
             self.thresholds_, self.cutoffs_ = nonfinite.with_dead_features(limits, is_live)
-            is_wild = ~(model.huber.is_kept | np.isnan(sample.rows))
+            is_wild = ~(huber.is_kept | np.isnan(sample.rows))
             wild = np.zeros((len(X), len(is_live)), bool)
             wild[:, is_live] = is_wild[sample.equals] & (weights > 0)[:, None]
-            self.wild_ = sparse.csr_matrix(wild)
+            self.wild_, X = csr_class()(wild), np.where(wild[:, is_live], np.nan, X)
         if not warns:
             return
+        labels = list(compress(self._feature_labels or range(len(is_live)), is_live))
         if self.robust:
             slips.check_wild(is_wild, sample, self._row_names, labels)
-            X = np.where(wild[:, is_live], np.nan, X)
         else:
-            slips.check_mistyped(self.archetype_weights_, X, weights, self._row_names, labels)
+            slips.check_mistyped(B, X, weights, self._row_names, labels)
         warn_if_unscaled(X, labels, weights)
         if not settled:
             warn(
@@ -380,55 +343,6 @@ class ArchetypalAnalysis(ConvexCoder):
                 "Raise max_iter or tol.",
                 ConvergenceWarning,
             )
-
-    def _search(
-        self, X: Matrix, weights: Floats, fixed: Floats, init: Floats | None
-    ) -> tuple[Descent, bool]:
-        """Return the best of `n_init` runs, and whether it settled."""
-        count, rng = self.n_archetypes_, check_random_state(self.random_state)
-        options = Options(n_jobs=self.n_jobs, fit_scale=self.fit_scale, skips_vanishing_atoms=True)
-        limits = Limits(self.max_iter, self.tol, self.max_no_improvement)
-        with single_threaded_blas, progress_bar(self.verbose, 0, " iterations") as advance:
-            advance(0, "reading the rows")
-            sample = Sample.of(X, weights)
-            if self.robust or not nonfinite.is_finite(sample.rows):
-                problem: Alternation = Repairing(sample, fixed, options, self.robust, count)
-            else:
-                problem = Alternation(sample, fixed, options)
-            scale = np.longdouble(problem.sample.unit) ** 2 * weights.sum() if self.verbose else 0
-
-            def report(stage: str, loss: float) -> None:
-                advance(1, f"{stage}, loss {scale * loss:.6g}")
-
-            start = self.init if init is None else problem.enter(init)
-            runs = (
-                stages.run(problem, start, count, limits, rng, report) for _ in range(self.n_init)
-            )
-            return min(runs, key=lambda run: run[0].model.loss)
-
-    def _learned(
-        self, problem: Alternation, model: Model, init: Floats | None, X: Matrix
-    ) -> tuple[Floats, sparse.csr_matrix]:
-        """Return the learned archetypes in the data's units, and their weights on the rows."""
-        sample, Z = problem.sample, model.archetypes[problem.n_fixed :]
-        B, usage = model.weights, (sample.mass @ model.codes)[problem.n_fixed :]
-        if self.fit_scale:  # The model's weights are on rows at unit length.
-            Z = at_unit_length(Z)
-            B = B @ sparse.diags(1 / problem.pool(model).lengths)
-            B = sparse.diags(1 / np.ravel(B.sum(axis=1))) @ B
-        if init is None:  # With too few distinct rows, archetypes repeat.
-            order = np.resize(
-                np.argsort(-usage, kind="stable"), self.n_archetypes_ - problem.n_fixed
-            )
-        else:
-            order = linear_sum_assignment(cdist(problem.enter(init), Z, "sqeuclidean"))[1]
-        Z, B = Z[order], sample.spread(B[order], X.shape[0])
-        if self.fit_scale:
-            return Z, B
-        if isinstance(problem, Repairing):
-            return sample.origin + sample.unit * Z, B
-        used = np.unique(B.indices)  # From the data themselves, so that their zeros stay exact.
-        return as_floats(B[:, used] @ X[used].astype(np.float64)), B
 
     def _usable(self, X: Matrix, weights: Floats) -> tuple[Floats, Array]:
         """Return the weights, with 0 for rows that say nothing, and which features have data."""
@@ -482,23 +396,6 @@ class ArchetypalAnalysis(ConvexCoder):
             raise ValueError(f"{name} has a row of zeros, which fit_scale=True cannot scale.")
         return rows[:, is_live]
 
-    def _check_shape(
-        self, shape: tuple[int, int], total_weight: float, n_free: int, warns: bool
-    ) -> None:
-        n_rows, n_features = shape
-        if n_free > max(n_rows, total_weight):
-            raise ValueError(
-                f"n_archetypes={self.n_archetypes_} is more than the number of rows, "
-                f"n_samples={n_rows}. Ask for fewer archetypes."
-            )
-        is_short = n_rows <= np.clip(_ROWS_PER_ARCHETYPE * n_free, *_FEW_ROWS)
-        if warns and n_free and is_short and n_features >= _WIDE * n_rows:
-            warn(
-                f"X has only {n_rows} rows for {self.n_archetypes_} archetypes, and {n_features:,} "
-                "columns, so it may be transposed. Samples must be rows: if they are the columns, "
-                "pass X.T."
-            )
-
     def _check_parameters(self) -> None:
         _NUMBER.check("n_archetypes", self.n_archetypes)
         for name in ("n_init", "max_iter"):
@@ -512,7 +409,7 @@ class ArchetypalAnalysis(ConvexCoder):
     def _options(self, **extra: Any) -> Options:
         FLAG.check("robust", self.robust)
         fixed = {"p": 1 if self.robust else 2, "init": "nearest", "skips_vanishing_atoms": True}
-        return Options.among(vars(self), **fixed | extra)
+        return Options.among(self._arguments(), **fixed | extra)
 
     def _tolerance(self) -> float:
         return 0.0
@@ -522,7 +419,8 @@ def _refit(
     model: ArchetypalAnalysis, count: int, seed: int, rows: Matrix, seen: Floats, unseen: Floats
 ) -> tuple[Floats, float]:
     """Do as `selection.Refit` says, on a clone, and without warnings about the input."""
-    model = clone(model).set_params(n_archetypes=count, random_state=seed)._learn(rows, seen)
+    model = clone(model).set_params(n_archetypes=count, random_state=seed)
+    model._fit(rows, seen, warns=False)
     result = model._decompose(model._pose(rows), check_inputs=False)
     return result.weights.toarray(), model._explained(result, rows, unseen)
 

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import sparse
+from sklearn import config_context, get_config
 from sklearn.datasets import load_breast_cancer, load_iris, load_wine
 from sklearn.preprocessing import normalize, scale
 
@@ -47,6 +49,14 @@ def test_the_wild_entries_are_listed_for_each_row_and_column_as_given():
     X[:, 2], X[rng.random(X.shape) < 0.05], weights = np.nan, np.nan, np.arange(300) % 7
     model = fit(X, sample_weight=weights, robust=True, nan_policy="omit")
     assert_array_equal(model.wild_.toarray(), (X == 99) & (weights > 0)[:, None])
+
+
+@pytest.mark.skipif("sparse_interface" not in get_config(), reason="needs a newer scikit-learn")
+def test_fitted_matrices_follow_the_sparse_interface():
+    with config_context(sparse_interface="sparray"):
+        model = fit(blends(1, 40)[0], robust=True)
+        assert len(model.to_frame()) == model.archetype_weights_.nnz
+    assert type(model.wild_) is type(model.archetype_weights_) is sparse.csr_array
 
 
 def test_a_tenth_of_the_rows_is_not_set_aside_in_silence():

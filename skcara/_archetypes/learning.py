@@ -1,0 +1,69 @@
+"""From checked rows to archetypes in the data's units: the best of several runs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+from sklearn.utils import check_random_state
+
+from skcara._archetypes import stages
+from skcara._archetypes.alternation import Alternation
+from skcara._archetypes.repair import Repairing
+from skcara._archetypes.rows import at_unit_length
+from skcara._archetypes.sample import Sample
+from skcara._archetypes.search import Descent, Limits
+from skcara._runtime.blas import single_threaded_blas
+from skcara._runtime.tasks import progress_bar
+from skcara._typing import Floats, Matrix
+from skcara._validation.arrays import as_floats
+from skcara._validation.nonfinite import is_finite
+from skcara._validation.options import Options
+
+
+class Learned(NamedTuple):
+    archetypes: Floats  # Those that are not fixed.
+    weights: sparse.csr_matrix  # Of each of them, on the rows as they were given.
+    descent: Descent
+    settled: bool
+
+
+def learn(X: Matrix, weights: Floats, fixed: Floats, init: Floats | None, given: Any) -> Learned:
+    """Learn as the parameters of the estimator `given` say. `init` is its matrix, if it has one."""
+    count, rng = given.n_archetypes_, check_random_state(given.random_state)
+    options = Options(n_jobs=given.n_jobs, fit_scale=given.fit_scale, skips_vanishing_atoms=True)
+    limits = Limits(given.max_iter, given.tol, given.max_no_improvement)
+    with single_threaded_blas, progress_bar(given.verbose, 0, " iterations") as advance:
+        advance(0, "reading the rows")
+        sample = Sample.of(X, weights)
+        if is_repaired := given.robust or not is_finite(sample.rows):
+            problem: Alternation = Repairing(sample, fixed, options, given.robust, count)
+        else:
+            problem = Alternation(sample, fixed, options)
+        sample, start = problem.sample, given.init if init is None else problem.enter(init)
+        total = np.longdouble(sample.unit) ** 2 * weights.sum() if given.verbose else 0
+
+        def report(stage: str, loss: float) -> None:
+            advance(1, f"{stage}, loss {total * loss:.6g}")
+
+        runs = (stages.run(problem, start, count, limits, rng, report) for _ in range(given.n_init))
+        descent, settled = min(runs, key=lambda run: run[0].model.loss)
+
+    model, free = descent.model, slice(len(fixed), None)
+    Z, B = model.archetypes[free], model.weights
+    if given.fit_scale:  # The model's weights are on rows at unit length.
+        Z, B = at_unit_length(Z), B @ sparse.diags(1 / problem.pool(model).lengths)
+        B = sparse.diags(1 / np.ravel(B.sum(axis=1))) @ B
+    if init is None:  # The heaviest comes first. With too few distinct rows, archetypes repeat.
+        usage = (sample.mass @ model.codes)[free]
+        order = np.resize(np.argsort(-usage, kind="stable"), count - len(fixed))
+    else:
+        order = linear_sum_assignment(cdist(start, Z, "sqeuclidean"))[1]
+    Z, B = Z[order], sample.spread(B[order], X.shape[0])
+    if not (given.fit_scale or is_repaired):  # From the data themselves, so that zeros stay exact.
+        used = np.unique(B.indices)
+        Z = as_floats(B[:, used] @ X[used].astype(np.float64))
+    elif not given.fit_scale:
+        Z = sample.origin + sample.unit * Z
+    return Learned(Z, B, descent, settled)
