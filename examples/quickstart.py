@@ -2,99 +2,113 @@
 Quickstart: archetypes, and a search over p and eps
 ===================================================
 
-In scikit-learn's digits, let 3% of the pixels be hot: they read 255, where ink is at most 16. Learn
-16 archetypes from these images, write each image as a sparse convex combination of them, and
-classify the weights. A search chooses the norm ``p`` and the accuracy ``eps``.
+These generated spectra mix five sources, and 5% of their entries have spikes. The job is to predict
+the share of one source, which was measured for only 40 spectra. Another 300 have no label.
 """
 
 # %%
-# The search
-# ----------
-# ``robust=True`` keeps the hot pixels out of the archetypes. ``relative=True`` makes ``eps`` a
-# share of their radius, so one grid suits every ``p``. With ``memory``, they are learned once for
-# each fold. Weights are small numbers, so the classifier needs the weak penalty ``C=100``.
-from tempfile import TemporaryDirectory
-
+# The data and the pipeline
+# -------------------------
+# ``robust=True`` learns the sources from the unlabelled spectra, without their spikes. The coder
+# writes each spectrum as weights on them, and a ridge maps the weights to the share. A search
+# chooses the coder's norm ``p`` and its accuracy ``eps``, as a share of the archetypes' radius.
 import matplotlib.pyplot as plt
 import numpy as np
-from sklearn.datasets import load_digits
-from sklearn.ensemble import RandomForestClassifier
-from sklearn.linear_model import LogisticRegression
+from scipy.ndimage import median_filter
+from sklearn.cross_decomposition import PLSRegression
+from sklearn.linear_model import Ridge
+from sklearn.metrics import root_mean_squared_error
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import Pipeline
-from sklearn.svm import SVC
-from threadpoolctl import threadpool_limits
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
-from skcara import ArchetypalAnalysis, SparseProjector, plot, sparsity_path
+from skcara import ArchetypalAnalysis, SparseProjector, plot
 
-clean, y = load_digits(return_X_y=True)
-X = np.where(np.random.default_rng(0).random(clean.shape) < 0.03, 255, clean)
-train, test = slice(1000), slice(1000, None)
-norms = [1, 1.5, 2, np.inf]
+unlabelled, labelled, test = slice(300), slice(300, 340), slice(340, None)
 
-print("[1/3] Learning archetypes, and searching over p and eps", flush=True)
-with TemporaryDirectory() as folder:
-    learner = ArchetypalAnalysis(16, robust=True, random_state=0)
-    coder = SparseProjector(atoms=learner, relative=True, memory=folder)
-    pipe = Pipeline([("code", coder), ("classify", LogisticRegression(C=100, max_iter=1000))])
-    grid = {"code__p": norms, "code__eps": [0.01, 0.3, 1]}
-    search = GridSearchCV(pipe, grid, cv=3, verbose=2).fit(X[train], y[train])
-best = search.best_estimator_["code"]
-print(f"Chosen: p={best.p}, eps={best.eps}")
+
+def spectra(seed):
+    rng = np.random.default_rng(seed)
+    sources = np.exp(-((np.arange(100) - rng.uniform(0, 100, (5, 6, 1))) ** 2) / 8).sum(axis=1)
+    shares = rng.dirichlet([0.5] * 5, 840)
+    X = rng.normal(shares @ sources, 0.03)
+    return X + (rng.random(X.shape) < 0.05) * rng.uniform(2, 10, X.shape), shares[:, 0]
+
+
+def searched_pipeline(X, y):
+    learner = ArchetypalAnalysis(5, robust=True, random_state=0).fit(X[unlabelled])
+    coder = SparseProjector(atoms=learner.archetypes_, relative=True)
+    pipe = Pipeline([("code", coder), ("regress", Ridge(1e-3))])
+    grid = {"code__p": [1, 1.5, 2, np.inf], "code__eps": [0.001, 0.1, 1]}
+    search = GridSearchCV(pipe, grid, scoring="neg_root_mean_squared_error")
+    return search.fit(X[labelled], y[labelled])
+
+
+print("[1/3] Learning archetypes and searching over p and eps, on five data sets", flush=True)
+sets = [spectra(seed) for seed in range(5)]
+searches = [searched_pipeline(X, y) for X, y in sets]
+print("Chosen p:", *(search.best_params_["code__p"] for search in searches))
+
 
 # %%
 # Beside the baselines
 # --------------------
-# A random forest is more accurate, and so are models that are told which pixels are hot. Archetypes
-# give a model that can be read: 16 images, and about three weights for each digit.
-print("\n[2/3] Scoring on the 797 test digits, beside baselines\n", flush=True)
-repaired = np.where(X > 16, np.median(X[train], axis=0), X)
-baselines = {
-    "raw pixels, logistic": (X, LogisticRegression(max_iter=3000)),
-    "raw pixels, random forest": (X, RandomForestClassifier(random_state=1)),
-    "hot pixels replaced by medians, logistic": (repaired, LogisticRegression(max_iter=3000)),
-    "hot pixels replaced by medians, SVC": (repaired, SVC()),
+# Partial least squares (PLS) is the usual model for spectra. A filter before it replaces each spike
+# by the median of its neighbours. Hampel's filter finds spikes by the local spread. The other is
+# told that real peaks rise by under 1.
+def despiked(X, limit=None):
+    median = median_filter(X, (1, 7), mode="mirror")
+    if limit is None:
+        windows = np.lib.stride_tricks.sliding_window_view(
+            np.pad(X, [(0, 0), (3, 3)], "reflect"), 7, 1
+        )
+        limit = 3 * 1.4826 * np.median(np.abs(windows - median[..., None]), axis=2)
+    return np.where(np.abs(X - median) > limit, median, X)
+
+
+def baseline(X, y, prepare):
+    pls = GridSearchCV(PLSRegression(scale=False), {"n_components": [3, 4, 5, 7]})
+    return make_pipeline(FunctionTransformer(prepare), pls).fit(X[labelled], y[labelled])
+
+
+print("[2/3] Scoring on 500 new spectra from each set, beside baselines", flush=True)
+models = {
+    "archetypes and ridge": searches,
+    "fixed threshold and PLS": [baseline(*each, lambda X: despiked(X, 1)) for each in sets],
+    "Hampel filter and PLS": [baseline(*each, despiked) for each in sets],
+    "PLS": [baseline(*each, None) for each in sets],
 }
-print(f"{'model':42}accuracy")
-print(f"{'weights on 16 archetypes, logistic':42}{search.score(X[test], y[test]):8.2f}")
-for name, (rows, model) in baselines.items():
-    with threadpool_limits(1):  # On a busy machine, threads slow these small fits many times.
-        model.fit(rows[train], y[train])
-    print(f"{name:42}{model.score(rows[test], y[test]):8.2f}", flush=True)
+print(f"\n{'RMSE':26}mean   in each set")
+for name, fitted in models.items():
+    errors = [
+        root_mean_squared_error(y[test], model.predict(X[test]))
+        for model, (X, y) in zip(fitted, sets, strict=True)
+    ]
+    print(f"{name:26}{np.mean(errors):.3f} ", *(f"{error:.3f}" for error in errors))
 
 # %%
 # The pictures
 # ------------
-# A smaller ``eps`` takes more atoms, and comes nearer to the clean digit. The larger ``p`` is, the
-# more the hot pixels pull the combination away from it.
-print("\n[3/3] Drawing", flush=True)
-fig = plt.figure("quickstart", figsize=(10, 7), layout="constrained")
-top, bottom = fig.subfigures(2, height_ratios=[4, 5])
+# At p = 1 the combination follows the spectrum and ignores its spikes. At p = 2 they pull it away.
+print("\n[3/3] Drawing the first set", flush=True)
+X, atoms = sets[0][0], searches[0].best_estimator_["code"].atoms_
+fig = plt.figure("quickstart", figsize=(10, 6.4), layout="constrained")
+axes = fig.subplot_mosaic([["spectrum", "spectrum"], ["archetypes", "search"]])
 
-top.suptitle("The 16 archetypes, learned from digits with hot pixels")
-axes = top.subplots(2, 8)
-for index, ax in enumerate(axes.flat):
-    image = ax.imshow(best.atoms_[index].reshape(8, 8), cmap="gray_r", vmin=0, vmax=16)
-    ax.set(xticks=[], yticks=[])
-top.colorbar(image, ax=axes, label="pixel value", pad=0.02)
+axes["spectrum"].plot(X[-1], color="0.65", label="measured")
+for p in 1, 2:
+    fit = SparseProjector(p=p, eps=0).fit(atoms).decompose(X[-1:]).reconstruct()[0]
+    axes["spectrum"].plot(fit, label=f"combination at p = {p}")
+axes["spectrum"].set(title="A new spectrum; its spikes run off the top", xlabel="band")
+axes["spectrum"].set(ylabel="intensity", ylim=(-0.15, 2))
+axes["spectrum"].legend(loc="upper right", framealpha=1)
 
-left, right = bottom.subplots(1, 2)
-plot.heatmap(search.cv_results_, ax=left)
-left.set_title("Cross-validated accuracy; best framed")
+axes["archetypes"].plot(atoms.T + 2.5 * np.arange(5), color="0.2", linewidth=1)
+axes["archetypes"].set(title="The five archetypes", xlabel="band", ylabel="archetype")
+axes["archetypes"].set_yticks(2.5 * np.arange(5), range(5))
 
-tolerances = [2, 1, 0.5, 0.3, 0.1, 0.01]
-for p in norms:
-    path = sparsity_path(
-        X[test], best.atoms_, p=p, eps=tolerances, relative=True, guarantee="project"
-    )
-    atoms = [result.cardinality.mean() for result in path]
-    errors = [np.linalg.norm(result.reconstruct() - clean[test], axis=1).mean() for result in path]
-    right.plot(atoms, errors, "o-", markersize=4, label=f"p = {p}".replace("inf", "∞"))
-baseline = np.linalg.norm(repaired[test] - clean[test], axis=1).mean()
-right.axhline(baseline, color="0.4", linestyle=":", label="hot pixels\nreplaced\nby medians")
-right.set(xlabel="atoms per test digit", ylabel="mean ℓ2 distance from the clean digit")
-right.set(title="Atoms against error, for eps from 2 to 0.01", ylim=(0, None))
-right.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+plot.heatmap(searches[0].cv_results_, ax=axes["search"])
+axes["search"].set_title("Minus the cross-validated RMSE; best framed")
 
 fig.savefig("quickstart.png")
 print("Saved quickstart.png")
