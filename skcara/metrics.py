@@ -7,7 +7,7 @@ returns minus its cost, so that greater is better.
 
 The estimator may be a pipeline, nested or not. Its last step that has a ``decompose`` method is
 scored, on the targets as that step sees them: after the steps before it. Errors include its
-`feature_weights` and fitted scale. They leave out gaps, and means leave out targets with no data.
+`feature_weights` and fitted scale. They leave out missing values, and targets with no data.
 """
 
 import warnings
@@ -192,7 +192,7 @@ class ImputationScorer(_Scorer):
 
     Notes
     -----
-    The estimator's own `nan_policy` does not matter, and gaps in the targets are not scored. A
+    The estimator's own `nan_policy` does not matter, and missing values are not scored. A
     target is left out if one part holds all of its entries that count. The zeros of sparse targets
     are entries like any other.
 

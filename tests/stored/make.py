@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from sklearn.base import clone
 
 import skcara
@@ -56,7 +57,15 @@ def objects():
             2, init=SOURCES[1:], fixed=SOURCES[:1], fit_scale=True
         ).fit(BLENDS @ SOURCES),
         "bounded": skcara.SimplexRegression(bounds=(0, [0.6, 1]), alpha=4).fit(named, [0, 4, 0]),
+        # Since 0.4.0.
+        "chosen": _chosen(dirty[2:]),
+        "coreset": skcara.Coreset(3, gamma=0.5).fit(named, sample_weight=[1, 5, 2]),
     }
+
+
+def _chosen(rows):
+    model = skcara.ArchetypalAnalysis([2, 3], max_no_improvement=1, random_state=0).fit(rows)
+    return model.rename([NAMES[at] for at in cdist(model.archetypes_[:, :2], TRIANGLE).argmin(1)])
 
 
 def _cached(learner):

@@ -17,7 +17,10 @@ from tests.judges import assert_proved, dense
 from tests.stored.make import NAMES, ROWS, SOURCES, TRIANGLE, objects
 
 # scikit-learn warns of any change in its own version.
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::sklearn.exceptions.InconsistentVersionWarning",
+    "ignore:With fit_scale=True the learned",
+)
 
 
 FILES = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.pkl"))}
@@ -43,7 +46,7 @@ def stored(request):
 
 def test_every_class_with_a_fitted_state_is_stored_under_its_public_name(current):
     classes = filter(inspect.isclass, (getattr(skcara, name) for name in skcara.__all__))
-    expected = set(classes) - {Status, skcara.InputWarning}
+    expected = set(classes) - {Status, skcara.InputWarning, skcara.Description}
     assert set(map(type, pickle.loads(current).values())) == expected
     words = {word for _, word, _ in pickletools.genops(current) if isinstance(word, str)}
     assert {word for word in words if word.startswith("skcara")} == {"skcara"}
@@ -116,7 +119,7 @@ def test_stored_predictors_predict(stored):
 
 
 @pytest.mark.filterwarnings("ignore:Most targets lie far")
-@pytest.mark.parametrize("stored", ["0.3.0", "current"], indirect=True)
+@pytest.mark.parametrize("stored", VERSIONS[2:], indirect=True)
 def test_stored_options_for_dirty_data_and_limits_still_act(stored):
     assert stored["cached"].memory == "cache"
     assert_allclose(stored["cached"].score_samples([[4, 4]]), -np.sqrt(8))
@@ -135,3 +138,27 @@ def test_parameters_that_came_later_have_their_defaults(stored):
     model = stored["archetypes"]
     assert (model.nan_policy, model.robust, model.fit_scale, model.fixed) == ("raise", 0, 0, None)
     assert stored["learned"].memory is stored["learned"].atoms_estimator_.fixed is None
+
+
+@pytest.mark.parametrize("stored", VERSIONS[3:], indirect=True)
+def test_a_stored_choice_names_and_coreset_are_whole(stored):
+    model, coreset = stored["chosen"], stored["coreset"]
+    assert model.n_archetypes_ == 3
+    assert model.selection_["n_archetypes"].tolist() == [2, 3]
+    weights = model.decompose(np.tile([1.0, 0.5], (1, 4))).to_frame().set_index("atom")["weight"]
+    assert_allclose(weights[NAMES], [0.625, 0.25, 0.125], atol=0.02)
+    assert stored["dirty"].wild_.nonzero() == (0, 0)
+    assert coreset.to_frame().to_numpy().tolist() == [
+        ["east", 0.625],
+        ["north", 0.25],
+        ["origin", 0.125],
+    ]
+    far = pd.DataFrame([[99.0, 99.0]], columns=["x", "y"])  # Its kernel with each row is 0.
+    assert coreset.score(far) == pytest.approx(-np.sqrt(1 + 30 / 64), rel=1e-4)
+
+
+def test_archetypes_of_any_version_can_be_renamed_and_described(stored):
+    found = skcara.describe(stored["archetypes"].rename(NAMES), ROWS, n_examples=1)
+    assert stored["archetypes"].n_archetypes_ == 3
+    assert list(found.sizes.index) == NAMES
+    assert sorted(found.examples["row"]) == [0, 1, 2]
