@@ -142,8 +142,6 @@ def _labels_after(steps: list[Any]) -> Any:
             labels = step.get_feature_names_out(labels)
         except (AttributeError, ValueError):
             if hasattr(step, "transformers_"):
-                parts = [
-                    _labels_after([*_steps(t)]) for _, t, _ in step.transformers_ if t != "drop"
-                ]
+                parts = [_labels_after([*_steps(part)]) for _, part, _ in step.transformers_]
                 labels = np.concatenate([part for part in parts if part is not None] or [[]])
     return labels

@@ -1,7 +1,6 @@
 """A column's median or shares among each archetype's members, and among all rows."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,12 +59,11 @@ def _of_table(X: Matrix, labels: Any, members: Ints) -> Iterator[Profile]:
         if (kind := pd.api.types.infer_dtype(column)) in _NUMBERS:
             yield _of_numbers(label, column.to_numpy(np.float64, na_value=np.nan), members)
         elif kind in _TIMES:
-            if column.dtype == object:  # Python's own dates, whose time zones may differ.
-                zoned = any(getattr(time, "tzinfo", None) for time in column)
-                to_times = (
-                    pd.to_timedelta if "delta" in kind else partial(pd.to_datetime, utc=zoned)
-                )
-                column = to_times(column, errors="coerce")
+            if column.dtype == object and "delta" in kind:
+                column = pd.to_timedelta(column)
+            elif column.dtype == object:  # Python's own dates, whose time zones may differ.
+                is_zoned = any(getattr(time, "tzinfo", None) for time in column)
+                column = pd.to_datetime(column, errors="coerce", utc=is_zoned)
             medians = [column.iloc[rows].median() for rows in (*members, slice(None))]
             ranks = _of_numbers(label, column.rank().to_numpy(np.float64), members)
             yield Profile(label, medians, ranks.contrasts, False)
@@ -77,9 +75,7 @@ def _of_numbers(label: Any, values: Floats, members: Ints) -> Profile:
     groups = [np.sort(each[~np.isnan(each)]) for each in (*values[members], values)]
     if ((groups[-1] == 0) | (groups[-1] == 1)).all():
         return _of_shares(label, np.array([g.sum() / (len(g) or np.nan) for g in groups]))
-    medians = np.array(
-        [g[[(len(g) - 1) // 2, len(g) // 2]].mean() if len(g) else np.nan for g in groups]
-    )
+    medians = np.array([np.median(each) if len(each) else np.nan for each in groups])
     ranks = groups[-1].searchsorted(medians) + groups[-1].searchsorted(medians, "right")
     contrasts = np.where(np.isnan(medians), 0, (ranks - ranks[-1]) / len(groups[-1]))
     return Profile(label, medians, contrasts.clip(-1, 1), False)
@@ -102,9 +98,7 @@ def _of_levels(label: Any, column: Any, members: Ints) -> Iterator[Profile]:
     shares = counts / np.where(totals > 0, totals, np.nan)
     largest = np.fmax.reduce(shares)
     common = np.flatnonzero((counts[-1] > 1) & ((shares[-1] >= _OF_ALL) | (largest >= _OF_MEMBERS)))
-    for at in common[np.argsort(-largest[common], kind="stable")][
-        : max(_MOST_LEVELS, len(members))
-    ]:
+    for at in sorted(common, key=lambda at: -largest[at])[: max(_MOST_LEVELS, len(members))]:
         yield _of_shares(f"{label}={levels[at]}", shares[:, at])
 
 

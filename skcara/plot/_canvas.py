@@ -100,12 +100,22 @@ def write_cells(ax: Axes, image: AxesImage, cells: Sequence[Sequence[str]], **st
         ax.text(column, row, cells[row][column], ha="center", va="center", color=color, **style)
 
 
+def write_beside(ax: Axes, text: str, point: Any, offset: Any, **style: Any) -> None:
+    """Write plain text at an offset, in typographic points, from a point of the data."""
+    ax.annotate(text, point, offset, textcoords="offset points", **AS_TEXT, **style)
+
+
 def equal_scales(ax: Axes) -> None:
     """Give both axes one scale, by widening the limits or, if they are shared, by resizing `ax`."""
     shared = {*ax.get_shared_x_axes().get_siblings(ax), *ax.get_shared_y_axes().get_siblings(ax)}
     others = [each.get_position(original=True).bounds for each in shared - {ax}]
     is_twin = ax.get_position(original=True).bounds in others  # Matplotlib cannot resize a twin.
     ax.set_aspect("equal", adjustable="box" if others and not is_twin else "datalim")
+
+
+def numbers_then_words(value: Any) -> tuple[bool, Any]:
+    """Return a key that sorts values of mixed types, and can be hashed."""
+    return (False, value) if is_real(value) else (True, text_of(value))
 
 
 def written(value: Any) -> str:

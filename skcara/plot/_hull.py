@@ -11,7 +11,7 @@ from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Ints, Matrix
 from skcara._validation.arrays import as_floats, check_matrix
 from skcara._validation.labels import are_positions, feature_labels
-from skcara.plot._canvas import AS_TEXT, axes, equal_scales, legend, text_of
+from skcara.plot._canvas import AS_TEXT, axes, equal_scales, legend, text_of, write_beside
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -131,9 +131,8 @@ def _write_names(ax: Axes, names: Any, points: Floats, rows: Ints, color: str) -
     if len(rows) > _MOST_NAMES or names is None or are_positions(names):
         return
     names = list(names)
-    style: dict[str, Any] = {"xytext": (6, 5), "textcoords": "offset points", **AS_TEXT}
     for row in rows:
-        ax.annotate(text_of(names[row]), points[row], color=color, size=9, **style)
+        write_beside(ax, text_of(names[row]), points[row], (6, 5), color=color, size=9)
     ax.margins(0.1)
 
 

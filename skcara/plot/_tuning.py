@@ -13,10 +13,11 @@ from skcara._hulls import Dictionary
 from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Ints, Matrix
 from skcara._validation.arrays import as_floats
-from skcara._validation.constraints import EXPONENT, FLAG, is_real
+from skcara._validation.constraints import EXPONENT, FLAG
 from skcara.bounds._general import max_cardinalities
 from skcara.metrics import _mean_scores
-from skcara.plot._canvas import AS_TEXT, axes, legend, tick_places, write_cells, written
+from skcara.plot import _canvas as canvas
+from skcara.plot._canvas import AS_TEXT, numbers_then_words, tick_places, written
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +82,10 @@ def tradeoff(
     EXPONENT.check("p", p)
     FLAG.check("bound", bound)
     results = [path] if isinstance(path, Decomposition) else path
-    _check_path(results)
+    if len(results) == 0 or not all(isinstance(result, Decomposition) for result in results):
+        raise ValueError("path must hold one or more Decomposition, as from sparsity_path.")
+    if len(sizes := sorted({len(result.error) for result in results})) > 1:
+        raise ValueError(f"The results in path must share their targets, but have {sizes} rows.")
     solved = np.flatnonzero(results[0].status != Status.NO_DATA)
     if not len(solved):
         raise ValueError("No target in path has any data, so there is no curve to draw.")
@@ -90,9 +94,11 @@ def tradeoff(
     if isinstance(path, Decomposition):
         cardinality, accuracy = _along_history(path, solved, distance, p)
     else:
-        cardinality, accuracy = _along_path(path, solved, distance, p)
+        results = sorted(path, key=lambda r: -_accuracy(r.error[solved], distance, p).mean())
+        cardinality = np.array([r.cardinality[solved].mean() for r in results])
+        accuracy = np.array([_accuracy(r.error[solved], distance, p).mean() for r in results])
 
-    ax = axes(ax)
+    ax = canvas.axes(ax)
     marker = "o" if len(accuracy) <= _MOST_MARKERS else ""
     lines = ax.plot(cardinality, accuracy, marker=marker, markersize=4, label=label)
     if accuracy.any():  # Errors that are all 0 suit no log scale, and need no bound.
@@ -103,27 +109,8 @@ def tradeoff(
     ax.set_xlabel("atoms per target")
     ax.set_ylabel(f"{'excess error' if is_outside else 'error'} in $\\ell_{{{written(p)}}}$")
     ax.set_xlim(left=0, auto=None)
-    legend(ax, *ax.get_legend_handles_labels())
+    canvas.legend(ax, *ax.get_legend_handles_labels())
     return lines
-
-
-def _check_path(path: Sequence[Decomposition]) -> None:
-    if len(path) == 0 or not all(isinstance(result, Decomposition) for result in path):
-        raise ValueError("path must hold one or more Decomposition, as from sparsity_path.")
-    if len(counts := {len(result.error) for result in path}) > 1:
-        raise ValueError(
-            f"The results in path must share their targets, but have {sorted(counts)} rows."
-        )
-
-
-def _along_path(
-    path: Sequence[Decomposition], solved: Ints, distance: Floats, p: float
-) -> tuple[Floats, Floats]:
-    """Return the mean cardinality and accuracy of each result, the least accurate first."""
-    cardinality = np.array([result.cardinality[solved].mean() for result in path])
-    accuracy = np.array([_accuracy(result.error[solved], distance, p).mean() for result in path])
-    order = np.argsort(-accuracy, kind="stable")
-    return cardinality[order], accuracy[order]
 
 
 def _along_history(
@@ -233,22 +220,22 @@ def heatmap(
     best: dict[tuple[int, int], tuple[float, float]] = {}  # A cell's last round, and score in it.
     for candidate, *found in zip(candidates, rounds, scores, strict=True):
         if across in candidate and up in candidate and np.isfinite(found[1]):
-            cell = rows.index(_tick(candidate[up])), columns.index(_tick(candidate[across]))
+            side, foot = (numbers_then_words(candidate[name]) for name in (up, across))
+            cell = rows.index(side), columns.index(foot)
             best[cell] = max((found[0], found[1]), best.get(cell, (-1, 0)))
     if not best:
         raise ValueError(f"No candidate that sets both {across} and {up} has a finite score.")
 
-    ax = axes(ax, None if up else (6.4, 2.8))
-    at_x = tick_places(ax, "x", [textwrap.fill(written(each), _TICK_WIDTH) for each in columns])
-    at_y = tick_places(ax, "y", [textwrap.fill(written(each), _TICK_WIDTH) for each in rows])
+    ax = canvas.axes(ax, None if up else (6.4, 2.8))
+    from matplotlib.patches import Rectangle
+
+    at_x = tick_places(ax, "x", [textwrap.fill(written(each), _TICK_WIDTH) for _, each in columns])
+    at_y = tick_places(ax, "y", [textwrap.fill(written(each), _TICK_WIDTH) for _, each in rows])
     # A shared axis may also have values that only another search tried.
     shape = [int(max(ticks)) + 1 for ticks in (ax.get_yticks(), ax.get_xticks())]
-    table, cells, is_final = (
-        np.full(shape, np.nan),
-        np.full(shape, "", object),
-        np.zeros(shape, bool),
-    )
-    last = max(best.values())[0]
+    table, cells = np.full(shape, np.nan), np.full(shape, "", object)
+    is_final = np.zeros(shape, bool)
+    last, top = max(best.values())
     for (row, column), (reached, value) in best.items():
         at = at_y[row], at_x[column]
         table[at], is_final[at] = value, reached == last
@@ -258,8 +245,10 @@ def heatmap(
     ax.set_ylabel(str(y) if up else "", **AS_TEXT)
     caption = _caption(score, varied - {across, up}, min(best.values())[0] < last)
     ax.figure.colorbar(image, ax=ax).set_label(caption, **AS_TEXT)
-    write_cells(ax, image, cells.tolist())
-    _frame_best(ax, np.where(is_final, table, np.nan))
+    canvas.write_cells(ax, image, cells.tolist())
+    row, column = np.argwhere(is_final & (table == top))[0] - 0.5
+    frame = Rectangle((column, row), 1, 1, fill=False, color="C3", lw=2.5, clip_on=False, zorder=3)
+    ax.add_patch(frame)
     return image
 
 
@@ -276,15 +265,9 @@ def _full_name(name: str, candidates: list[dict[str, Any]]) -> str:
     return matches[0]
 
 
-def _tick(value: Any) -> float | str:
-    """Return a parameter's value in a form that can be hashed and sorted."""
-    return value if is_real(value) else str(value)
-
-
-def _values(name: str, candidates: list[dict[str, Any]]) -> list[float | str]:
-    """Return a parameter's distinct values: numbers in order, then words like "auto"."""
-    values = {_tick(candidate[name]) for candidate in candidates if name in candidate}
-    return sorted(values, key=lambda value: (isinstance(value, str), value))
+def _values(name: str, candidates: list[dict[str, Any]]) -> list[tuple[bool, Any]]:
+    """Return the keys of a parameter's distinct values, in order."""
+    return sorted({numbers_then_words(each[name]) for each in candidates if name in each})
 
 
 def _caption(score: str, others: set[str], has_earlier_rounds: bool) -> str:
@@ -293,11 +276,3 @@ def _caption(score: str, others: set[str], has_earlier_rounds: bool) -> str:
         lines.append(f"(best over {', '.join(name.split('__')[-1] for name in sorted(others))})")
     lines += ["in brackets: from an earlier round"] * bool(has_earlier_rounds)
     return "\n".join(textwrap.fill(line, _CAPTION_WIDTH) for line in lines)
-
-
-def _frame_best(ax: Axes, table: Floats) -> None:
-    from matplotlib.patches import Rectangle
-
-    row, column = np.argwhere(table == np.nanmax(table))[0]
-    corner = (column - 0.5, row - 0.5)
-    ax.add_patch(Rectangle(corner, 1, 1, fill=False, color="C3", lw=2.5, clip_on=False, zorder=3))

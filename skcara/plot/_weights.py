@@ -11,19 +11,11 @@ from scipy import sparse
 from skcara._result import Decomposition
 from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import check_matrix, check_weights
-from skcara._validation.constraints import COUNT, FLAG, is_integer, is_real
+from skcara._validation.constraints import COUNT, FLAG, is_integer
 from skcara._validation.containers import library, shape_of
 from skcara._validation.labels import are_positions, feature_labels, row_labels
-from skcara.plot._canvas import (
-    AS_TEXT,
-    aligned,
-    axes,
-    equal_scales,
-    legend,
-    palette,
-    text_of,
-    tick_places,
-)
+from skcara.plot import _canvas as canvas
+from skcara.plot._canvas import AS_TEXT, aligned, text_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,8 +77,8 @@ def weights(
         lengths = np.append(lengths[:shown], lengths[shown:].sum())
         labels = [*labels[:shown], f"{row.nnz - shown} others"]
 
-    ax = axes(ax)
-    bars = ax.barh(tick_places(ax, "y", labels), lengths)
+    ax = canvas.axes(ax)
+    bars = ax.barh(canvas.tick_places(ax, "y", labels), lengths)
     if row.nnz > max_bars:
         bars[-1].set_color("0.7")
     if row.nnz:
@@ -210,16 +202,23 @@ def simplex(
         raise ValueError("A simplex plot needs at least 2 atoms, but W has 1 column.")
     for key in style:
         style[key] = aligned(style[key], key, target_names)
-    order = _declared_order(groups)
+    dtype: Any = getattr(groups, "dtype", None)
+    categories = dtype.categories if hasattr(dtype, "ordered") else ()  # Those of pandas.
     if groups is not None:
-        groups = _checked_groups(aligned(groups, "groups", target_names), n_targets, style)
+        if np.shape(groups := aligned(groups, "groups", target_names)) != (n_targets,):
+            raise ValueError(
+                f"groups must hold one class for each of the {n_targets} targets; "
+                f"got the shape {np.shape(groups)}."
+            )
+        if style.keys() & {"c", "color"}:
+            raise ValueError("groups sets the colours, so it cannot be given with c or color.")
 
-    ax = axes(ax)
+    ax = canvas.axes(ax)
     angles = 2 * np.pi * np.arange(n_atoms) / n_atoms
     corners = np.column_stack([np.sin(angles), np.cos(angles)])
     _draw_polygon(ax, corners, atom_names)
     if groups is not None:
-        style["c"] = _draw_legend_of_groups(ax, groups, order)
+        style["c"] = _group_colors(ax, groups, categories)
     x, y = np.where(np.diff(W.indptr) > 0, (W @ corners).T, np.nan)
     defaults: dict[str, Any] = {"s": 14, "alpha": 0.75, "zorder": 3, "plotnonfinite": True}
     points = ax.scatter(x, y, **{**defaults, **style})
@@ -232,29 +231,22 @@ def simplex(
     return points
 
 
-def _checked_groups(groups: Any, n_targets: int, style: dict[str, Any]) -> list[Any]:
-    """Return each target's group, or None where it is missing."""
-    if np.shape(groups) != (n_targets,):
-        raise ValueError(
-            f"groups must hold one class for each of the {n_targets} targets; "
-            f"got the shape {np.shape(groups)}."
-        )
-    if style.keys() & {"c", "color"}:
-        raise ValueError("groups sets the colours, so it cannot be given with c or color.")
-    return [None if _is_missing(group) else group for group in groups]
+def _group_colors(ax: Axes, groups: Any, categories: Sequence[Any]) -> Floats:
+    """Return each target's colour, and draw a legend in the order of any `categories`."""
+    from matplotlib.lines import Line2D
 
-
-def _declared_order(groups: Any) -> dict[Any, int]:
-    """Return the rank of each category, if these are pandas' categorical values."""
-    dtype: Any = getattr(groups, "dtype", None)
-    categories = dtype.categories if hasattr(dtype, "ordered") else []
-    return {group: rank for rank, group in enumerate(categories)}
-
-
-def _is_missing(value: Any) -> bool:
-    """For NaN, NaT, pandas' NA and a masked entry, `value == value` is not True."""
-    same = value == value
-    return not (same is True or same is np.True_)
+    # NaN, NaT, pandas' NA and a masked entry are those for which `g == g` is not True.
+    groups = [g if (same := g == g) is True or same is np.True_ else None for g in groups]
+    order = list(categories).index if len(categories) else canvas.numbers_then_words
+    classes = sorted(set(groups) - {None}, key=order)
+    colors = dict(zip(classes, canvas.palette(len(classes)), strict=True))
+    if None in groups:
+        colors[None] = _NO_GROUP_COLOR
+    handles = [Line2D([], [], marker="o", ls="", color=color) for color in colors.values()]
+    labels = ["missing" if group is None else text_of(group) for group in colors]
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}  # Names reach out at the sides.
+    canvas.legend(ax, handles, labels, ncols=_LEGEND_COLUMNS, **below)
+    return np.array([colors[group] for group in groups])
 
 
 def _draw_polygon(ax: Axes, corners: Floats, names: list[str]) -> None:
@@ -264,39 +256,9 @@ def _draw_polygon(ax: Axes, corners: Floats, names: list[str]) -> None:
     for (x, y), name in zip(corners, names, strict=True):
         ax.plot([0, x], [0, y], color="0.87", linewidth=0.8)
         # Each name extends away from the centre, so that a long one covers no target.
-        ax.annotate(
-            name,
-            (x, y),
-            xytext=(7 * x, 7 * y),
-            textcoords="offset points",
-            ha="left" if x > 0.1 else "right" if x < -0.1 else "center",
-            va="bottom" if y > 0.6 else "top" if y < -0.6 else "center",
-            **AS_TEXT,
-        )
+        ha = "left" if x > 0.1 else "right" if x < -0.1 else "center"
+        va = "bottom" if y > 0.6 else "top" if y < -0.6 else "center"
+        canvas.write_beside(ax, name, (x, y), (7 * x, 7 * y), ha=ha, va=va)
     ax.update_datalim(1.2 * corners)  # Room for the names. An equal aspect may remove margins.
-    equal_scales(ax)
+    canvas.equal_scales(ax)
     ax.set_axis_off()
-
-
-def _draw_legend_of_groups(ax: Axes, groups: list[Any], order: dict[Any, int]) -> Floats:
-    """Give each group a colour and an entry in the legend, and return each target's colour."""
-    from matplotlib.lines import Line2D
-
-    classes = sorted(set(groups) - {None}, key=order.__getitem__ if order else _numbers_then_words)
-    colors = dict(zip(classes, palette(len(classes)), strict=True))
-    if None in groups:
-        colors[None] = _NO_GROUP_COLOR
-    # Below the axes, as long names of atoms reach out at the sides.
-    legend(
-        ax,
-        [Line2D([], [], marker="o", ls="", color=color) for color in colors.values()],
-        ["missing" if group is None else text_of(group) for group in colors],
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        ncols=_LEGEND_COLUMNS,
-    )
-    return np.array([colors[group] for group in groups])
-
-
-def _numbers_then_words(group: Any) -> tuple[bool, Any]:
-    return (False, group) if is_real(group) else (True, text_of(group))
