@@ -1,6 +1,7 @@
 """How often each rule finds the number of archetypes."""
 
 import warnings
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -13,13 +14,16 @@ from skcara import ArchetypalAnalysis, InputWarning
 from skcara._archetypes.selection import REPRODUCED
 from skcara.metrics import ImputationScorer
 
+# Each data set takes 65 fits, so their search for a lower minimum is shorter than by default.
+analysis = partial(ArchetypalAnalysis, max_no_improvement=2, random_state=0)
 
-def mixtures(count, concentration, seed, noise, smallest=1):
+
+def mixtures(count, concentration, noise, smallest=1):
     """Return 400 mixtures of random atoms, whose sizes fall from 1 to `smallest`.
 
     `noise` is its spread over that of the mixtures.
     """
-    rng = np.random.default_rng([count, seed])
+    rng = np.random.default_rng([count, 0])
     X = rng.dirichlet(np.full(count, concentration), 400) * np.geomspace(1, smallest, count)
     X = X @ rng.normal(size=(count, 20))
     return X + noise * np.sqrt(X.var(axis=0).mean()) * rng.normal(size=X.shape)
@@ -29,8 +33,8 @@ def choices(training, held_out):
     """Return the number that each rule picks. "auto" picks 0 if it reproduces none."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InputWarning)
-        auto = ArchetypalAnalysis("auto", random_state=0).fit(training)
-        models = [ArchetypalAnalysis(count, random_state=0).fit(training) for count in range(1, 12)]
+        auto = analysis("auto").fit(training)
+        models = [analysis(count).fit(training) for count in range(1, 12)]
     shares = np.array([model.variance_explained(training) for model in models])
     falls = np.maximum(-np.diff(np.log(1 - shares)), 0.01)
     hidden = np.array([ImputationScorer()(model, held_out) for model in models])
@@ -44,7 +48,7 @@ def choices(training, held_out):
 
 def planted():
     kinds = {"noise 10%": [0.1], "noise 50%": [0.5], "noise 100%": [1], "uneven": [0.1, 0.1]}
-    cases, excess = list(product((3, 5, 8), (0.3, 1), range(2))), {}
+    cases, excess = list(product((3, 5, 8), (0.3, 1))), {}
     for kind, case in product(kinds, cases):
         for rule, choice in choices(*np.split(mixtures(*case, *kinds[kind]), [300])).items():
             excess.setdefault(rule, {}).setdefault(kind, []).append(choice - case[0])
