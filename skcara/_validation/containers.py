@@ -55,6 +55,8 @@ def in_memory(value: Any) -> Any:
         return value.compute() if _is_dask_array(value) else value
     if name == "dask":
         return value.compute()
+    if name == "polars" and not is_table(value) and value.dtype.is_nested():
+        value = value.to_frame()
     if name == "pandas" or not is_table(value):
         return value
     if name == "polars":
@@ -103,7 +105,7 @@ def shape_of(value: Any) -> tuple[int, ...]:
     """Return the shape of any array-like, even one that takes no part in NumPy's functions."""
     if library(value) == "dask":
         return (len(value), *value.shape[1:])
-    shape: Any = getattr(in_memory(value) if is_table(value) else value, "shape", None)
+    shape: Any = getattr(in_memory(value) if library(value) else value, "shape", None)
     # A Dask array that came from a frame has NaN for its length.
     is_known = shape is not None and all(length == length for length in shape)
     return tuple(shape if is_known else np.asarray(value).shape)
@@ -151,9 +153,9 @@ def values_of(value: Any) -> Any:
 
 def numbers_of(value: Any, name: str) -> Any:
     """Return `values_of`, but refuse by name a table's columns that are not numbers."""
-    if not is_table(value):
+    if _is_dask_array(value) or not is_table(value := in_memory(value)):
         return values_of(value)
-    if (whole := _converted_whole(value := in_memory(value))) is not None:
+    if (whole := _converted_whole(value)) is not None:
         return whole
     columns = _columns(value)
     _refuse_other_columns(columns, column_labels(value), name)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcara._typing import Array, Matrix
-from skcara._validation.containers import column_labels, is_table, library
+from skcara._validation.containers import column_labels, is_table, library, shape_of
 from skcara._validation.warning import warn
 
 # A message lists no more labels than this.
@@ -235,7 +235,9 @@ def _shown(label: Any) -> str:
 
 
 def _is_vector(container: Any) -> bool:
-    return container.ndim == 1 if library(container) == "xarray" else not is_table(container)
+    return not is_table(container) and (
+        library(container) == "dask" or len(shape_of(container)) == 1
+    )
 
 
 def _as_array(index: Any) -> Array:

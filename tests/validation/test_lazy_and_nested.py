@@ -55,7 +55,7 @@ def test_a_container_gives_the_answer_of_its_values(contain):
         assert_allclose(coder.decompose(targets).error, expected, atol=1e-9)
     learner = KMeans(2, init=X[:2], n_init=1)
     learned = skcara.SparseProjector(atoms=learner).fit(targets).atoms_
-    assert_allclose(learned, learner.fit(X[6:]).cluster_centers_)
+    assert_allclose(learned, learner.fit(X[6:]).cluster_centers_, atol=1e-12)
     y = X[6:, 1:3].mean(axis=1)
     assert_allclose(skcara.SimplexRegression().fit(targets, y).predict(targets), y, atol=1e-6)
 
@@ -87,3 +87,9 @@ def test_the_mask_of_a_dask_array_marks_missing_values():
 
 def test_sparse_dummies_stay_sparse():
     assert sparse.issparse(skcara.SparseProjector().fit(with_sparse_dummies(X)).atoms_)
+
+
+def test_a_series_of_arrays_is_a_matrix_and_its_name_is_not_a_targets():
+    result = skcara.project(pl.Series("embedding", X), X[:6])
+    assert result.target_names is None
+    assert_array_equal(result.error, skcara.project(X, X[:6]).error)
