@@ -29,6 +29,7 @@ from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import DECLARED, Options, check_options
 from skcara._validation.warning import warn
 
+_PICKLED = ("_atom_names", "_feature_labels", "_feature_weights", "_fitted_with")
 # These are rebuilt on the first call after unpickling.
 _NOT_PICKLED = ("_prepared", "_locked", "_last_check")
 # From scikit-learn 1.10, metadata routing passes `sample_weight` to each method that takes it.
@@ -84,18 +85,11 @@ class AtomModel(Estimator):
     take theirs through `_take_atoms`, and have the options that `DECLARED` lists.
     """
 
-    _fitted_in_private: tuple[str, ...] = (
-        *_NOT_PICKLED,
-        "_atom_names",
-        "_feature_labels",
-        "_feature_weights",
-        "_fitted_with",
-    )
+    _fitted_in_private: tuple[str, ...] = (*_NOT_PICKLED, *_PICKLED)
     _atoms_attribute = "atoms_"
     _atom_names: Array | None = None
     _feature_labels: list[Any] | None = None
     _feature_weights: Floats | None = None
-    nan_policy: str
     _fitted_with: dict[str, Any] | None = None  # See `summarize`.
     _last_check: tuple[Snapshot, str | None] | None  # The parameters, and the warning they get.
     _prepared: Dictionary | None

@@ -70,11 +70,6 @@ class SparseProjector(ConvexCoder):
     (150, 4)
     """
 
-    atoms: Any
-    leave_one_out: bool
-    fit_scale: bool
-    memory: Any
-
     # `fit` only passes weights on, so the learner's request decides unless the user sets one here.
     # WARN marks that they have not, and `get_metadata_routing` replaces it.
     __metadata_request__fit: ClassVar = {"sample_weight": WARN}

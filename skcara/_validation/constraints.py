@@ -8,11 +8,10 @@ import numpy as np
 
 
 class Constraint(NamedTuple):
-    """What a parameter may be: a test, the words that finish "must be ...", and its type."""
+    """What a parameter may be: a test, and the words that finish "must be ..."."""
 
     holds: Callable[[Any], bool]
     description: str
-    kind: str = ""  # As a docstring gives it.
 
     def check(self, name: str, value: Any) -> None:
         if not self.holds(value):
@@ -31,7 +30,6 @@ def one_of(*choices: str) -> Constraint:
     return Constraint(
         lambda value: isinstance(value, str) and value in choices,
         "one of " + ", ".join(map(repr, choices)),
-        '{"' + '", "'.join(choices) + '"}',
     )
 
 
@@ -39,17 +37,17 @@ def word_or(word: str, constraint: Constraint) -> Constraint:
     return Constraint(
         lambda value: value == word if isinstance(value, str) else constraint.holds(value),
         f"{word!r} or {constraint.description}",
-        f'"{word}" or {constraint.kind}',
     )
 
 
 def optional(constraint: Constraint) -> Constraint:
-    holds, description, kind = constraint
-    return Constraint(lambda value: value is None or holds(value), f"None or {description}", kind)
+    return Constraint(
+        lambda value: value is None or constraint.holds(value), f"None or {constraint.description}"
+    )
 
 
-EXPONENT = Constraint(lambda p: is_real(p) and p >= 1, "a number from 1 to np.inf", "float")
-COUNT = Constraint(lambda n: is_integer(n) and n >= 1, "an integer of at least 1", "int")
+EXPONENT = Constraint(lambda p: is_real(p) and p >= 1, "a number from 1 to np.inf")
+COUNT = Constraint(lambda n: is_integer(n) and n >= 1, "an integer of at least 1")
 POSITIVE = Constraint(lambda x: is_real(x) and 0 < x < np.inf, "a finite number above 0")
 NON_NEGATIVE = Constraint(lambda x: is_real(x) and 0 <= x < np.inf, "a finite number of at least 0")
-FLAG = Constraint(lambda flag: isinstance(flag, (bool, np.bool_)), "True or False", "bool")
+FLAG = Constraint(lambda flag: isinstance(flag, (bool, np.bool_)), "True or False")

@@ -49,36 +49,29 @@ def is_table(value: Any) -> bool:
     return _identify(type(value))[1]  # type: ignore[arg-type]
 
 
+def _is_a(value: Any, module: str, name: str) -> bool:
+    """Do as `isinstance` does, without importing the module."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
 def in_memory(value: Any) -> Any:
     """Compute a lazy array or frame, and give a table exactly one column for each feature."""
-    if (name := library(value)) is None:
-        return value.compute() if _is_dask_array(value) else value
-    if name == "dask":
+    if (name := library(value)) == "dask" or _is_a(value, "dask.array", "Array"):
         return value.compute()
-    if name == "polars" and not is_table(value) and value.dtype.is_nested():
+    if _is_a(value, "polars", "LazyFrame"):
+        value = value.collect()
+    elif _is_a(value, "polars", "Series") and value.dtype.is_nested():
         value = value.to_frame()
+    elif _is_a(value, "pyarrow", "RecordBatch"):  # scikit-learn reads only a table's names.
+        value = sys.modules["pyarrow"].Table.from_batches([value])
     if name == "pandas" or not is_table(value):
         return value
+    # pandas saves its index as columns, which only their names or Arrow's metadata reveal.
     if name == "polars":
-        value, index = _unnested(value.collect() if _is_lazy(value) else value), []
-    else:
-        if isinstance(value, (arrow := sys.modules["pyarrow"]).RecordBatch):
-            value = arrow.Table.from_batches([value])  # scikit-learn reads only a table's names.
-        index = (value.schema.pandas_metadata or {}).get("index_columns", [])
-    # pandas saves its index as columns, of which only Arrow's metadata or their names tell.
-    names = value.columns if name == "polars" else value.schema.names
-    kept = [at for at, label in enumerate(names) if not (label in index or _INDEX.fullmatch(label))]
-    if len(kept) == len(names):
-        return value
-    return value[:, kept] if name == "polars" else value.select(kept)
-
-
-def _is_dask_array(value: Any) -> bool:
-    return isinstance(value, getattr(sys.modules.get("dask.array"), "Array", ()))
-
-
-def _is_lazy(table: Any) -> bool:
-    return isinstance(table, getattr(sys.modules.get("polars"), "LazyFrame", ()))
+        index = list(filter(_INDEX.fullmatch, value.columns))
+        return _unnested(value.drop(index) if index else value)
+    saved = (value.schema.pandas_metadata or {}).get("index_columns", [])
+    return value.drop_columns([c for c in value.schema.names if c in saved or _INDEX.fullmatch(c)])
 
 
 def _unnested(frame: Any) -> Any:
@@ -121,7 +114,7 @@ def take_rows(matrix: Any, rows: slice | Array) -> Any:
 def column_labels(table: Any) -> list[Any]:
     if library(table) in ("pandas", "dask"):
         return table.columns.tolist()
-    table = in_memory(table.clear() if _is_lazy(table) else table)
+    table = in_memory(table.clear() if _is_a(table, "polars", "LazyFrame") else table)
     return table.columns if library(table) == "polars" else table.schema.names
 
 
@@ -130,7 +123,7 @@ def values_of(value: Any) -> Any:
 
     A sparse or masked array, or an object that is no known container, is returned as it is.
     """
-    is_dask, value = _is_dask_array(value), in_memory(value)
+    is_dask, value = _is_a(value, "dask.array", "Array"), in_memory(value)
     if is_dask and np.ma.is_masked(value):  # The caller could not see this mask.
         return np.where(value.mask, np.nan, value.data)
     if is_table(value):
@@ -153,7 +146,7 @@ def values_of(value: Any) -> Any:
 
 def numbers_of(value: Any, name: str) -> Any:
     """Return `values_of`, but refuse by name a table's columns that are not numbers."""
-    if _is_dask_array(value) or not is_table(value := in_memory(value)):
+    if _is_a(value, "dask.array", "Array") or not is_table(value := in_memory(value)):
         return values_of(value)
     if (whole := _converted_whole(value)) is not None:
         return whole

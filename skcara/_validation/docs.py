@@ -3,9 +3,9 @@
 import inspect
 import re
 import textwrap
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from skcara._validation.options import DECLARED
+from skcara._validation.options import DESCRIPTIONS
 
 T = TypeVar("T")
 
@@ -94,6 +94,7 @@ cardinality : int
     An upper bound.
 """
 _SHARED_PASSAGES = dict(re.findall(r"^\[(\w+)\]\n(.*?)(?=^\[|\Z)", _TEXT, re.MULTILINE | re.DOTALL))
+_OPTIONS = {found[1]: found[0] for found in re.finditer(r"(\w+) : .*(\n .*)+", DESCRIPTIONS)}
 
 
 def documented(public: T) -> T:
@@ -108,10 +109,8 @@ def documented(public: T) -> T:
     def describe(name: str) -> str:
         if name in _SHARED_PASSAGES:
             return _SHARED_PASSAGES[name].strip()
-        option = DECLARED[name]
-        default = _literal(parameters[name].default)
-        text = textwrap.indent(inspect.cleandoc(option.description), "    ")
-        return f"{name} : {option.kind}, default={default}\n{text}"
+        default = repr(parameters[name].default).replace("'", '"')
+        return _OPTIONS[name].replace("\n", f", default={default}\n", 1)
 
     lines: list[str] = []
     for line in public.__doc__.split("\n"):
@@ -124,7 +123,3 @@ def documented(public: T) -> T:
         lines.append(line)
     public.__doc__ = "\n".join(lines)
     return public
-
-
-def _literal(value: Any) -> str:
-    return f'"{value}"' if isinstance(value, str) else repr(value)

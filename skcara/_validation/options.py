@@ -31,13 +31,11 @@ _AUTO_EPS = 0.01
 _ATOM_INDEX = Constraint(
     lambda index: is_integer(index) and index >= 0,
     "the index of an atom (the functions also take a matrix of weights)",
-    "int",
 )
-_N_JOBS = optional(Constraint(lambda n: is_integer(n) and n != 0, "an integer other than 0", "int"))
+_N_JOBS = optional(Constraint(lambda n: is_integer(n) and n != 0, "an integer other than 0"))
 _VERBOSE = Constraint(
     lambda level: FLAG.holds(level) or (is_integer(level) and level >= 0),
     "True, False or an integer of at least 0",
-    "bool or int",
 )
 _MEMORY = Constraint(
     lambda memory: isinstance(memory, (str, os.PathLike)) or hasattr(memory, "cache"),
@@ -49,103 +47,37 @@ class Option(NamedTuple):
     """A declaration. An array has no constraint here, since it is checked against the data."""
 
     default: Any
-    constraint: Constraint | None
-    kind: str
-    description: str
+    constraint: Constraint | None = None
 
     def check(self, name: str, value: Any) -> None:
         if self.constraint and value is not self.default:
             self.constraint.check(name, value)
 
 
-def _option(default: Any, constraint: Constraint, description: str) -> Any:
-    option = Option(default, constraint, constraint.kind, description)
-    return field(default=default, metadata={"option": option})
+def _option(default: Any, constraint: Constraint) -> Any:
+    return field(default=default, metadata={"option": Option(default, constraint)})
 
 
 @dataclass(frozen=True)
 class Options:
     """Everything about a solve but its arrays and its tolerance."""
 
-    p: float = _option(2, constraints.EXPONENT, "The error's ℓp norm, from 1 to ``np.inf``.")
-    relative: bool = _option(
-        False, FLAG, "Whether `eps` is a fraction of the radius, so one grid suits every `p`."
-    )
-    solver: str = _option(
-        "fcfw",
-        one_of(*_STEPS),
-        """The Frank-Wolfe variant: fully corrective, plain, away-step, pairwise, nearest extreme
-        point, or hybrid smoothing. Each works with every `p`.""",
-    )
-    step: str = _option(
-        "auto",
-        one_of("auto", *_STEPS["fw"]),
-        """The step size rule. ``"auto"`` is ``"open_loop"`` for ``"nep"`` and ``"hcgs"``, and
-        ``"line_search"`` for the others. ``"fcfw"`` accepts only ``"line_search"``, and ``"afw"``
-        and ``"pfw"`` do not accept ``"open_loop"``.""",
-    )
-    init: str | int = _option(
-        "nearest",
-        constraints.word_or("nearest", _ATOM_INDEX),
-        """Where each target starts: at its nearest atom in ℓp, or at the atom with this index. The
-        functions also take convex weights to start from, as a matrix of shape (n_targets,
-        n_atoms). A domain accepts only ``"nearest"``.""",
-    )
-    max_atoms: int | None = _option(None, optional(COUNT), "The most atoms that a target may use.")
-    max_steps: int | None = _option(
-        None,
-        optional(COUNT),
-        """The most steps for a target; each adds an atom and updates the weights. The default is
-        100,000, or for ``"fcfw"`` 1,000 + 100 min(n_atoms, n_features + 1).""",
-    )
-    refine: bool | str = _option(
-        False,
-        constraints.word_or("exact", FLAG),
-        """Whether to spend more time exchanging atoms, to meet the same guarantee with fewer atoms.
-        If `max_atoms` prevents the guarantee, this lowers the error instead. ``"exact"`` searches
-        until the support is proved optimal or a work limit is reached. It needs p = 2 and a matrix
-        of atoms.""",
-    )
-    nan_policy: str = _option(
-        "raise",
-        one_of("raise", "omit"),
-        """What to do with missing values (NaN, masked entries or nulls). ``"omit"`` fits each
-        target on the features that it has. An atom may have a missing value only in a feature that
-        is missing in every atom, and that feature is ignored. Infinity is always an error.""",
-    )
-    fit_scale: bool = _option(
-        False,
-        FLAG,
-        """Whether to fit each target x by a convex combination times a factor c ≥ 0, which absorbs
-        differences in brightness or units. `eps` is then multiplied by ‖x‖ divided by the norm of
-        the longest atom, so scaling x does not change its weights. The hull must not contain the
-        origin.""",
-    )
-    ties: str = _option(
-        "any",
-        one_of("any", "nearest"),
-        """Which weights to return if several give the same point. ``"nearest"`` minimises the
-        weighted sum of squared ℓ2 distances from the target to its atoms, which inside the hull
-        gives the Delaunay simplex. It applies only at ``eps=0`` without `max_atoms`.""",
-    )
-    on_outside: str = _option(
-        "warn",
-        one_of("warn", "ignore", "raise"),
-        "What to do, once per call, if some targets are farther than `eps` from the hull.",
-    )
-    certificate: bool = _option(
-        False, FLAG, "Whether to keep the dual vectors that prove the lower bounds."
-    )
-    history: bool = _option(
-        False, FLAG, "Whether to keep the error, lower bound and cardinality at every step."
-    )
-    n_jobs: int | None = _option(
-        None,
-        _N_JOBS,
-        """The number of threads, or of workers of the active joblib backend. None means 1 outside
-        a ``joblib.parallel_config`` context, and -1 means all. Results do not depend on it.""",
-    )
-    verbose: bool | int = _option(False, _VERBOSE, "Whether to show a progress bar.")
+    p: float = _option(2, constraints.EXPONENT)
+    relative: bool = _option(False, FLAG)
+    solver: str = _option("fcfw", one_of(*_STEPS))
+    step: str = _option("auto", one_of("auto", *_STEPS["fw"]))
+    init: str | int = _option("nearest", constraints.word_or("nearest", _ATOM_INDEX))
+    max_atoms: int | None = _option(None, optional(COUNT))
+    max_steps: int | None = _option(None, optional(COUNT))
+    refine: bool | str = _option(False, constraints.word_or("exact", FLAG))
+    nan_policy: str = _option("raise", one_of("raise", "omit"))
+    fit_scale: bool = _option(False, FLAG)
+    ties: str = _option("any", one_of("any", "nearest"))
+    on_outside: str = _option("warn", one_of("warn", "ignore", "raise"))
+    certificate: bool = _option(False, FLAG)
+    history: bool = _option(False, FLAG)
+    n_jobs: int | None = _option(None, _N_JOBS)
+    verbose: bool | int = _option(False, _VERBOSE)
 
     must_reach: bool = False  # The approximator's guarantee, error ≤ eps, not the projector's.
     float32: bool = False  # Round the finished weights.
@@ -217,64 +149,15 @@ def _cached_options(auto_eps: bool, *values: Any) -> Options:
 
 # The other options never reach the engine.
 DECLARED: dict[str, Option] = _FIELDS | {
-    "eps": Option(
-        "auto",
-        constraints.word_or("auto", constraints.NON_NEGATIVE),
-        'float or "auto"',
-        """The accuracy, in the data's units. ``"auto"`` is 1% of the radius, which is the
-        greatest ℓp distance from the atoms' mean to an atom. 0 asks for the exact answer:
-        ``error - lower_bound <= 1e-6 * (radius + error)``.""",
-    ),
-    "feature_weights": Option(
-        None,
-        None,
-        "array-like of shape (n_features,)",
-        """A weight s ≥ 0 for each feature. The error of a residual r is then
-        (Σ s · abs(r)^p)^(1/p), and the radius is measured in the same norm. At p = ∞ it matters
-        only whether s is 0. The functions also take a row of weights for each target.""",
-    ),
-    "allowed": Option(
-        None,
-        None,
-        "boolean array or sparse matrix of shape (n_targets, n_atoms)",
-        """The atoms that each target may use. Its distance and lower bound then refer to the hull
-        of those atoms.""",
-    ),
-    "atoms": Option(
-        None,
-        None,
-        "array-like, DataFrame or estimator",
-        """The atoms. None takes the rows given to `fit`. An estimator is cloned and fitted on
-        those rows, and its ``archetypes_``, ``cluster_centers_`` or ``components_`` are used. One
-        inside ``FrozenEstimator`` is not fitted again.""",
-    ),
-    "memory": Option(
-        None,
-        _MEMORY,
-        "str, path or joblib.Memory",
-        """A folder in which to cache the fit of an `atoms` estimator, so that a search over the
-        coder's own parameters learns the atoms once for each fold. The key is the estimator's class
-        name and parameters, and all arguments of its `fit`. So ``random_state=None`` reuses the
-        first result, as does a class whose code has changed. The folder must be writable, and the
-        estimator must pickle. The folder can grow without limit. An upgrade may clear it.""",
-    ),
-    "leave_one_out": Option(
-        False,
-        FLAG,
-        "bool",
-        "With ``atoms=None``, whether `fit_transform` codes each row by the other rows.",
-    ),
-    "n_neighbors": Option(
-        None,
-        optional(COUNT),
-        "int",
-        """If set, a target may use only this many of its nearest atoms, in the estimator's norm.
-        With `fit_scale`, targets and atoms are scaled to unit length to find them.""",
-    ),
-    "fit_intercept": Option(False, FLAG, "bool", "Whether to fit an intercept. It needs p = 2."),
-    "sparse_output": Option(
-        True, FLAG, "bool", "Whether `transform` returns CSR or a dense array."
-    ),
+    "eps": Option("auto", constraints.word_or("auto", constraints.NON_NEGATIVE)),
+    "feature_weights": Option(None),
+    "allowed": Option(None),
+    "atoms": Option(None),
+    "memory": Option(None, _MEMORY),
+    "leave_one_out": Option(False, FLAG),
+    "n_neighbors": Option(None, optional(COUNT)),
+    "fit_intercept": Option(False, FLAG),
+    "sparse_output": Option(True, FLAG),
 }
 
 
@@ -283,3 +166,85 @@ def check_options(arguments: Mapping[str, Any]) -> None:
     for name, value in arguments.items():
         if name in DECLARED:
             DECLARED[name].check(name, value)
+
+
+# `documented` adds each default, from the signature.
+DESCRIPTIONS = """
+p : float
+    The error's ℓp norm, from 1 to ``np.inf``.
+relative : bool
+    Whether `eps` is a fraction of the radius, so one grid suits every `p`.
+solver : {"fcfw", "fw", "afw", "pfw", "nep", "hcgs"}
+    The Frank-Wolfe variant: fully corrective, plain, away-step, pairwise, nearest extreme point, or
+    hybrid smoothing. Each works with every `p`.
+step : {"auto", "line_search", "closed_loop", "open_loop"}
+    The step size rule. ``"auto"`` is ``"open_loop"`` for ``"nep"`` and ``"hcgs"``, and
+    ``"line_search"`` for the others. ``"fcfw"`` accepts only ``"line_search"``, and ``"afw"`` and
+    ``"pfw"`` do not accept ``"open_loop"``.
+init : "nearest" or int
+    Where each target starts: at its nearest atom in ℓp, or at the atom with this index. The
+    functions also take convex weights to start from, as a matrix of shape (n_targets, n_atoms). A
+    domain accepts only ``"nearest"``.
+max_atoms : int
+    The most atoms that a target may use.
+max_steps : int
+    The most steps for a target; each adds an atom and updates the weights. The default is 100,000,
+    or for ``"fcfw"`` 1,000 + 100 min(n_atoms, n_features + 1).
+refine : bool or "exact"
+    Whether to spend more time exchanging atoms, to meet the same guarantee with fewer atoms. If
+    `max_atoms` prevents the guarantee, this lowers the error instead. ``"exact"`` searches until
+    the support is proved optimal or a work limit is reached. It needs p = 2 and a matrix of atoms.
+nan_policy : {"raise", "omit"}
+    What to do with missing values (NaN, masked entries or nulls). ``"omit"`` fits each target on
+    the features that it has. An atom may have a missing value only in a feature that is missing in
+    every atom, and that feature is ignored. Infinity is always an error.
+fit_scale : bool
+    Whether to fit each target x by a convex combination times a factor c ≥ 0, which absorbs
+    differences in brightness or units. `eps` is then multiplied by ‖x‖ divided by the norm of the
+    longest atom, so scaling x does not change its weights. The hull must not contain the origin.
+ties : {"any", "nearest"}
+    Which weights to return if several give the same point. ``"nearest"`` minimises the weighted sum
+    of squared ℓ2 distances from the target to its atoms, which inside the hull gives the Delaunay
+    simplex. It applies only at ``eps=0`` without `max_atoms`.
+on_outside : {"warn", "ignore", "raise"}
+    What to do, once per call, if some targets are farther than `eps` from the hull.
+certificate : bool
+    Whether to keep the dual vectors that prove the lower bounds.
+history : bool
+    Whether to keep the error, lower bound and cardinality at every step.
+n_jobs : int
+    The number of threads, or of workers of the active joblib backend. None means 1 outside a
+    ``joblib.parallel_config`` context, and -1 means all. Results do not depend on it.
+verbose : bool or int
+    Whether to show a progress bar.
+eps : float or "auto"
+    The accuracy, in the data's units. ``"auto"`` is 1% of the radius, which is the greatest ℓp
+    distance from the atoms' mean to an atom. 0 asks for the exact answer:
+    ``error - lower_bound <= 1e-6 * (radius + error)``.
+feature_weights : array-like of shape (n_features,)
+    A weight s ≥ 0 for each feature. The error of a residual r is then (Σ s · abs(r)^p)^(1/p), and
+    the radius is measured in the same norm. At p = ∞ it matters only whether s is 0. The functions
+    also take a row of weights for each target.
+allowed : boolean array or sparse matrix of shape (n_targets, n_atoms)
+    The atoms that each target may use. Its distance and lower bound then refer to the hull of those
+    atoms.
+atoms : array-like, DataFrame or estimator
+    The atoms. None takes the rows given to `fit`. An estimator is cloned and fitted on those rows,
+    and its ``archetypes_``, ``cluster_centers_`` or ``components_`` are used. One inside
+    ``FrozenEstimator`` is not fitted again.
+memory : str, path or joblib.Memory
+    A folder in which to cache the fit of an `atoms` estimator, so that a search over the coder's
+    own parameters learns the atoms once for each fold. The key is the estimator's class name and
+    parameters, and all arguments of its `fit`. So ``random_state=None`` reuses the first result, as
+    does a class whose code has changed. The folder must be writable, and the estimator must pickle.
+    The folder can grow without limit. An upgrade may clear it.
+leave_one_out : bool
+    With ``atoms=None``, whether `fit_transform` codes each row by the other rows.
+n_neighbors : int
+    If set, a target may use only this many of its nearest atoms, in the estimator's norm. With
+    `fit_scale`, targets and atoms are scaled to unit length to find them.
+fit_intercept : bool
+    Whether to fit an intercept. It needs p = 2.
+sparse_output : bool
+    Whether `transform` returns CSR or a dense array.
+"""

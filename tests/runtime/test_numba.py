@@ -113,10 +113,11 @@ print([skcara.project(X, V, eps=1e-7, **way).error.tolist() for way in ways])
 @pytest.mark.skipif("SKCARA_PUBLIC_NUMBA" not in os.environ, reason="compiles for a minute")
 def test_the_solvers_give_the_same_answers_with_only_the_public_api():
     removal = """
-import sys, numba.core.caching, numba.core.compiler, numba.core.untyped_passes
-del numba.core.untyped_passes.IRProcessing, numba.core.caching.NullCache
+import sys, numba.core.compiler, numba.core.untyped_passes
+del numba.core.untyped_passes.IRProcessing
+sys.modules["skcara._numba.cache"] = None
 import skcara
-assert not {"skcara._numba.cache", "skcara._numba.savings"} & set(sys.modules)
+assert "skcara._numba.savings" not in sys.modules
 """
     public, usual = (json.loads(finish(start(code))) for code in (removal + SOLVES, SOLVES))
     np.testing.assert_allclose(public, usual, rtol=0, atol=1e-7)
