@@ -78,10 +78,11 @@ def offer_scores(
         for start in range(0, len(scores), SHORTLIST):
             stop = min(start + SHORTLIST, len(scores))
             lanes = scores[start:stop]
-            for lane in range(min(len(lanes), len(held))):
-                score, holder, record = lanes[lane], shortlist[lane], held[lane]
-                shortlist[lane] = np.int32(first + start + lane) if score < record else holder
-                held[lane] = score if score < record else record
+            if len(shortlist):  # Only a large dictionary keeps one.
+                for lane in range(len(lanes)):
+                    score, holder, record = lanes[lane], shortlist[lane], held[lane]
+                    shortlist[lane] = np.int32(first + start + lane) if score < record else holder
+                    held[lane] = score if score < record else record
             if _count_under(ceiling, scores, start, stop) == 0:
                 continue
             for i in range(start, stop):

@@ -96,7 +96,7 @@ def measured(rng, p, kinds, shape=(30, 8), n_targets=5):
     problem = Measured(X, V, p, fit_scale="scale" in kinds)
     if "scale" in kinds:
         X *= 10.0 ** rng.integers(-3, 4, (n_targets, 1))
-    if "gaps" in kinds:
+    if "missing" in kinds:
         X[rng.random(X.shape) < 0.3] = np.nan
     if "dead" in kinds:
         X[:, 1:3] = np.nan

@@ -13,7 +13,7 @@ from tests.engine.problems import Measured, measured
 from tests.hard_input.problems import corners
 from tests.judges import SOLVERS, dense
 
-KINDS = ["gaps", "dead", "weights", "own_weights", "few", "many", "scale"]
+KINDS = ["missing", "dead", "weights", "own_weights", "few", "many", "scale"]
 NORMS = [1, 1.5, 2, 3, np.inf]
 
 
@@ -52,7 +52,7 @@ def test_terms_combine_with_each_other_and_every_option(seed):
         assert result.error[0] <= problem.peer_error(0) + 1e-8 * size
 
 
-@pytest.mark.parametrize("kinds", [["gaps"], ["dead"], ["own_weights"], ["gaps", "scale"]])
+@pytest.mark.parametrize("kinds", [["missing"], ["dead"], ["own_weights"], ["missing", "scale"]])
 @pytest.mark.parametrize(("eps", "relative"), [(0.05, True), (0.1, False)])
 def test_a_target_stops_where_its_plain_problem_does(rng, kinds, eps, relative):
     problem = measured(rng, 2, kinds, shape=(40, 30), n_targets=20)
@@ -74,7 +74,7 @@ def test_a_gap_in_a_large_feature_leaves_the_small_ones_their_digits(rng, p, sto
     assert_allclose(dense(result.weights), W, atol=1e-6)
 
 
-@pytest.mark.parametrize("kinds", [["many"], ["gaps", "few"], ["gaps", "many"]])
+@pytest.mark.parametrize("kinds", [["many"], ["missing", "few"], ["missing", "many"]])
 def test_a_mask_holds_across_the_tiles_of_a_large_dictionary(rng, kinds):
     problem = measured(rng, 2, kinds, shape=(5000, 110))
     problem.assert_proved(problem.solve(eps=0))
@@ -101,7 +101,7 @@ def test_infinity_is_refused_even_where_it_would_be_skipped():
 
 
 def test_threads_memmaps_and_paths_give_the_same_weights(rng, tmp_path):
-    problem = measured(rng, 2, ["gaps", "own_weights", "many", "scale"], n_targets=1100)
+    problem = measured(rng, 2, ["missing", "own_weights", "many", "scale"], n_targets=1100)
     np.save(tmp_path / "X.npy", problem.X)
     expected = problem.solve(eps=0)
     problem.X = np.load(tmp_path / "X.npy", mmap_mode="r")
@@ -135,7 +135,7 @@ def test_a_sparse_mask_is_never_made_dense(rng):
 
 
 @pytest.mark.parametrize(("solver", "eps"), [("fcfw", 0), ("nep", 0.1), ("hcgs", 0.1)])
-@pytest.mark.parametrize("kind", ["gaps", "weights", "own_weights"])
+@pytest.mark.parametrize("kind", ["missing", "weights", "own_weights"])
 def test_a_domain_takes_missing_values_and_weights(rng, kind, solver, eps):
     problem = measured(rng, 2, [kind], shape=(1, 6))
     problem.X, problem.V = problem.X * 4 - 2, corners(6)

@@ -114,7 +114,7 @@ def test_each_step_adds_the_oracles_atom_and_corrects_all_weights(n_atoms, worki
 
 
 @pytest.mark.parametrize("shape", [(5, 40), (16, 40), (31, 40), (70, 40), (300, 40)], ids=str)
-@pytest.mark.parametrize("kind", ["plain", "gaps", "own_weights", "many"])
+@pytest.mark.parametrize("kind", ["plain", "missing", "own_weights", "many"])
 def test_wolfes_method_needs_no_help_with_ordinary_targets(rng, monkeypatch, shape, kind):
     """The loop finishes whatever Wolfe's method cannot, and so would hide a fault in it."""
     problem = measured(rng, 2, [kind], shape, n_targets=40)

@@ -20,7 +20,7 @@ from tests.engine.problems import measured
 from tests.judges import assert_proved, lp, radius
 
 KINDS = [
-    "", "gaps", "weights", "own_weights few", "many", "scale", "scale gaps many", "grid",
+    "", "missing", "weights", "own_weights few", "many", "scale", "scale missing many", "grid",
     "grid many", "grid gaps", "twins", "twins scale", "parallel",
 ]  # fmt: skip
 
@@ -136,7 +136,7 @@ def test_the_best_triple_of_many_atoms_is_found_with_or_without_a_gram_matrix():
 
 
 @pytest.mark.parametrize("cached", [1, 3, 40])
-@pytest.mark.parametrize("kinds", ["many", "gaps", "scale"])
+@pytest.mark.parametrize("kinds", ["many", "missing", "scale"])
 def test_the_sieve_misses_no_pair_however_few_rows_are_cached(rng, kinds, cached, monkeypatch):
     monkeypatch.setattr(quadratic, "_CACHED_ENTRIES", 27 * cached)
     monkeypatch.setattr(tabu, "shrink", lambda *_: None)

@@ -49,7 +49,7 @@ def test_the_order_of_the_atoms_has_no_say(rng, grid, fit_scale):
     assert_allclose(one[:, order], other, atol=1e-8)
 
 
-@pytest.mark.parametrize("kinds", [["gaps"], ["own_weights"], ["many"], ["scale"]], ids=str)
+@pytest.mark.parametrize("kinds", [["missing"], ["own_weights"], ["many"], ["scale"]], ids=str)
 def test_each_target_is_judged_in_its_own_terms(rng, kinds):
     problem = measured(rng, 2, kinds, shape=(60, 5))
     result = problem.solve(eps=0, ties="nearest")
