@@ -21,7 +21,7 @@ from tests.judges import assert_proved, lp, radius
 
 KINDS = [
     "", "missing", "weights", "own_weights few", "many", "scale", "scale missing many", "grid",
-    "grid many", "grid gaps", "twins", "twins scale", "parallel",
+    "grid many", "grid missing", "twins", "twins scale", "parallel",
 ]  # fmt: skip
 
 
@@ -103,7 +103,7 @@ def test_no_other_atoms_of_that_number_fit_better(rng, kinds):
 
 
 @pytest.mark.usefixtures("search")
-@pytest.mark.parametrize("kinds", ["", "gaps many", "scale", "grid"])
+@pytest.mark.parametrize("kinds", ["", "missing many", "scale", "grid"])
 def test_refine_true_settles_pairs_and_claims_nothing_false(rng, kinds):
     problem = draw(rng, kinds)
     pairs = problem.solve(eps=0, max_atoms=2, refine=True)
@@ -238,7 +238,7 @@ def test_other_norms_prove_only_what_single_atoms_decide(rng, p):
 
 
 @pytest.mark.parametrize("p", [1, 3, np.inf])
-@pytest.mark.parametrize("kinds", ["gaps many", "own_weights twins", "grid", "scale gaps"])
+@pytest.mark.parametrize("kinds", ["missing many", "own_weights twins", "grid", "scale missing"])
 def test_other_norms_judge_single_atoms_on_each_targets_own_terms(rng, p, kinds):
     problem, eps = replace(draw(rng, kinds), p=p), 0.31
     result, single = (problem.solve(eps=eps, max_atoms=k, refine=True) for k in (None, 1))
