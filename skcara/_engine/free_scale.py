@@ -151,9 +151,8 @@ class FreeScale(Reduction):
     def _errors(self, solution: Solution, rows: Array, weights: sparse.csr_matrix) -> Floats:
         """Return the errors of these weights for some targets, at the solution's scale."""
         block = self.block.take(rows)
-        blends = (
-            as_floats(weights @ block.dictionary.source) * cast(Floats, solution.scale)[rows, None]
-        )
+        blends = as_floats(weights @ block.dictionary.source)
+        blends = blends * cast(Floats, solution.scale)[rows, None]
         return row_norms(blends - block.targets, block.options.p, _factors(block))
 
     @staticmethod
@@ -178,9 +177,8 @@ def _cone(dictionary: Dictionary, p: float) -> _Cone:
         atoms = sparse.vstack([V, sparse.csr_matrix((1, V.shape[1]))], format="csr")
     else:
         atoms = np.vstack([V / divisors[:, None], np.zeros(V.shape[1])])
-    return _Cone(
-        p, Dictionary(atoms, dictionary.allow_gram, dictionary.feature_weights, p), lengths
-    )
+    hull = Dictionary(atoms, dictionary.allow_gram, dictionary.feature_weights, p)
+    return _Cone(p, hull, lengths)
 
 
 def _without_vanishing_atoms(cone: _Cone, block: Block) -> Block:
@@ -206,10 +204,8 @@ def _on_cone(cone: _Cone, block: Block, with_origin: bool) -> Block:
     if listed is None and not with_origin:
         listed = sparse.csr_matrix((block.n_targets, len(cone.lengths)), dtype=bool)
     if listed is not None:
-        origin = sparse.csr_matrix(
-            np.full((block.n_targets, 1), with_origin == block.listed_are_allowed)
-        )
-        listed = sparse.hstack([listed, origin], format="csr", dtype=bool)
+        origin = np.full((block.n_targets, 1), with_origin == block.listed_are_allowed)
+        listed = sparse.hstack([listed, sparse.csr_matrix(origin)], format="csr", dtype=bool)
     return replace(block, hull=cone.hull, listed=listed, start=None)
 
 
@@ -218,9 +214,7 @@ def _separation(cone: _Cone, block: Block) -> _Separation:
     is_plain = block.feature_scale is None and block.listed is None
     if is_plain and cone.separation is not None:
         return cone.separation
-    are_alike = block.listed is None and (
-        block.feature_scale is None or len(block.feature_scale) == 1
-    )
+    are_alike = block.listed is None and len(_factors(block)) == 1
     origins = as_floats(np.zeros((1 if are_alike else block.n_targets, cone.hull.n_features)))
     block = replace(block, options=Options(cone.p, certificate=True), targets=origins)
     block = _on_cone(cone, block, with_origin=False)

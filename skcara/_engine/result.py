@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn import get_config
 
 from skcara._hulls import Hull
 from skcara._hulls.scaling import feature_scale_of
@@ -21,6 +20,7 @@ from skcara._solvers.stopping import MAX_ATOMS, OUTSIDE, Goal
 from skcara._solvers.wolfe.minimum_norm import LEAST_SHORTLISTED
 from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation.arrays import as_floats
+from skcara._validation.containers import csr_class
 from skcara._validation.options import Options
 
 # What a target with no data has in the fields that are not 0 for it.
@@ -63,16 +63,13 @@ class Solution:
         _pack(answers.support, answers.weights, size, data, indices)
         error, bound = unit * answers.error, unit * np.minimum(answers.lower_bound, answers.error)
         steps, status = answers.n_steps.copy(), answers.status.copy()
-        solution = cls(
-            data, indices, size.copy(), error, bound, steps, status, minimal=minimal, tied=tied
-        )
+        solution = cls(data, indices, size.copy(), error, bound, steps, status)
+        solution.minimal, solution.tied = minimal, tied
         solution.indices, solution.vertices = block.hull.export(indices)
         if options.certificate:
             # These give the same bounds with the block's own atoms and targets.
-            scaling = block.hull.scaling
-            solution.dual = (
-                block.per_target.apply(answers.dual) * scaling.factors * np.reshape(unit, (-1, 1))
-            )
+            dual = block.per_target.apply(answers.dual) * block.hull.scaling.factors
+            solution.dual = dual * np.reshape(unit, (-1, 1))
         if options.must_reach and options.on_outside != "ignore":
             solution.outside = status == OUTSIDE
             if (stopped := status >= MAX_ATOMS).any():
@@ -111,10 +108,8 @@ class Solution:
                 setattr(self, name, whole := np.full(shape, _WITHOUT_DATA.get(name, 0), part.dtype))
                 whole[has_data] = part
         if self.history is not None:
-            known = iter(self.history)
-            self.history = [
-                next(known) if each else np.empty(0, HISTORY_ENTRY) for each in has_data
-            ]
+            known, empty = iter(self.history), np.empty(0, HISTORY_ENTRY)
+            self.history = [next(known) if each else empty for each in has_data]
 
     def put_weights(self, chosen: Array, weights: sparse.csr_matrix) -> None:
         """Replace the weights of the chosen targets by the rows of a matrix."""
@@ -229,8 +224,7 @@ class _Column:
 
 def _csr(data: Array, indices: Array, sizes: Array, n_atoms: int) -> Matrix:
     """Return the kind of CSR matrix that scikit-learn is configured to give."""
-    wants_array = get_config().get("sparse_interface") == "sparray"
-    kind = sparse.csr_array if wants_array else sparse.csr_matrix
+    kind = csr_class()
     if len(sizes) == 1:  # SciPy's checks would outlast the solve, so an empty row is filled in.
         row, indptr = object.__new__(kind), np.array((0, len(data)), np.int32)
         row.__dict__ = vars(_empty_row(kind, n_atoms)).copy()
@@ -269,9 +263,7 @@ def errors(
     Missing values are left out, and a target with no data has NaN.
     """
     out = np.empty(X.shape[0])
-    feature_scale = (
-        np.ones(X.shape[1]) if feature_weights is None else feature_scale_of(feature_weights, p)
-    )
+    feature_scale = None if feature_weights is None else feature_scale_of(feature_weights, p)
     all_sparse = sparse.issparse(X) and sparse.issparse(result.atoms)
     size = max(1, block_budget(working_memory()) // (32 * X.shape[1]))
     for start in range(0, len(out), size):

@@ -1,16 +1,7 @@
 """What the solvers minimise, as functions of the residual `weights @ atoms - target`."""
 
 from skcara._objectives.envelope import Envelope, lipschitz_constant
-from skcara._objectives.norms import (
-    SquaredNorm,
-    at_step,
-    conjugate,
-    curvature,
-    gradient,
-    norm,
-    normalise,
-    row_norms,
-)
+from skcara._objectives.norms import SquaredNorm, conjugate, gradient, norm, normalise, row_norms
 
 Objective = SquaredNorm | Envelope
 
@@ -18,9 +9,7 @@ __all__ = [
     "Envelope",
     "Objective",
     "SquaredNorm",
-    "at_step",
     "conjugate",
-    "curvature",
     "gradient",
     "lipschitz_constant",
     "norm",

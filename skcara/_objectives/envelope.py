@@ -8,15 +8,8 @@ from typing import NamedTuple
 
 from skcara._numba.jit import routine
 from skcara._numba.vectors import dot, largest_magnitude, power, set_scaled
-from skcara._objectives.norms import (
-    NEGLIGIBLE,
-    at_step,
-    conjugate,
-    curvature,
-    gradient,
-    norm,
-    normalise,
-)
+from skcara._objectives import norms
+from skcara._objectives.norms import NEGLIGIBLE, conjugate, norm, normalise
 from skcara._typing import Floats
 
 # Newton's method squares the error, so a correction this small leaves only rounding behind it.
@@ -45,18 +38,18 @@ def lipschitz_constant(p: float, n_features: int) -> float:
     return n_features ** max(1 / p - 0.5, 0.0)
 
 
-@at_step.register(Envelope)
+@norms.at_step.register(Envelope)
 def _at_step(objective: Envelope, step: int, smoothing: float) -> Envelope:
     multiple = 1 / math.sqrt(step + 2) if objective.fading else smoothing
     return Envelope(objective.p, objective.beta * multiple, False)
 
 
-@curvature.register(Envelope)
+@norms.curvature.register(Envelope)
 def _curvature(objective: Envelope, direction: Floats) -> float:
     return dot(direction, direction, len(direction)) / objective.beta
 
 
-@gradient.register(Envelope)
+@norms.gradient.register(Envelope)
 def _gradient(objective: Envelope, residual: Floats, dual: Floats) -> float:
     p, q = objective.p, conjugate(objective.p)
     set_scaled(1 / objective.beta, residual, dual, len(dual))

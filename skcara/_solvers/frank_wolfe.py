@@ -12,40 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.atoms import (
-    Atoms,
-    add_atom,
-    add_combination,
-    atom_dot,
-    seen_by,
-    support_dots,
-)
+from skcara._numba.atoms import Atoms, add_atom, add_combination, atom_dot, seen_by, support_dots
 from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import add_scaled, dot, fill, position, set_scaled, total
-from skcara._objectives import (
-    Envelope,
-    Objective,
-    SquaredNorm,
-    at_step,
-    curvature,
-    gradient,
-    lipschitz_constant,
-    norm,
-)
+from skcara._objectives import Envelope, Objective, SquaredNorm, gradient, lipschitz_constant, norm
+from skcara._objectives.norms import at_step, curvature
 from skcara._solvers.block import Block
-from skcara._solvers.line_search import (
-    CLOSED_LOOP,
-    OPEN_LOOP,
-    STEP_CODES,
-    Line,
-    line_search,
-    open_loop,
-)
+from skcara._solvers.line_search import Line, line_search
 from skcara._solvers.rule import NO_ATOM, Iterates, Rule
 from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
 
 _PLAIN_STEP, _AWAY_STEP, _PAIRWISE = range(3)
+_LINE_SEARCH, _CLOSED_LOOP, _OPEN_LOOP = range(3)
+_STEP_CODES = {"line_search": _LINE_SEARCH, "closed_loop": _CLOSED_LOOP, "open_loop": _OPEN_LOOP}
 
 # The point is updated in place, and recomputed this often so that rounding cannot build up.
 _REFRESH = 64
@@ -56,7 +36,7 @@ _EXACT_SEARCH = 1e-9
 _TIED_SHARE = 1e-6
 
 
-class _FirstOrderState(NamedTuple):
+class _State(NamedTuple):
     variant: int
     step_size: int
     clock: Ints  # The paper's t.
@@ -75,9 +55,9 @@ class FrankWolfe(Rule):
     def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
         super().__init__(block, goal, iterates, p)
         self.objective = self._objective()
-        self.state = _FirstOrderState(
+        self.state = _State(
             self.variant,
-            STEP_CODES[self.options.step],
+            _STEP_CODES[self.options.step],
             clock=np.empty(self.n_rows, np.int64),
             smoothing=goal.eps[iterates.owner],
             points=np.empty(iterates.targets.shape),
@@ -140,12 +120,7 @@ class HybridSmoothing(FrankWolfe):
 
 @compiled
 def _update(
-    objective: Objective,
-    state: _FirstOrderState,
-    iterates: Iterates,
-    all_atoms: Atoms,
-    rows: Ints,
-    new: Ints,
+    objective: Objective, state: _State, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
 ) -> None:
     for at in range(len(rows)):
         row = rows[at]
@@ -174,16 +149,11 @@ def _update(
 
 @inline
 def _move(
-    objective: Objective,
-    state: _FirstOrderState,
-    iterates: Iterates,
-    atoms: Atoms,
-    row: int,
-    atom: int,
+    objective: Objective, state: _State, iterates: Iterates, atoms: Atoms, row: int, atom: int
 ) -> None:
     size, support, weights = iterates.size[row], iterates.support[row], iterates.weights[row]
     residual, dual, point = iterates.residual[row], iterates.dual[row], state.points[row]
-    toward, away, worst, limit = _choose(state, atoms, support, weights, size, dual, atom)
+    toward, away, worst, limit = _choose(state, iterates, atoms, row, atom)
 
     direction = state.scratch[0]
     set_scaled(away - toward, point, direction, len(point))
@@ -205,17 +175,13 @@ def _move(
 
 @inline
 def _choose(
-    state: _FirstOrderState,
-    atoms: Atoms,
-    support: Ints,
-    weights: Floats,
-    size: int,
-    dual: Floats,
-    atom: int,
+    state: _State, iterates: Iterates, atoms: Atoms, row: int, atom: int
 ) -> tuple[float, float, int, float]:
     """Return the two coefficients, the position of the worst atom, and the longest step."""
     if state.variant == _PLAIN_STEP:
         return 1.0, 0.0, 0, 1.0
+    size, support, weights = iterates.size[row], iterates.support[row], iterates.weights[row]
+    dual = iterates.dual[row]
     scores, worst, least = state.scores, 0, atom_dot(atoms, atom, dual)
     support_dots(atoms, support, size, dual, scores)
     for i in range(size):
@@ -233,12 +199,12 @@ def _choose(
 def _step_size(
     objective: Objective, kind: int, clock: int, line: Line, slope: float, limit: float
 ) -> float:
-    if kind == OPEN_LOOP:
-        return open_loop(clock)
+    if kind == _OPEN_LOOP:
+        return 2 / (clock + 2)
     if slope >= 0:
         return 0.0
     safe = min(-slope / curvature(objective, line.direction), limit)
-    if kind == CLOSED_LOOP:
+    if kind == _CLOSED_LOOP:
         return safe
     return line_search(objective, line, slope, safe, limit, _EXACT_SEARCH, math.inf)[0]
 

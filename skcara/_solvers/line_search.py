@@ -1,15 +1,12 @@
-"""Step sizes: the open loop, and a line search by the Illinois method of false position."""
+"""A line search by the Illinois method of false position."""
 
 import math
 from typing import NamedTuple
 
-from skcara._numba.jit import inline, routine
+from skcara._numba.jit import routine
 from skcara._numba.vectors import dot
 from skcara._objectives import Objective, gradient
 from skcara._typing import Floats
-
-LINE_SEARCH, CLOSED_LOOP, OPEN_LOOP = range(3)
-STEP_CODES = {"line_search": LINE_SEARCH, "closed_loop": CLOSED_LOOP, "open_loop": OPEN_LOOP}
 
 _MAX_TRIALS = 80
 
@@ -21,11 +18,6 @@ class Line(NamedTuple):
     direction: Floats
     point: Floats
     dual: Floats
-
-
-@inline
-def open_loop(step: int) -> float:
-    return 2 / (step + 2)
 
 
 @routine

@@ -12,19 +12,11 @@ import numpy as np
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, support_dots
 from skcara._numba.jit import compiled, inline
 from skcara._numba.vectors import dot, set_scaled
+from skcara._solvers import stopping
 from skcara._solvers.answers import Answers, in_use, keep
 from skcara._solvers.block import Block
 from skcara._solvers.rule import NO_ATOM, Iterates, Rule, room_for
-from skcara._solvers.stopping import (
-    EXACT,
-    MAX_ATOMS,
-    MAX_STEPS,
-    ROUNDING,
-    RUNNING,
-    Goal,
-    last_verdict,
-    verdict,
-)
+from skcara._solvers.stopping import EXACT, MAX_ATOMS, MAX_STEPS, ROUNDING, RUNNING, Goal
 from skcara._typing import Array, Floats, Ints
 
 # Steps without progress, beyond one for each atom in use, after which a target is stuck.
@@ -164,13 +156,13 @@ def _record(
         for i in range(size):
             cardinality += weights[i] > 0
         if cardinality > goal.max_atoms:
-            status = last_verdict(goal, owner, answers.error[owner], bound, MAX_ATOMS)
+            status = stopping.last_verdict(goal, owner, answers.error[owner], bound, MAX_ATOMS)
         else:
             answers.n_steps[owner] += n_steps
             iterates.idle[row] = 0 if error < answers.error[owner] else iterates.idle[row] + 1
             if error <= answers.error[owner]:
                 keep(answers, owner, iterates.support[row], weights, size, error)
-            status = verdict(goal, owner, answers.error[owner], bound, goal.precision)
+            status = stopping.verdict(goal, owner, answers.error[owner], bound, goal.precision)
         answers.status[owner], running[at] = status, status == RUNNING
     return largest
 
@@ -206,9 +198,10 @@ def _certify(
         iterates.gap[row] = error - bound
         is_slow = _misses_deadline(progress, row, error - bound, n_steps, patience)
         if (is_stuck and corrective) or n_steps >= goal.max_steps:
-            status = last_verdict(goal, owner, error, bound, MAX_STEPS)
+            status = stopping.last_verdict(goal, owner, error, bound, MAX_STEPS)
         else:
-            status = verdict(goal, owner, error, bound, EXACT if is_slow else goal.precision)
+            precision = EXACT if is_slow else goal.precision
+            status = stopping.verdict(goal, owner, error, bound, precision)
         answers.status[owner], running[at] = status, status == RUNNING
 
 
@@ -247,5 +240,5 @@ def _price_shortlists(
             best = i if scores[i] < scores[best] else best
         # The bound, were the shortlist all atoms. If that would finish the target, ask the oracle.
         bound = max(scores[best] - dot(dual, iterates.targets[row], len(dual)), 0.0)
-        if verdict(goal, owner, iterates.error[row], bound, goal.precision) == RUNNING:
+        if stopping.verdict(goal, owner, iterates.error[row], bound, goal.precision) == RUNNING:
             chosen[at] = shortlists[at, best]

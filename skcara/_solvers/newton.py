@@ -28,28 +28,11 @@ from skcara._numba.vectors import (
 )
 from skcara._objectives import SquaredNorm, conjugate, gradient, norm, normalise
 from skcara._runtime.memory import require_factors
+from skcara._solvers import cholesky, continuation
 from skcara._solvers.answers import widened
 from skcara._solvers.block import Block
-from skcara._solvers.cholesky import (
-    LASTING_PIVOT,
-    NO_WEIGHT,
-    PASSING_PIVOT,
-    Face,
-    FactorScratch,
-    affine_minimizer,
-    drop_atom,
-    factor_in,
-    factor_independent,
-    ratio_test,
-    solve_lower,
-)
-from skcara._solvers.continuation import (
-    Continuation,
-    begin_step,
-    check_for_stall,
-    end_step,
-    stall_bound,
-)
+from skcara._solvers.cholesky import LASTING_PIVOT, NO_WEIGHT, PASSING_PIVOT, Face, FactorScratch
+from skcara._solvers.continuation import Continuation
 from skcara._solvers.line_search import Line, line_search
 from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
 from skcara._solvers.stopping import ROUNDING, SHARP, Goal
@@ -93,7 +76,7 @@ class _NewtonState(NamedTuple):
     factor: Floats
     ones: Floats
     metric: Floats
-    continuation: Continuation
+    stages: Continuation
     rhs: Floats
     move: Floats
     scratch: Floats  # Four vectors of features.
@@ -130,7 +113,7 @@ class Newton(CorrectiveRule):
             factor=np.empty((self.n_rows, 0, 0)),
             ones=np.empty((self.n_rows, 0)),
             metric=np.ones(iterates.targets.shape),
-            continuation=Continuation.unused(goal.eps[iterates.owner], p),
+            stages=Continuation.unused(goal.eps[iterates.owner], p),
             rhs=np.empty(0),
             move=np.empty(0),
             scratch=np.empty((4, n_features)),
@@ -156,7 +139,7 @@ def _update(
     p: float, state: _NewtonState, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
 ) -> None:
     """Take one fully-corrective step on each of `rows`: add the atom, correct, and measure."""
-    continuation, move, scratch = state.continuation, state.move, state.scratch
+    stages, move, scratch = state.stages, state.move, state.scratch
     for at in range(len(rows)):
         row, atom = rows[at], new[at]
         atoms, size, support = seen_by(all_atoms, row), iterates.size[row], iterates.support[row]
@@ -169,10 +152,11 @@ def _update(
             iterates.error[row] = norm(residual, p)
 
         # Choose the norm to minimise. It is the true one unless that has stalled.
-        error, bound = iterates.error[row], stall_bound(p, atoms, atom, target, dual)
-        is_new_norm = begin_step(continuation, row, p, residual, dual, bound) or atom == NO_ATOM
+        error, bound = iterates.error[row], continuation.stall_bound(p, atoms, atom, target, dual)
+        is_new_norm = continuation.begin_step(stages, row, p, residual, dual, bound)
+        is_new_norm |= atom == NO_ATOM
         knee = _knee(p, error, iterates.gap[row], len(dual), state.least_knee[row])
-        objective = SquaredNorm(continuation.exponent[row], knee)
+        objective = SquaredNorm(stages.exponent[row], knee)
 
         # Add the atom. But for rounding, it is new, and is still there after the correction.
         joins = atom != NO_ATOM and position(atom, support, size) == size
@@ -188,8 +172,8 @@ def _update(
         iterates.error[row] = _publish(p, atoms, own, size, iterates.weights[row])
 
         if not (is_solved and joins and support[size - 1] == atom):
-            check_for_stall(continuation, row, error, iterates.error[row], bound)
-        if end_step(continuation, row, p, residual, dual):
+            continuation.check_for_stall(stages, row, error, iterates.error[row], bound)
+        if continuation.end_step(stages, row, p, residual, dual):
             iterates.idle[row] = -1
 
 
@@ -286,8 +270,8 @@ def _newton_step(atoms: Atoms, own: _Row, size: int, p: float, error: float) -> 
     level = rhs[0]  # Any constant may be taken off. This one leaves small numbers.
     for i in range(size):
         rhs[i] = error * (level - rhs[i])
-    solve_lower(face.factor, size, rhs)
-    affine_minimizer(face, size, 0.0, move)
+    cholesky.solve_lower(face.factor, size, rhs)
+    cholesky.affine_minimizer(face, size, 0.0, move)
     add_scaled(-total(move, size), face.weights, move, size)  # Rounding must not leave the hull.
     fill(0.0, change, len(change))
     add_combination(atoms, face.support, size, move, change)
@@ -305,7 +289,7 @@ def _take_step(objective: SquaredNorm, own: _Row, size: int, error: float) -> tu
     p, face, move, scratch = objective.p, own.face, own.move, own.scratch
     weights, change, unit_gradient = face.weights, scratch[_CHANGE], scratch[_GRADIENT]
     new_error = -1.0
-    length, blocker = ratio_test(weights, move, size, 1.0 if p == 2 else _LONGEST_STEP * p)
+    length, blocker = cholesky.ratio_test(weights, move, size, 1.0 if p == 2 else _LONGEST_STEP * p)
     if p != 2 and length > 0:
         slope, limit, length = error * dot(unit_gradient, change, len(change)), length, 0.0
         if slope < 0:
@@ -318,7 +302,7 @@ def _take_step(objective: SquaredNorm, own: _Row, size: int, error: float) -> tu
     add_scaled(length, move, weights, size)
     for i in range(size - 1, -1, -1):
         if size > 1 and (i == blocker or (weights[i] <= 0 and move[i] <= 0)):
-            drop_atom(face, size, i)
+            cholesky.drop_atom(face, size, i)
             size -= 1
     set_scaled(1 / total(weights, size), weights, weights, size)
     return size, new_error if new_error >= 0 else gradient(objective, own.residual, unit_gradient)
@@ -340,9 +324,9 @@ def _knee(p: float, error: float, gap: float, n_features: int, least: float) -> 
 @routine
 def _start_afresh(atoms: Atoms, own: _Row, size: int) -> int:
     """Factor the support in the plain metric, less its dependent atoms. Return its size."""
-    face, scratch = own.face, _factor_scratch(own.move, own.scratch)
+    face, scratch = own.face, _factor_scratch(own)
     fill(1.0, own.metric, len(own.metric))
-    size = factor_independent(atoms, face, own.metric, size, scratch)
+    size = cholesky.factor_independent(atoms, face, own.metric, size, scratch)
     set_scaled(1 / total(face.weights, size), face.weights, face.weights, size)
     set_residual(atoms, face.support, size, face.weights, own.target, own.residual)
     return size
@@ -351,19 +335,19 @@ def _start_afresh(atoms: Atoms, own: _Row, size: int) -> int:
 @inline
 def _refactor(objective: SquaredNorm, atoms: Atoms, own: _Row, size: int, error: float) -> None:
     if objective.p != 2 and error > 0:
-        _set_metric(objective, own.residual, own.scratch[_GRADIENT], own.dual, error, own.metric)
+        _set_metric(objective, own, error)
     _factor_in(atoms, own, range(size), objective.p)
 
 
 @inline
 def _factor_in(atoms: Atoms, own: _Row, which: range, p: float) -> None:
     small = LASTING_PIVOT if p == 2 else PASSING_PIVOT  # Only at p = 2 is the metric constant.
-    factor_in(atoms, own.face, own.metric, which, small, _factor_scratch(own.move, own.scratch))
+    cholesky.factor_in(atoms, own.face, own.metric, which, small, _factor_scratch(own))
 
 
 @inline
-def _factor_scratch(move: Floats, scratch: Floats) -> FactorScratch:
-    return FactorScratch(move, scratch[_FIRST_SPARE], scratch[_SECOND_SPARE])
+def _factor_scratch(own: _Row) -> FactorScratch:
+    return FactorScratch(own.move, own.scratch[_FIRST_SPARE], own.scratch[_SECOND_SPARE])
 
 
 @inline
@@ -389,21 +373,15 @@ def _publish(p: float, atoms: Atoms, own: _Row, size: int, out: Floats) -> float
 
 
 @routine
-def _set_metric(
-    objective: SquaredNorm,
-    residual: Floats,
-    unit_gradient: Floats,
-    duals: Floats,
-    error: float,
-    metric: Floats,
-) -> None:
+def _set_metric(objective: SquaredNorm, own: _Row, error: float) -> None:
     """Take for curvature the secant from each entry's gradient to its dual.
 
     The tangent overshoots an entry that is heading for zero when p < 2, and is blind to one that
     is about to become the largest when p is large. The secant aims at where the dual says the
     entry belongs, and becomes the tangent as the two agree.
     """
-    p, knee = objective.p, objective.knee / error
+    p, knee, residual, metric = objective.p, objective.knee / error, own.residual, own.metric
+    unit_gradient, duals = own.scratch[_GRADIENT], own.dual
     steepest = power(knee, p - 2) if p < 2 else math.inf
     exponent = conjugate(p) - 1
     for i in range(len(metric)):

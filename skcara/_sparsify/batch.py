@@ -12,6 +12,7 @@ from skcara._solvers.answers import Answers, in_use
 from skcara._solvers.block import Block
 from skcara._sparsify.quadratic import AnyAtoms, Quadratics, count_rows
 from skcara._typing import Array, Floats, Ints, Matrix, lazy
+from skcara._validation.arrays import as_floats
 
 # An atom is left out of the pool if the dual proves that it cannot take this much weight. Answers
 # with few atoms hardly use such atoms: on digits and on spectra, 0.1 finds none shorter.
@@ -136,9 +137,7 @@ class Batch:
     def residuals(self) -> Floats:
         """Return the residuals of the answers, in each target's own coordinates."""
         points = self.weights() @ self.block.hull.known_atoms()[0]
-        return self.per_target.apply(
-            (points.toarray() if sparse.issparse(points) else points) - self.targets
-        )
+        return self.per_target.apply(as_floats(points) - self.targets)
 
     def unit_residuals(self) -> Floats:
         """Return the residuals at unit ℓ2 length, or shorter if they have no direction."""

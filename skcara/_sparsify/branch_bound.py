@@ -21,37 +21,13 @@ from skcara._numba.vectors import add_scaled, fill, position
 from skcara._solvers.answers import Answers, keep
 from skcara._solvers.cholesky import affine_minimizer, solve_lower
 from skcara._solvers.stopping import EXACT
+from skcara._sparsify import quadratic, sweep
 from skcara._sparsify.batch import Batch
 from skcara._sparsify.pairs import next_of_pair
-from skcara._sparsify.quadratic import (
-    WORK_PER_PAUSE,
-    Quadratic,
-    Quadratics,
-    measure,
-    prepare,
-    score_support,
-    write_row,
-)
-from skcara._sparsify.sweep import (
-    LEAST_SCHUR,
-    Tableau,
-    add,
-    best_entrant,
-    clear,
-    drop,
-    most_negative,
-    value_of,
-)
+from skcara._sparsify.quadratic import WORK_PER_PAUSE, Quadratic, Quadratics
+from skcara._sparsify.sweep import LEAST_SCHUR, Tableau
 from skcara._sparsify.tabu import LEAST_GAIN
-from skcara._sparsify.tree import (
-    Tree,
-    branch,
-    enter_child,
-    extend,
-    next_child,
-    reset_tree,
-    tilt_cut,
-)
+from skcara._sparsify.tree import Tree, branch, enter_child, extend, next_child, reset, tilt_cut
 from skcara._typing import Array, Floats, Ints
 
 # The rounding of an entry of M as a share of the constant, before that of a long sum of features.
@@ -84,26 +60,26 @@ def _is_out_of_reach(relaxation: Relaxation, model: Quadratic, tree: Tree, squar
     for i in range(depth):
         floors[tree.places[i]] = least_pivot
     for _ in range(4 * len(tableau.places)):
-        size, leaving = tableau.size[0], most_negative(tableau)
+        size, leaving = tableau.size[0], sweep.most_negative(tableau)
         header.spent += 2 * n
         for i in range(size):
             leaving = i if floors[tableau.places[i]] == math.inf else leaving
         if leaving >= 0:
-            drop(tableau, n, leaving)
-        elif value_of(tableau) >= enough or size + 1 == len(tableau.places):
+            sweep.drop(tableau, n, leaving)
+        elif sweep.value_of(tableau) >= enough or size + 1 == len(tableau.places):
             return False
         else:
-            entering, gain = best_entrant(tableau, n, -1, floors)
-            if entering < 0 or gain < LEAST_SCHUR * (enough - value_of(tableau)):
+            entering, gain = sweep.best_entrant(tableau, n, -1, floors)
+            if entering < 0 or gain < LEAST_SCHUR * (enough - sweep.value_of(tableau)):
                 if size and _least_squared_error(relaxation, model) > squared:
                     return True
                 break
-            write_row(model, entering, tableau.table[size])
-            add(tableau, n, entering)
+            quadratic.write_row(model, entering, tableau.table[size])
+            sweep.add(tableau, n, entering)
         header.spent += 2 * (size + 2) * (n + 16)
         if header.spent >= WORK_PER_PAUSE:
             return False
-    clear(tableau, n, model.diagonal)  # It has cycled, or drifted.
+    sweep.clear(tableau, n, model.diagonal)  # It has cycled, or drifted.
     return False
 
 
@@ -111,11 +87,11 @@ def _is_out_of_reach(relaxation: Relaxation, model: Quadratic, tree: Tree, squar
 def _least_squared_error(relaxation: Relaxation, model: Quadratic) -> float:
     """Return the bound 2 min ⟨r, atom − x⟩ − ‖r‖² from the tableau's residual r."""
     tableau, floors, scores = relaxation
-    header, size, value = model.header[0], tableau.size[0], value_of(tableau)
+    header, size, value = model.header[0], tableau.size[0], sweep.value_of(tableau)
     fill(0.0, scores, header.width)
     for i in range(size):
         place, row = tableau.places[i], tableau.table[size]
-        write_row(model, place, row)
+        quadratic.write_row(model, place, row)
         add_scaled(tableau.slopes[place] / value, row, scores, header.width)
     level, lowest = 0.0, math.inf
     for i in range(size):
@@ -186,21 +162,20 @@ def _search_rows(
     header.spent = 0
     for at in range(first, len(proved)):
         if at > first or not paused:
-            prepare(model, models, at)
+            quadratic.prepare(model, models, at)
             noise = _ENTRY_NOISE * header.constant * (1 + math.sqrt(models.targets.shape[1]) / 8)
-            reset_tree(tree, model, cuts.scores[at], (query.size[at] + 2) * noise)
+            reset(tree, model, cuts.scores[at], (query.size[at] + 2) * noise)
             if not query.has_origin:
                 _, error = _wanted(query, at, answers)
                 tilt_cut(tree, model, cuts.lengths[at], cuts.norm_bounds[at], error)
-            clear(relaxation.tableau, header.width, model.diagonal)
+            sweep.clear(relaxation.tableau, header.width, model.diagonal)
             cursor.deadline = header.spent + query.work
         if not _search(model, tree, relaxation, answers, query, at):
             return at
         max_size, error = _wanted(query, at, answers)
         floor = error if query.fewest else error * (1 - EXACT)
-        proved[at] = max_size <= query.has_origin or (
-            cursor.depth < 0 and cursor.unverified_bound > floor * floor
-        )
+        is_exhausted = cursor.depth < 0 and cursor.unverified_bound > floor * floor
+        proved[at] = is_exhausted or max_size <= query.has_origin
     return len(proved)
 
 
@@ -243,7 +218,7 @@ def _search(
                 for level in range(depth + 1):
                     tree.n_children[level] = -1
         if depth + 1 < max_size:
-            write_row(model, place, tree.cholesky_rows[depth])
+            quadratic.write_row(model, place, tree.cholesky_rows[depth])
             enter_child(tree, n, slope)
             header.spent += (depth + 5) * n
     return True
@@ -273,11 +248,11 @@ def _offer(
         known &= position(face.support[i], answers.support[row], answers.size[row]) < size
     aim = query.enough[at] if query.fewest else answers.error[row] * (1 - LEAST_GAIN)
     for _ in range(3):
-        error = measure(model, face.support, weights, size, 2.0)
+        error = quadratic.measure(model, face.support, weights, size, 2.0)
         if error <= aim:
             keep(answers, row, face.support, weights, size, error)
             return
-        score_support(model, face.support, size, face.rhs)
+        quadratic.score_support(model, face.support, size, face.rhs)
         solve_lower(face.factor, size, face.rhs)
         affine_minimizer(face, size, 0.0, move)
         add_scaled(-1.0, move, weights, size)

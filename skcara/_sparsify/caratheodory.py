@@ -58,10 +58,8 @@ def reduce_support(W: Matrix, V: Matrix) -> Matrix:
     ]
     indices, data = zip(*rows, strict=True)
     indptr = np.cumsum([0, *map(len, indices)])
-    reduced = sparse.csr_matrix(
-        (np.concatenate(data), np.concatenate(indices), indptr), shape=weights.shape
-    )
-    return _in_the_form_of(W, reduced)
+    entries = np.concatenate(data), np.concatenate(indices), indptr
+    return _in_the_form_of(W, sparse.csr_matrix(entries, shape=weights.shape))
 
 
 def reduce_row(indices: Array, weights: Floats, V: Matrix) -> tuple[Ints, Floats]:

@@ -131,7 +131,7 @@ def _walk(block: Block, answers: Answers, owners: Ints, faces: Array, may_grow: 
     rows, entering = np.arange(count, dtype=np.int64), np.empty(count, np.int64)
     for _ in range(50 + 20 * hull.largest_face):
         block.check_cancelled()
-        _grow(sphere, rule.atoms, iterates.support, iterates.error, iterates.dual, rows, entering)
+        _grow(sphere, rule.atoms, iterates, rows, entering)
         rows = rows[entering[rows] >= 0]
         if len(rows) == 0:
             break
@@ -186,22 +186,16 @@ def _touch_nearest(sphere: _Sphere, support: Ints) -> None:
 
 @compiled
 def _grow(
-    sphere: _Sphere,
-    all_atoms: Atoms,
-    supports: Ints,
-    errors: Floats,
-    duals: Floats,
-    rows: Ints,
-    entering: Ints,
+    sphere: _Sphere, all_atoms: Atoms, iterates: Iterates, rows: Ints, entering: Ints
 ) -> None:
     """Move each centre until the sphere meets another atom, and name that atom or else -1."""
     for row in rows:
-        atoms, dual, rates = seen_by(all_atoms, row), duals[row], sphere.rates
-        slack, count, error = sphere.slack[row], sphere.n_atoms[row], errors[row]
+        atoms, dual, rates = seen_by(all_atoms, row), iterates.dual[row], sphere.rates
+        slack, count, error = sphere.slack[row], sphere.n_atoms[row], iterates.error[row]
         entering[row] = -1
         if error <= _ARRIVED:
             continue
-        level = atom_dot(atoms, supports[row, 0], dual)
+        level = atom_dot(atoms, iterates.support[row, 0], dual)
         support_dots(atoms, sphere.atoms[row], count, dual, rates)
         # The point is in the hull, so some atom has a rate of at least the error.
         length, least_rate = math.inf, min(_SAME_POINT, error / 2)

@@ -11,13 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.atoms import (
-    DenseAtoms,
-    SparseAtoms,
-    StoredAtoms,
-    add_combination,
-    support_dots,
-)
+from skcara._numba.atoms import DenseAtoms, SparseAtoms, StoredAtoms, add_combination, support_dots
 from skcara._numba.jit import inline, routine
 from skcara._numba.vectors import dot, fill, set_scaled, urange
 from skcara._objectives import norm

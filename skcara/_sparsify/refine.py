@@ -11,19 +11,11 @@ import numpy as np
 from scipy import special
 
 from skcara._runtime.memory import block_budget
+from skcara._solvers import stopping
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
 from skcara._solvers.solver import uses_gram
-from skcara._solvers.stopping import (
-    CONVERGED,
-    EXACT,
-    MAX_ATOMS,
-    MAX_STEPS,
-    OUTSIDE,
-    ROUNDING,
-    SHARP,
-    Goal,
-)
+from skcara._solvers.stopping import EXACT, ROUNDING, SHARP, Goal
 from skcara._sparsify import sequential, tabu
 from skcara._sparsify.batch import Batch
 from skcara._sparsify.branch_bound import Query, search_exactly
@@ -55,7 +47,7 @@ def refine(
     `exact` has the projections, if needed. They may be unfinished, as only their bounds are used.
     """
     answers, reached = answers.copy(), _reached(goal, answers)
-    if (answers.status == MAX_ATOMS).any():
+    if (answers.status == stopping.MAX_ATOMS).any():
         answers = answers.with_room(goal.max_atoms)
     dual, upper_bound = np.zeros(block.targets.shape), answers.error.copy()
     if exact is not None:
@@ -66,12 +58,12 @@ def refine(
     passing, failing = _thresholds(goal, answers, upper_bound, is_outside)
 
     min_size = 1 + block.has_origin
-    minimal = (answers.size <= min_size) & (answers.status < MAX_ATOMS)
+    minimal = (answers.size <= min_size) & (answers.status < stopping.MAX_ATOMS)
     minimal &= min_size < goal.max_atoms
     has_gram = uses_gram(block.hull, block.options, block.memory)
     has_duals = not _only_pairs_matter(block, goal)
     search = _shrink_in_l2 if block.options.p == 2 else sequential.shrink
-    for rows in _batches(block, answers, ~minimal & (answers.status != MAX_STEPS)):
+    for rows in _batches(block, answers, ~minimal & (answers.status != stopping.MAX_STEPS)):
         per_target, gram = block.per_target.take(rows), None
         if block.plain is None or block.plain[rows[0]]:
             per_target = per_target._replace(feature_scale=None)
@@ -81,9 +73,9 @@ def refine(
         minimal[rows] = search(batch, goal)
         passing[rows] = batch.passing_error  # `_admit_projections` may have raised it.
 
-    freed = (answers.error <= passing) & (answers.status == MAX_ATOMS)
+    freed = (answers.error <= passing) & (answers.status == stopping.MAX_ATOMS)
     is_outside = goal.is_out_of_reach(answers.lower_bound)
-    answers.status[freed] = np.where(is_outside[freed], OUTSIDE, CONVERGED)
+    answers.status[freed] = np.where(is_outside[freed], stopping.OUTSIDE, stopping.CONVERGED)
     return answers, minimal
 
 
@@ -92,12 +84,13 @@ def _thresholds(
 ) -> tuple[Floats, Floats]:
     """Return the errors that the guarantee allows at the least and greatest possible distance."""
     passing = goal.allowed_errors(answers.lower_bound, is_outside) * (1 - ROUNDING)
-    passing = np.where(answers.status == MAX_ATOMS, passing, np.maximum(passing, answers.error))
+    is_stopped = answers.status == stopping.MAX_ATOMS  # Any other answer passes as it is.
+    passing = np.where(is_stopped, passing, np.maximum(passing, answers.error))
     return passing, np.maximum(passing, goal.allowed_errors(upper_bound, upper_bound > goal.eps))
 
 
 def _reached(goal: Goal, answers: Answers) -> Array:
-    return (answers.status == CONVERGED) & goal.must_reach
+    return (answers.status == stopping.CONVERGED) & goal.must_reach
 
 
 def _only_pairs_matter(block: Block, goal: Goal) -> bool:
@@ -155,9 +148,8 @@ def _admit_projections(batch: Batch, goal: Goal) -> None:
     answers, weights = batch.answers, batch.weights()
     gaps = EXACT * (goal.radius[batch.rows] + batch.error)
     slopes = weights @ batch.gram - batch.products
-    drops = slopes[np.arange(len(gaps)), weights.indices[weights.indptr[:-1]]] - slopes.min(
-        axis=1, initial=np.inf, where=batch.scores < np.inf
-    )
+    levels = slopes[np.arange(len(gaps)), weights.indices[weights.indptr[:-1]]]
+    drops = levels - slopes.min(axis=1, initial=np.inf, where=batch.scores < np.inf)
     likely = ~batch.passes & (drops <= 2 * gaps * (batch.error + gaps))
     if not likely.any():
         return
@@ -178,10 +170,8 @@ def _search(batch: Batch, asked: Array, fewest: bool, size: Ints, enough: Floats
         asked, work = asked & _is_cheap(batch, size - batch.has_origin, fewest), _CHEAP_WORK
     if asked.any():
         part = batch.take(asked)
-        goals = size[asked], enough[asked], part.failing_error
-        proved[asked] = search_exactly(
-            part, Query(fewest, batch.has_origin, work, part.rows, *goals)
-        )
+        goals = part.rows, size[asked], enough[asked], part.failing_error
+        proved[asked] = search_exactly(part, Query(fewest, batch.has_origin, work, *goals))
     return proved
 
 

@@ -153,10 +153,9 @@ def _keep_better(batch: Batch, trials: Trials, max_atoms: int) -> Array:
     new, old = (np.where(x.error <= batch.passing_error, x.size, np.inf) for x in (trials, batch))
     is_lower = trials.error < batch.error - ROUNDING * (1 + batch.error)
     better = (trials.size <= max_atoms) & ((new < old) | ((new == old) & is_lower))
-    answers, rows, width = batch.answers, batch.rows[better], trials.size[better].max(initial=0)
-    answers.support[rows, :width] = trials.support[better, :width]
-    answers.weights[rows, :width] = trials.weights[better, :width]
-    answers.size[rows], answers.error[rows] = trials.size[better], trials.error[better]
+    rows = batch.rows[better]
+    batch.answers.put(rows, trials.support[better], trials.weights[better], trials.size[better])
+    batch.answers.error[rows] = trials.error[better]
     return better
 
 
@@ -196,9 +195,8 @@ def _propose(
     """
     p = batch.block.options.p
     search = TabuSearch.empty(models, max(sizes.max(), current.size.max()), _PROPOSED)
-    out = Proposals.empty(
-        (_MEASURED if _is_modelled_directly(p) else _MOST_MEASURED) * len(sizes), sizes.max()
-    )
+    n_measured = _MEASURED if _is_modelled_directly(p) else _MOST_MEASURED
+    out = Proposals.empty(n_measured * len(sizes), sizes.max())
     batch.run(_propose_rows, search, models, current, sizes, enough, p, out)
     return out.support, out.weights, out.size
 

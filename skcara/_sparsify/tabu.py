@@ -11,28 +11,10 @@ import numpy as np
 from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import dot, fill, position
 from skcara._solvers.answers import Answers, keep
+from skcara._sparsify import quadratic, sweep
 from skcara._sparsify.batch import Batch
-from skcara._sparsify.quadratic import (
-    WORK_PER_PAUSE,
-    Quadratic,
-    Quadratics,
-    measure,
-    prepare,
-    record,
-    score_support,
-    write_row,
-)
-from skcara._sparsify.sweep import (
-    LEAST_SCHUR,
-    Tableau,
-    add,
-    best_entrant,
-    clear,
-    drop,
-    loss_of,
-    most_negative,
-    value_of,
-)
+from skcara._sparsify.quadratic import WORK_PER_PAUSE, Quadratic, Quadratics
+from skcara._sparsify.sweep import LEAST_SCHUR, Tableau
 from skcara._typing import Array, Floats, Ints
 
 # Values that differ by less than this share differ by rounding.
@@ -57,7 +39,7 @@ class TabuList(NamedTuple):
 
     @classmethod
     def empty(cls, room: int, width: int) -> "TabuList":
-        clock = record(move=np.int64, record=np.int64, waiting=np.int64)
+        clock = quadratic.record(move=np.int64, record=np.int64, waiting=np.int64)
         return cls(clock, np.empty(room, np.int64), np.empty(width, np.int64), np.empty(width))
 
 
@@ -162,10 +144,10 @@ def _true_error(search: TabuSearch, aim: float) -> float:
     support, weights, size = proposals.support[0], proposals.weights[0], proposals.size[0]
     scores, corrections = tableau.spare, 0
     while True:
-        error = measure(model, support, weights, size, 2.0)
+        error = quadratic.measure(model, support, weights, size, 2.0)
         if error <= aim or corrections == 2:
             return error
-        score_support(model, support, size, scores)
+        quadratic.score_support(model, support, size, scores)
         level = proposals.value[0] * dot(weights, scores, size)
         for i in range(size):
             weights[i] += level * weights[i]
@@ -178,9 +160,9 @@ def _true_error(search: TabuSearch, aim: float) -> float:
 def begin(search: TabuSearch, models: Quadratics, at: int, start: Ints) -> None:
     """Turn to a target, whose search will first take in the atoms of `start`."""
     model, tableau, tabu, _ = search
-    prepare(model, models, at)
+    quadratic.prepare(model, models, at)
     n, clock = model.header[0].width, tabu.clock[0]
-    clear(tableau, n, model.diagonal)
+    sweep.clear(tableau, n, model.diagonal)
     for j in range(n):
         tabu.expiries[j] = 0
     for i in range(len(start)):
@@ -211,7 +193,7 @@ def search_size(search: TabuSearch, max_size: int, enough: float, patience: int)
             clock.waiting -= 1
             entering = tabu.start[clock.waiting]
         else:
-            leaving = most_negative(tableau)
+            leaving = sweep.most_negative(tableau)
             if leaving < 0 and size > max_size:
                 leaving = _cheapest(tableau)
             if leaving < 0:
@@ -219,16 +201,15 @@ def search_size(search: TabuSearch, max_size: int, enough: float, patience: int)
                     clock.record = clock.move
                 if proposals.value[0] >= enough or clock.move - clock.record >= patience:
                     return True
-                leaving, entering = _choose(
-                    tableau, tabu, n, max_size, proposals.value[0], least_pivot
-                )
+                best = proposals.value[0]
+                leaving, entering = _choose(tableau, tabu, n, max_size, best, least_pivot)
                 clock.move += 1
             _make_tabu(tableau, tabu, n, leaving, entering)
         if leaving >= 0:
-            drop(tableau, n, leaving)
+            sweep.drop(tableau, n, leaving)
         if entering >= 0 and tableau.pivots[entering] > least_pivot:
-            write_row(model, entering, tableau.table[tableau.size[0]])
-            add(tableau, n, entering)
+            quadratic.write_row(model, entering, tableau.table[tableau.size[0]])
+            sweep.add(tableau, n, entering)
         header.spent += 4 * (size + 2) * (n + 16)
     return False
 
@@ -237,8 +218,8 @@ def search_size(search: TabuSearch, max_size: int, enough: float, patience: int)
 def _cheapest(tableau: Tableau) -> int:
     cheapest, least = 0, math.inf
     for i in range(tableau.size[0]):
-        if loss_of(tableau, i) < least:
-            cheapest, least = i, loss_of(tableau, i)
+        if sweep.loss_of(tableau, i) < least:
+            cheapest, least = i, sweep.loss_of(tableau, i)
     return cheapest
 
 
@@ -254,15 +235,15 @@ def _choose(
     for j in range(n):
         floors[j] = least_pivot if tabu.expiries[j] <= move else math.inf
     leaving, entering, greatest = move % size if size else -1, -1, -math.inf
-    for_record = best * (1 + _SAME_VALUE) - value_of(tableau)
+    for_record = best * (1 + _SAME_VALUE) - sweep.value_of(tableau)
     if size < max_size:
-        place, gain = best_entrant(tableau, n, -1, floors)
+        place, gain = sweep.best_entrant(tableau, n, -1, floors)
         if place >= 0:
             return -1, place
     for i in range(size):
-        place, gain = best_entrant(tableau, n, i, floors)
+        place, gain = sweep.best_entrant(tableau, n, i, floors)
         if place >= 0:
-            gain -= loss_of(tableau, i)
+            gain -= sweep.loss_of(tableau, i)
             if gain > greatest and (gain > for_record or tabu.expiries[tableau.places[i]] <= move):
                 leaving, entering, greatest = i, place, gain
     return leaving, entering
@@ -276,9 +257,8 @@ def _make_tabu(tableau: Tableau, tabu: TabuList, n: int, leaving: int, entering:
     if entering >= 0 and leaving >= 0:
         tabu.expiries[entering] = move + jitter * min(size, _TENURE) // 32
     if leaving >= 0:
-        tabu.expiries[tableau.places[leaving]] = (
-            move + 1 + (4 + jitter) * min(n - size, _TENURE) // 32
-        )
+        tenure = 1 + (4 + jitter) * min(n - size, _TENURE) // 32
+        tabu.expiries[tableau.places[leaving]] = move + tenure
 
 
 @inline
@@ -287,7 +267,7 @@ def _propose(tableau: Tableau, pool: Ints, out: Proposals) -> bool:
 
     Return whether it set a record.
     """
-    value, size, worst = value_of(tableau), tableau.size[0], 0
+    value, size, worst = sweep.value_of(tableau), tableau.size[0], 0
     for row in range(len(out.value)):
         if abs(out.value[row] - value) <= _SAME_VALUE * value:
             return False

@@ -53,7 +53,7 @@ class Tree(NamedTuple):
 
 
 @inline
-def reset_tree(tree: Tree, model: Quadratic, scores: Floats, ridge: float) -> None:
+def reset(tree: Tree, model: Quadratic, scores: Floats, ridge: float) -> None:
     """Go to the root, for the model's M plus a ridge. `scores` are the heights of all atoms."""
     cursor = tree.cursor[0]
     cursor.depth, cursor.unverified_bound, cursor.ridge = 0, math.inf, ridge

@@ -89,7 +89,9 @@ distance : float
 [accuracy]
 eps : float
     The accuracy.
-[upper_bound]
+[returns_bound]
+Returns
+-------
 cardinality : int
     An upper bound.
 """

@@ -31,9 +31,7 @@ def interior(diameter: float, *, margin: float, p: float = 2, eps: float) -> int
     {smooth_p}
     {accuracy}
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------
@@ -67,9 +65,7 @@ def strongly_convex(diameter: float, *, alpha: float, p: float = 2, eps: float) 
     {smooth_p}
     {accuracy}
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------
@@ -99,9 +95,7 @@ def uniformly_convex(diameter: float, *, alpha: float, q: float, p: float = 2, e
     {smooth_p}
     {accuracy}
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------
@@ -134,9 +128,7 @@ def strongly_convex_projection(
     {smooth_p}
     {accuracy}
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------
@@ -167,9 +159,7 @@ def uniformly_convex_projection(
     {smooth_p}
     {accuracy}
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------

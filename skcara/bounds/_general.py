@@ -62,9 +62,7 @@ def max_cardinality(V: Matrix, *, p: float = 2, eps: float, relative: bool = Fal
     relative : bool, default=False
         Whether `eps` is a fraction of the greatest ℓp distance from the atoms' mean to an atom.
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------
@@ -122,9 +120,7 @@ def general(diameter: float, *, p: float = 2, eps: float) -> int:
     {smooth_p}
     {accuracy}
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------
@@ -164,9 +160,7 @@ def nep(
         set's ℓ2 diameter always serves. Without it no bound exists, so the result is
         ``sys.maxsize``, with a warning.
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------
@@ -204,9 +198,7 @@ def nonsmooth(diameter: float, *, p: float, eps: float, n_features: int | None =
     ----------
     {nonsmooth_parameters}
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------
@@ -230,9 +222,7 @@ def hcgs(diameter: float, *, p: float, eps: float, n_features: int | None = None
     ----------
     {nonsmooth_parameters}
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------
@@ -305,9 +295,7 @@ def sampling(diameter: float, *, p: float, eps: float, n_features: int | None = 
     n_features : int, default=None
         The dimension. It is needed only for p = ∞.
 
-    Returns
-    -------
-    {upper_bound}
+    {returns_bound}
 
     Examples
     --------

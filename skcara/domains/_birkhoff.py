@@ -127,9 +127,8 @@ def _advance(beam: list[_Remainder], width: int, n_weights: int, mixed: bool) ->
         remainder, weight, columns = moves[score]
         matrix = remainder.matrix.copy()
         matrix[np.arange(len(matrix)), columns] -= weight
-        following.append(
-            _Remainder(_without_rounding(matrix), (*remainder.taken, (weight, columns)))
-        )
+        taken = *remainder.taken, (weight, columns)
+        following.append(_Remainder(_without_rounding(matrix), taken))
     return following
 
 

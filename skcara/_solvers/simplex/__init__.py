@@ -19,15 +19,8 @@ from skcara._runtime.memory import require_factors
 from skcara._solvers.answers import widened
 from skcara._solvers.block import Block
 from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
-from skcara._solvers.simplex.pivots import (
-    UNIT_SUM,
-    Basis,
-    PivotScratch,
-    correct,
-    hold_atom,
-    polish_dual,
-    rebuild,
-)
+from skcara._solvers.simplex import pivots
+from skcara._solvers.simplex.pivots import UNIT_SUM, Basis, PivotScratch
 from skcara._solvers.stopping import ROUNDING, Goal
 from skcara._typing import Floats, Ints
 
@@ -113,78 +106,45 @@ def step(
     size = iterates.size[row]
     if atom == NO_ATOM:  # The first step starts from the weights that were given.
         set_scaled(1.0, iterates.weights[row], state.values[row, 1:], size)
-    basis = load_basis(state, iterates, atoms, row)
+    basis = load_basis(p, state, iterates, atoms, row)
     # An atom of the support can look worth adding only if rounding has spoilt the basis.
     if atom == NO_ATOM or position(atom, basis.support, size) < size:
-        rebuild(p < 2, atoms, basis, size, iterates.residual[row], state.work.small[0])
+        pivots.rebuild(atoms, basis, size, state.work.small[0])
         atom = NO_ATOM
-    refines_edges = iterates.idle[row] > 0 or not _WIDE_GAP < iterates.gap[row] < math.inf
-    gain = add_and_correct(p, state, iterates, atoms, basis, row, atom, refines_edges)
-    measure(p, state, iterates, atoms, basis, row, refines_edges)
+    refines = iterates.idle[row] > 0 or not _WIDE_GAP < iterates.gap[row] < math.inf
+    size, gain, effort = pivots.correct(atoms, basis, size, atom, state.work, refines)
+    state.effort[row] += effort
+    if refines:
+        pivots.polish_dual(atoms, basis, size, state.work)
+    measure(p, iterates, atoms, basis, row, size)
     if atom != NO_ATOM and gain > ROUNDING / 100:  # Progress on the perturbed target counts.
         iterates.idle[row] = -1
 
 
 @inline
-def load_basis(state: SimplexState, iterates: Iterates, atoms: Atoms, row: int) -> Basis:
+def load_basis(p: float, state: SimplexState, iterates: Iterates, atoms: Atoms, row: int) -> Basis:
     """Return a row's basis. Until `measure`, its residual is that of the perturbed target."""
-    support, size, values = iterates.support[row], iterates.size[row], state.values[row]
-    set_residual(atoms, support, size, values[1:], state.perturbed[row], iterates.residual[row])
-    return Basis(support, values, state.constraints[row], state.edges[row], state.signs[row])
+    support, values, residual = iterates.support[row], state.values[row], iterates.residual[row]
+    set_residual(atoms, support, iterates.size[row], values[1:], state.perturbed[row], residual)
+    constraints, edges, signs = state.constraints[row], state.edges[row], state.signs[row]
+    return Basis(p < 2, support, values, constraints, edges, signs, residual, iterates.dual[row])
 
 
 @inline
-def add_and_correct(
-    p: float,
-    state: SimplexState,
-    iterates: Iterates,
-    atoms: Atoms,
-    basis: Basis,
-    row: int,
-    atom: int,
-    refines_edges: bool,
-) -> float:
-    """Add an atom, if any, and pivot to the best weights. Return by how much the error fell."""
-    size, residual, dual = iterates.size[row], iterates.residual[row], iterates.dual[row]
-    if atom != NO_ATOM:
-        basis.support[size], basis.values[size + 1] = atom, 0.0
-        hold_atom(atoms, basis, size)
-        size += 1
-    iterates.size[row], gain, n_pivots = correct(
-        p < 2, atoms, basis, size, residual, dual, state.work, refines_edges
-    )
-    state.effort[row] += n_pivots * iterates.size[row] * len(dual)
-    return gain
-
-
-@inline
-def measure(
-    p: float,
-    state: SimplexState,
-    iterates: Iterates,
-    atoms: Atoms,
-    basis: Basis,
-    row: int,
-    refines_edges: bool,
-) -> None:
-    """Write the dual vector for the oracle, and the weights and error for the true target."""
-    size, residual, dual = iterates.size[row], iterates.residual[row], iterates.dual[row]
-    if refines_edges:
-        polish_dual(atoms, basis, size, dual, state.work)
-    normalise(dual, conjugate(p))
-    _true_weights(atoms, basis, size, iterates.targets[row], iterates.weights[row], residual)
-    iterates.error[row] = norm(residual, p)
+def measure(p: float, iterates: Iterates, atoms: Atoms, basis: Basis, row: int, size: int) -> None:
+    """Scale the dual vector for the oracle, and write the weights and error for the true target."""
+    normalise(basis.dual, conjugate(p))
+    _true_weights(atoms, basis, size, iterates.targets[row], iterates.weights[row])
+    iterates.size[row], iterates.error[row] = size, norm(basis.residual, p)
 
 
 @routine
-def _true_weights(
-    atoms: Atoms, basis: Basis, size: int, target: Floats, weights: Floats, residual: Floats
-) -> None:
+def _true_weights(atoms: Atoms, basis: Basis, size: int, target: Floats, weights: Floats) -> None:
     """Write the weights that meet the basis's constraints for the true target, and their residual.
 
     If those are not convex, the perturbed target's are kept, which are nearly as good.
     """
-    perturbed = basis.values[1:]
+    perturbed, residual = basis.values[1:], basis.residual
     set_residual(atoms, basis.support, size, perturbed, target, residual)
     set_scaled(1.0, perturbed, weights, size)
     for c in range(size + 1):

@@ -17,7 +17,7 @@ from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import fill, urange
 from skcara._objectives import norm
 from skcara._solvers.rule import NO_ATOM, Iterates, compiled_room_for
-from skcara._solvers.simplex import SimplexState, add_and_correct, load_basis, measure, step
+from skcara._solvers.simplex import SimplexState, load_basis, measure, pivots, step
 from skcara._typing import Array, Floats, Ints
 
 # In scaled units, what float32 may have wrong in the score for a dual of unit ℓ2 length.
@@ -74,19 +74,21 @@ def step_by_prices(
         step(p, state, iterates, atoms, row, new[at])
         if iterates.idle[row] >= 0 and new[at] != NO_ATOM:  # That gained nothing.
             continue
-        basis = load_basis(state, iterates, atoms, row)
+        basis, size = load_basis(p, state, iterates, atoms, row), iterates.size[row]
         _reset_prices(prices, row)
         for _ in range(_MOST_AT_ONCE):
-            size = iterates.size[row]
-            if size == room or norm(iterates.residual[row], p) < state.reached[row]:
+            if size == room or norm(basis.residual, p) < state.reached[row]:
                 break
-            atom = _lowest_priced(prices, row, basis.support, size, iterates.dual[row])
+            atom = _lowest_priced(prices, row, basis.support, size, basis.dual)
             if atom == NO_ATOM:
                 break
+            size, gain, effort = pivots.correct(atoms, basis, size, atom, state.work, True)
+            state.effort[row] += effort
             n_steps[iterates.owner[row]] += 1
-            if add_and_correct(p, state, iterates, atoms, basis, row, atom, True) == 0:
+            if gain == 0:
                 break
-        measure(p, state, iterates, atoms, basis, row, True)
+        pivots.polish_dual(atoms, basis, size, state.work)
+        measure(p, iterates, atoms, basis, row, size)
 
 
 @inline

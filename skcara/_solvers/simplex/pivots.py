@@ -2,7 +2,7 @@
 
 The variables are a height t, at position 0, and then the weights. As many constraints as variables
 hold with equality, which fixes a vertex. Pivots follow the steepest edge to the best vertex on the
-support. `is_l1` is true for the ℓ1 norm, and false for the ℓ∞ norm.
+support.
 """
 
 import math
@@ -21,6 +21,7 @@ from skcara._numba.vectors import (
     set_scaled,
     total,
 )
+from skcara._solvers.rule import NO_ATOM
 from skcara._solvers.simplex.ratio_tests import first_to_reach_height, long_step
 from skcara._typing import Floats, Ints
 
@@ -43,6 +44,7 @@ class Basis(NamedTuple):
     others alone: the inverse of the basis, transposed.
     """
 
+    is_l1: bool  # Otherwise the norm is ℓ∞.
     support: Ints
     values: Floats
     constraints: Ints
@@ -50,6 +52,8 @@ class Basis(NamedTuple):
     # For p = ∞, the sign of each feature that is a constraint, and 0 for the others.
     # For p = 1, the sign of each feature that is not a constraint, and 0 for those that are.
     signs: Floats
+    residual: Floats
+    dual: Floats
 
 
 class PivotScratch(NamedTuple):
@@ -67,19 +71,18 @@ class PivotScratch(NamedTuple):
 
 
 @inline
-def rebuild(
-    is_l1: bool, atoms: Atoms, basis: Basis, size: int, residual: Floats, normal: Floats
-) -> None:
+def rebuild(atoms: Atoms, basis: Basis, size: int, normal: Floats) -> None:
     """Make a basis that holds every weight where it is."""
+    residual = basis.residual
     _reset(basis)
     for i in range(1, size):
-        hold_atom(atoms, basis, i)
+        _hold_atom(atoms, basis, i)
     top = 0
     for i in range(len(residual)):
-        basis.signs[i] = math.copysign(1.0, residual[i]) if is_l1 else 0.0
+        basis.signs[i] = math.copysign(1.0, residual[i]) if basis.is_l1 else 0.0
         top = i if abs(residual[i]) > abs(residual[top]) else top
-    basis.values[0] = 0.0 if is_l1 else abs(residual[top])
-    if not is_l1:
+    basis.values[0] = 0.0 if basis.is_l1 else abs(residual[top])
+    if not basis.is_l1:
         _constrain_feature(atoms, basis, size, 0, top, math.copysign(1.0, residual[top]), normal)
 
 
@@ -95,55 +98,55 @@ def _constrain_feature(
 
 @routine
 def correct(
-    is_l1: bool,
-    atoms: Atoms,
-    basis: Basis,
-    size: int,
-    residual: Floats,
-    dual: Floats,
-    work: PivotScratch,
-    refines_edges: bool,
+    atoms: Atoms, basis: Basis, size: int, atom: int, work: PivotScratch, refines_edges: bool
 ) -> tuple[int, float, int]:
-    """Pivot until no edge descends, and write the dual. Return the size, gain and pivots."""
-    multipliers, gain, n_pivots = work.small[1], 0.0, 0
+    """Add the atom, if any, pivot until no edge descends, and write the dual.
+
+    Return the new size, an upper bound on the gain, and about how many entries of atoms were read.
+    """
+    if atom != NO_ATOM:
+        basis.support[size], basis.values[size + 1] = atom, 0.0
+        _hold_atom(atoms, basis, size)
+        size += 1
+    multipliers, dual, gain, n_pivots = work.small[1], basis.dual, 0.0, 0
     for pivots_left in range(50 + 5 * (size + len(dual)), -1, -1):
         at = position(HELD, basis.constraints, size + 1)
         if at > size or pivots_left == 0:
-            _find_multipliers(is_l1, atoms, basis, size, work.small[0], multipliers)
-            at = _steepest_edge(is_l1, basis, size, multipliers)
+            _find_multipliers(atoms, basis, size, work.small[0], multipliers)
+            at = _steepest_edge(basis, size, multipliers)
         if at < 0 or pivots_left == 0:
             break
-        sign, slope = _measure_edge(is_l1, atoms, basis, size, at, work, refines_edges)
+        sign, slope = _measure_edge(atoms, basis, size, at, work, refines_edges)
         if slope >= 0 and basis.constraints[at] != HELD:
             break
-        size, length = _pivot(is_l1, atoms, basis, size, at, sign, slope, residual, work)
+        size, length = _pivot(atoms, basis, size, at, sign, slope, work)
         gain, n_pivots = gain - slope * length, n_pivots + 1
-    set_scaled(1.0 if is_l1 else 0.0, basis.signs, dual, len(dual))
+    set_scaled(1.0 if basis.is_l1 else 0.0, basis.signs, dual, len(dual))
     for c in range(size + 1):
         if basis.constraints[c] >= 0:
             dual[basis.constraints[c]] = -multipliers[c]
-    return size, gain, n_pivots
+    return size, gain, n_pivots * size * len(dual)
 
 
 @inline
 def _find_multipliers(
-    is_l1: bool, atoms: Atoms, basis: Basis, size: int, costs: Floats, multipliers: Floats
+    atoms: Atoms, basis: Basis, size: int, costs: Floats, multipliers: Floats
 ) -> None:
     """Write how fast the linear part of the objective rises along each edge."""
-    if is_l1:
+    if basis.is_l1:
         costs[0] = 0.0
         support_dots(atoms, basis.support, size, basis.signs, costs[1:])
     for c in range(size + 1):
-        multipliers[c] = dot(costs, basis.edges[c], size + 1) if is_l1 else basis.edges[c, 0]
+        multipliers[c] = dot(costs, basis.edges[c], size + 1) if basis.is_l1 else basis.edges[c, 0]
 
 
 @inline
-def _steepest_edge(is_l1: bool, basis: Basis, size: int, multipliers: Floats) -> int:
+def _steepest_edge(basis: Basis, size: int, multipliers: Floats) -> int:
     """Return the feature's constraint to release, or -1."""
     best, steepest = -1, 0.0
     for c in range(size + 1):
         if basis.constraints[c] >= 0:
-            _, slope = _descent(is_l1, basis, c, multipliers[c])
+            _, slope = _descent(basis, c, multipliers[c])
             if slope < -_LEAST_SLOPE:
                 steepness = slope * slope / dot(basis.edges[c], basis.edges[c], size + 1)
                 if steepness > steepest:
@@ -152,24 +155,18 @@ def _steepest_edge(is_l1: bool, basis: Basis, size: int, multipliers: Floats) ->
 
 
 @inline
-def _descent(is_l1: bool, basis: Basis, at: int, multiplier: float) -> tuple[float, float]:
+def _descent(basis: Basis, at: int, multiplier: float) -> tuple[float, float]:
     """Return the sign with which to follow an edge, and the objective's slope along it."""
     constraint, sign = basis.constraints[at], -1.0 if multiplier >= 0 else 1.0
     if constraint == HELD:
         return sign, sign * multiplier
-    sign = sign if is_l1 else -basis.signs[constraint]
-    return sign, sign * multiplier + is_l1  # In ℓ1 the released feature starts to count.
+    sign = sign if basis.is_l1 else -basis.signs[constraint]
+    return sign, sign * multiplier + basis.is_l1  # In ℓ1 the released feature starts to count.
 
 
 @inline
 def _measure_edge(
-    is_l1: bool,
-    atoms: Atoms,
-    basis: Basis,
-    size: int,
-    at: int,
-    work: PivotScratch,
-    refines_edges: bool,
+    atoms: Atoms, basis: Basis, size: int, at: int, work: PivotScratch, refines_edges: bool
 ) -> tuple[float, float]:
     """Write the change that an edge makes to the residual. Return its sign and slope.
 
@@ -194,35 +191,27 @@ def _measure_edge(
             break
         for c in range(size + 1):
             add_scaled(-slips[c], basis.edges[c], edge, size + 1)
-    multiplier = dot(basis.signs, change, len(change)) if is_l1 else edge[0]
-    return _descent(is_l1, basis, at, multiplier)
+    multiplier = dot(basis.signs, change, len(change)) if basis.is_l1 else edge[0]
+    return _descent(basis, at, multiplier)
 
 
 @inline
 def _pivot(
-    is_l1: bool,
-    atoms: Atoms,
-    basis: Basis,
-    size: int,
-    at: int,
-    sign: float,
-    slope: float,
-    residual: Floats,
-    work: PivotScratch,
+    atoms: Atoms, basis: Basis, size: int, at: int, sign: float, slope: float, work: PivotScratch
 ) -> tuple[int, float]:
     """Follow an edge to the next vertex. Return the new size and the length of the move."""
-    normal, move, change = work.small[0], work.small[2], work.change
+    normal, move, change, residual = work.small[0], work.small[2], work.change, basis.residual
     set_scaled(sign, basis.edges[at], move, size + 1)
     set_scaled(sign, change, change, len(change))
     least_rate = _LEAST_RATE * largest_magnitude(move[: size + 1])
     if basis.constraints[at] >= 0:
-        basis.signs[basis.constraints[at]] = sign if is_l1 else 0.0
+        basis.signs[basis.constraints[at]] = sign if basis.is_l1 else 0.0
 
     length, variable = math.inf, -1
     for i in range(size + 1):
         if move[i] < -least_rate and basis.values[i] < -length * move[i]:
             length, variable = max(basis.values[i], 0.0) / -move[i], i
-    if is_l1:
+    if basis.is_l1:
         kinks = work.kinks, work.kink_features
         length, feature = long_step(basis.signs, residual, change, slope, length, least_rate, kinks)
         side = 0.0
@@ -247,9 +236,9 @@ def _pivot(
 
 
 @inline
-def polish_dual(atoms: Atoms, basis: Basis, size: int, dual: Floats, work: PivotScratch) -> None:
+def polish_dual(atoms: Atoms, basis: Basis, size: int, work: PivotScratch) -> None:
     """Give all atoms of the support the same score, which a thin face makes the edges miss."""
-    scores = work.small[0]
+    scores, dual = work.small[0], basis.dual
     support_dots(atoms, basis.support, size, dual, scores[1:])
     level, scores[0] = scores[1], 0.0  # The norm of the dual is mended by scaling it.
     for i in range(size):
@@ -268,7 +257,7 @@ def _reset(basis: Basis) -> None:
 
 
 @routine
-def hold_atom(atoms: Atoms, basis: Basis, size: int) -> None:
+def _hold_atom(atoms: Atoms, basis: Basis, size: int) -> None:
     """Border the basis with the atom at position `size`, held at its weight."""
     count, edges = size + 1, basis.edges
     fill(0.0, edges[count], count)
