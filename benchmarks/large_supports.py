@@ -55,7 +55,7 @@ if __name__ == "__main__":
     sizes = (30, 50) if parser.parse_args().slow else (30,)
     describe_machine()
     with threadpool_limits(1):
-        for _, x, V in problems(sizes):  # Compile, or load the kernels.
+        for _, x, V in problems(sizes):  # Compile, or load from the cache.
             for p in (1, 2):
                 project(x, V, p=p)
         header("time (atoms)", *SETTINGS)

@@ -12,6 +12,8 @@ from functools import partial
 from itertools import product
 
 import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from benchmarks import workloads
@@ -112,6 +114,33 @@ def best_few():
         hits = [f"{np.mean(each.error <= least):.1%}" for each in (plain, refined)]
         times = duration(seconds / len(X)), duration(longer / len(X))
         row(name, size, hits[0], f"{(plain.error / least).max():.1f}", hits[1], *times)
+
+
+def kernel_factor(rng, size):
+    """Return the mean of clustered points in an RBF kernel's feature space, and `size` of them."""
+    points = rng.normal(size=(4 * size, 10)) + rng.normal(0, 3, (8, 10)).repeat(size // 2, axis=0)
+    squared = cdist(points[::4], points, "sqeuclidean")
+    kernel = np.exp(-squared / np.median(squared))
+    factor = linalg.cholesky(kernel[:, ::4] + 1e-10 * np.eye(size), lower=True)
+    return linalg.solve_triangular(factor, kernel.mean(axis=1), lower=True), factor
+
+
+def few_of_many():
+    columns = "`refine=True`", "÷ the exact projection", "error ÷ unrefined"
+    header("2,048 atoms and features, `eps=0`", "`max_atoms`", *columns)
+    V = (rng := np.random.default_rng(0)).normal(size=(2048, 2048))
+    project(V[:300, :50].mean(axis=0), V[:300, :50], eps=0, max_atoms=4, refine=True)  # Compile.
+    project(V[0, :5], V[1:9, :5], eps=0, p=3)
+    for name, problem, sizes in (
+        ("the mean of Gaussian atoms", (V.mean(axis=0), V), [16]),
+        ("a kernel mean", kernel_factor(rng, 2048), [32, 128]),
+    ):
+        solve = partial(project, *problem, eps=0)
+        exact, _ = timed(solve)
+        for size in sizes:
+            seconds, refined = best_time(partial(solve, max_atoms=size, refine=True), seconds=0.3)
+            gain = refined.error[0] / solve(max_atoms=size).error[0]
+            row(name, size, duration(seconds), f"{seconds / exact:.2f}", f"{gain:.2f}")
 
 
 def enumerate_supports(X, V, size):
@@ -216,5 +245,5 @@ def solvers():
 
 
 if __name__ == "__main__":
-    refined = euclidean, other_norms, paper, best_few, enumeration, fewest
+    refined = euclidean, other_norms, paper, best_few, few_of_many, enumeration, fewest
     run_tables(__doc__, path, *refined, reduction, solvers)

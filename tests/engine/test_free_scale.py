@@ -80,3 +80,22 @@ def test_the_dual_proves_the_bound_where_the_cone_is_nearly_a_half_space(rng, at
     unproved = solve(history=True)
     assert unproved.dual is None
     assert_array_equal(unproved.lower_bound, result.lower_bound)
+
+
+@pytest.mark.parametrize("atoms_as", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("weights", [None, [1, 2, 0]])
+def test_tiny_atoms_are_duplicates_only_if_they_are_equal(atoms_as, weights):
+    V = np.array([[2, 1, 1], [1, 3, 1], [1, 3, 1], [5e25, 4e25, 1e25]]) * 1e-25
+    options = {"eps": 0, "fit_scale": True, "refine": True, "feature_weights": weights}
+    result = project([[2, 1, 1], [1, 3, 1]], atoms_as(V), **options)
+    assert_array_equal(dense(result.weights), np.eye(2, 4))
+
+
+@pytest.mark.parametrize("solver", ["nep", "fw", "afw"])
+@pytest.mark.parametrize("n_atoms", [1, 6])
+def test_a_relative_eps_of_zero_is_met_by_a_solver_that_smooths(rng, solver, n_atoms):
+    """The atoms agree on the one measured feature, so the radius there is 0."""
+    V, x = rng.random((n_atoms, 3)), [[np.nan, 0.4, np.nan]]
+    V[:, 1] = 0.7
+    result = project(x, V, p=1.1, solver=solver, fit_scale=True, nan_policy="omit", max_steps=99)
+    assert_allclose(result.reconstruct()[0, 1], 0.4)

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skcara._numba.jit import compiled
 from skcara._numba.vectors import power
-from skcara._objectives import Envelope, SquaredNorm, curvature, gradient, lipschitz_constant, norm
+from skcara._objectives import Envelope, SquaredNorm, gradient, lipschitz_constant, norm
+from skcara._objectives.norms import curvature
 from tests.judges import conjugate, lp
 from tests.solvers.textbook import onto_dual_ball
 
@@ -14,7 +15,7 @@ NORMS = [1, 1.01, 1.3, 1.5, 2, 3, 50, 1000, np.inf]
 each_norm = pytest.mark.parametrize("p", NORMS)
 
 
-# Routines can be called only by compiled code. These kernels share the package's options, and its
+# Routines can be called only by compiled code. These wrappers share the package's options, and its
 # cache, which is dropped when any routine changes.
 @compiled
 def _powers(bases, exponent, out):

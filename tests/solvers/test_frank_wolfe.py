@@ -126,8 +126,10 @@ class TestRates:
     def test_nep_depends_only_on_the_atoms_near_the_target(self, rng, p):
         cluster = V[0] + 0.01 * rng.normal(size=(6, V.shape[1]))
         atoms, x = np.vstack([cluster, V[1:]]), cluster.mean(axis=0)
-        as_good_as_the_start = atoms[lp(atoms - x, p) <= lp(atoms[0] - x, p)]
-        spread = diameter(cluster) ** 2 + diameter(as_good_as_the_start) ** 2
+        steps = textbook.frank_wolfe(x, atoms, textbook.SquaredNorm(p), "open_loop", True)
+        # The rate of `bounds.nep`. Above p = 2 it depends on how far the iterates go, in ℓ2.
+        reach = 0 if p == 2 else lp(np.array(list(islice(steps, 501))) @ atoms - x, 2).max()
+        spread = diameter(cluster) ** 2 + reach**2
 
         def stays_under_the_rate(solver):
             options = {"solver": solver, "step": "open_loop", "max_steps": 500, "history": True}

@@ -95,12 +95,12 @@ def test_a_cap_keeps_the_heaviest_permutations_with_the_best_weights(rng):
     assert (enough.status[0], enough.cardinality[0]) == (Status.CONVERGED, 5)
 
 
-@pytest.mark.parametrize("kind", ["gaps", "shared weights", "own weights"])
+@pytest.mark.parametrize("kind", ["missing", "shared weights", "own weights"])
 def test_features_that_do_not_count_may_hold_anything(kind, rng):
     X = np.array([mix_of_permutations(rng, 12, rng.dirichlet(np.ones(6))) for _ in range(2)])
     weights, skipped = rng.uniform(0.1, 9, X.shape), rng.permutation(144)[:6]
-    weights[:, skipped], X[:, skipped] = 0, np.nan if kind == "gaps" else 7
-    weights = {"gaps": None, "shared weights": weights[0], "own weights": weights}[kind]
+    weights[:, skipped], X[:, skipped] = 0, np.nan if kind == "missing" else 7
+    weights = {"missing": None, "shared weights": weights[0], "own weights": weights}[kind]
     options = {"eps": 1e-9, "nan_policy": "omit", "feature_weights": weights}
     result = approximate(X, BirkhoffPolytope(12), refine=True, **options)
     assert_measured(result, X, weights=1 if weights is None else weights)

@@ -3,6 +3,7 @@
 import sys
 from functools import partial
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks.workloads import digits, paper_instance
 from skcara import Status, approximate, project, sparsity_path
 from skcara._solvers.block import Block
+from skcara._solvers.solver import Solver
 from skcara.domains import BirkhoffPolytope
 from tests.judges import SOLVERS, assert_convex, assert_proved, lp, radius
 
@@ -153,14 +155,17 @@ def test_sparse_atoms_are_refined_too(rng, p):
 @pytest.mark.parametrize("solver", ["fcfw", "fw", "nep"])
 def test_a_domain_is_refined_among_the_vertices_seen(rng, solver):
     permutations = np.array([rng.permutation(np.eye(6)).ravel() for _ in range(30)])
-    X = rng.dirichlet(np.ones(30), 8) @ permutations
-    options = {"V": BirkhoffPolytope(6), "eps": 0.2, "solver": solver}
+    # fcfw drops few of the vertices that it has seen, so it takes more targets to show a gain.
+    X = rng.dirichlet(np.ones(30), 40 if solver == "fcfw" else 8) @ permutations
+    without_peeling = SimpleNamespace(oracle=BirkhoffPolytope(6).oracle)
+    options = {"V": without_peeling, "eps": 0.2, "solver": solver}
+    if solver == "nep":
+        without_peeling.nearest_vertex = BirkhoffPolytope(6).nearest_vertex
     plain, refined = approximate(X, **options), approximate(X, refine=True, **options)
     assert_convex(refined.weights)
     assert (lp(refined.reconstruct() - X, 2) <= 0.2).all()
     assert (refined.cardinality <= plain.cardinality).all()
-    # fcfw has seen hardly any vertex that it did not keep.
-    assert solver == "fcfw" or refined.cardinality.sum() < plain.cardinality.sum()
+    assert refined.cardinality.sum() < plain.cardinality.sum()
 
 
 def test_each_point_of_a_path_is_refined(problem):
@@ -169,3 +174,35 @@ def test_each_point_of_a_path_is_refined(problem):
     for eps, result in zip(tolerances, path, strict=True):
         assert_proved(result, X, V, 2, eps)
         assert result.cardinality.sum() < project(X, V, eps=eps).cardinality.sum()
+
+
+def test_a_few_atoms_do_not_cost_a_projection_on_all_of_them(rng, monkeypatch):
+    sizes, solve = [], Solver.solve
+
+    def watched(*given, **options):
+        sizes.append((answers := solve(*given, **options)).size[0])
+        return answers
+
+    monkeypatch.setattr(Solver, "solve", watched)
+    V = rng.normal(size=(700, 700))
+    result = project(V.mean(axis=0), V, eps=0, max_atoms=16, refine=True, certificate=True)
+    assert 16 < max(sizes) < 600
+    assert result.status == Status.MAX_ATOMS
+    assert_proved(result, V.mean(axis=0), V, 2, 0)
+
+
+@pytest.mark.parametrize(("p", "max_atoms"), [(2, None), (2, 2), (3, None)])
+def test_every_claim_holds_if_the_projection_is_cut_short(rng, monkeypatch, p, max_atoms):
+    V, X = rng.normal(size=(40, 12)), rng.normal(size=(60, 12))
+    eps = 0.25 * radius(V, p)
+    solve = partial(project, X, V, p=p, eps=eps, max_atoms=max_atoms, certificate=True)
+    whole = solve(refine="exact" if p == 2 else True)
+    monkeypatch.setattr("skcara._solvers.solver._REFINE_STEPS", 0)
+    short = solve(refine=True)
+    assert (short.lower_bound < whole.lower_bound - 1e-3).any()
+    assert_proved(short, X, V, p, eps)
+    is_fewest = short.minimal & (short.status == Status.CONVERGED)
+    assert is_fewest.any()
+    assert (short.cardinality <= whole.cardinality)[is_fewest].all()
+    is_closest = short.minimal & (short.status == Status.MAX_ATOMS)
+    assert (short.error <= whole.error + 1e-9)[is_closest].all()
