@@ -110,7 +110,7 @@ print([skcara.project(X, V, eps=1e-7, **way).error.tolist() for way in ways])
 """
 
 
-@pytest.mark.skipif("SKCARA_PUBLIC_NUMBA" not in os.environ, reason="compiles for a minute")
+@pytest.mark.skipif("SKCARA_PUBLIC_NUMBA" not in os.environ, reason="compiles for 100 s")
 def test_the_solvers_give_the_same_answers_with_only_the_public_api():
     removal = """
 import sys, numba.core.compiler, numba.core.untyped_passes
