@@ -39,6 +39,7 @@ _FEW_ARCHETYPES = 32
 # Eigenvalues of the archetypes' Gram matrix under this share of the largest are rounding.
 _RANK_TOLERANCE = 1e-14
 ALL_ROWS = slice(0, None)
+Report = Callable[[str, float], None]  # Hears of the stage and the loss, after every step.
 
 
 class Penalty(NamedTuple):
@@ -71,15 +72,13 @@ class Alternation:
 
     is_nearly_plain = True  # Whether the squared loss on the first pool's rows can stand in.
     _least_gamma = 0.0
+    _axis: Floats | None = None
+    stage = "all rows"
 
-    def __init__(
-        self, sample: Sample, fixed: Floats, options: Options, is_scaled: bool = False
-    ) -> None:
-        self.options, self.n_fixed = options, len(fixed)
-        self.report: Callable[[float], Any] = lambda loss: None  # Called after every step.
-        self.sample = sample if is_scaled else self._scaled(sample)
+    def __init__(self, sample: Sample, fixed: Floats, options: Options, report: Report) -> None:
+        self.options, self.n_fixed, self.report = options, len(fixed), report
+        self.sample = self._scaled(sample)
         self.fixed = self.enter(fixed)
-        self._axis: Floats | None = None
         self._prepare()
 
     def enter(self, archetypes: Floats) -> Floats:
@@ -88,19 +87,20 @@ class Alternation:
             return at_unit_length(archetypes / np.abs(archetypes).max(axis=1, keepdims=True))
         return (archetypes - self.sample.origin) / self.sample.unit
 
-    def on(self, coreset: Sample) -> "Alternation":
-        """Return the same problem on some of the rows."""
+    def on(self, sample: Sample, stage: str) -> "Alternation":
+        """Return the same problem on other rows, which are scaled already."""
         problem = copy.copy(self)
-        problem.sample = coreset
+        problem.sample, problem.stage = sample, stage
         problem._prepare()
         return problem
 
     def projected(self, basis: Floats) -> "Alternation":
         """Return the plain problem on the first pool's rows, in the span of orthonormal rows."""
         rows = self._pool.rows @ basis.T * self._pool.lengths[:, None]
-        return Alternation(
-            Sample(rows, *self.sample[1:4]), self.fixed @ basis.T, self.options, True
-        )
+        plain = object.__new__(Alternation)  # Its constructor would scale the rows again.
+        plain.options, plain.n_fixed, plain.report = self.options, self.n_fixed, self.report
+        plain.fixed = self.fixed @ basis.T
+        return plain.on(Sample(rows, *self.sample[1:4]), "principal components")
 
     def pool(self, model: Model | None = None, exploring: bool = False) -> Pool:
         """Return the rows that the next archetypes are combined from. Here they never change."""
@@ -122,9 +122,8 @@ class Alternation:
             pool = self.pool(estimated)
             if model.penalty:
                 estimated = estimated._replace(penalty=self._penalty(model, pool))
-            model = self.moved(
-                estimated, _CALIBRATION_STRIDE * self.steps(estimated, pool)[0], pool
-            )
+            move = _CALIBRATION_STRIDE * self.steps(estimated, pool)[0]
+            model = self.moved(estimated, move, pool)
         return model
 
     def model(self, weights: sparse.csr_matrix, free: Matrix, last: Model | None = None) -> Model:
@@ -153,7 +152,7 @@ class Alternation:
         points, weights = model.archetypes[self.n_fixed :] + move, model.weights
         weights = pool.nearest(points, weights) if len(points) else weights
         model = self.model(weights, combined(weights, pool.rows), model)
-        self.report(model.loss)
+        self.report(self.stage, model.loss)
         return model
 
     def descend(self, model: Model, momentum: float, over_relaxation: float) -> Iterator[Model]:
@@ -183,11 +182,8 @@ class Alternation:
             curvature[unused] = usage[unused] = 1.0
         return descent / curvature[:, None], descent / usage[:, None]
 
-    def slopes(self, model: Model) -> Slopes:
-        return self._plain_slopes(model, ALL_ROWS)
-
-    def _plain_slopes(self, model: Model, at: slice) -> Slopes:
-        A, rows, mass = (part(each, at) for each in (model.amounts, *self.sample[:2]))
+    def slopes(self, model: Model, at: slice = ALL_ROWS) -> Slopes:
+        A, rows, mass = part(model.amounts, at), part(self.sample.rows, at), self.sample.mass[at]
         is_small = A.shape[0] * A.shape[1] <= max(rows.size, 2**20)
         if (A.shape[1] <= _FEW_ARCHETYPES and is_small) or self.sample.is_large:
             A = A.toarray()
@@ -278,7 +274,7 @@ def _axis(pool: Pool, sample: Sample) -> Floats:
     rows = pool.rows
     if rows.min() >= 0:
         return np.ones(rows.shape[1])
-    nearest = as_floats(pool.nearest(np.zeros((1, rows.shape[1])), None) @ rows)[0]
+    nearest = as_floats(pool.projected(np.zeros((1, rows.shape[1])), None) @ rows)[0]
     heaviest = as_floats(rows[[np.argmax(sample.mass * pool.allowed)]])[0]
     for axis in nearest, (sample.mass * pool.allowed) @ rows:
         if (length := np.linalg.norm(axis)) > _LEAST_COSINE:

@@ -1,6 +1,7 @@
 """From checked rows to archetypes in the data's units: the best of several runs."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,7 @@ from sklearn.utils import check_random_state
 from skcara._archetypes import stages
 from skcara._archetypes.alternation import Alternation
 from skcara._archetypes.repair import Repairing
-from skcara._archetypes.rows import at_unit_length
+from skcara._archetypes.rows import at_unit_length, spread
 from skcara._archetypes.sample import Sample
 from skcara._archetypes.search import Descent, Limits
 from skcara._runtime.blas import single_threaded_blas
@@ -22,32 +23,32 @@ from skcara._validation.nonfinite import is_finite
 from skcara._validation.options import Options
 
 
-class Learned(NamedTuple):
-    archetypes: Floats  # Those that are not fixed.
-    weights: sparse.csr_matrix  # Of each of them, on the rows as they were given.
-    descent: Descent
-    settled: bool
+def learn(
+    X: Matrix, weights: Floats, fixed: Floats, init: Floats | None, given: Any
+) -> tuple[Floats, sparse.csr_matrix, Descent, bool]:
+    """Return the free archetypes, their weights on X, the best descent, and whether it settled.
 
-
-def learn(X: Matrix, weights: Floats, fixed: Floats, init: Floats | None, given: Any) -> Learned:
-    """Learn as the parameters of the estimator `given` say. `init` is its matrix, if it has one."""
+    `given` is the estimator with the parameters, and `init` is its matrix if it has one.
+    """
     count, rng = given.n_archetypes_, check_random_state(given.random_state)
     options = Options(n_jobs=given.n_jobs, fit_scale=given.fit_scale, skips_vanishing_atoms=True)
     limits = Limits(given.max_iter, given.tol, given.max_no_improvement)
+    least: dict[str, float] = {}
     with single_threaded_blas, progress_bar(given.verbose, 0, " iterations") as advance:
-        advance(0, "reading the rows")
-        sample = Sample.of(X, weights)
-        if is_repaired := given.robust or not is_finite(sample.rows):
-            problem: Alternation = Repairing(sample, fixed, options, given.robust, count)
-        else:
-            problem = Alternation(sample, fixed, options)
-        sample, start = problem.sample, given.init if init is None else problem.enter(init)
-        total = np.longdouble(sample.unit) ** 2 * weights.sum() if given.verbose else 0
 
         def report(stage: str, loss: float) -> None:
-            advance(1, f"{stage}, loss {total * loss:.6g}")
+            """Show the stage's least loss, since most moves end higher."""
+            least[stage] = loss = min(loss, least.get(stage, loss))
+            advance(1, f"{stage}, loss {loss * total:.6g}")
 
-        runs = (stages.run(problem, start, count, limits, rng, report) for _ in range(given.n_init))
+        advance(0, "reading the rows")
+        sample = Sample.of(X, weights)
+        is_repaired = given.robust or not is_finite(sample.rows)
+        kind: Any = partial(Repairing, given.robust, count) if is_repaired else Alternation
+        problem = kind(sample, fixed, options, report)
+        sample, start = problem.sample, given.init if init is None else problem.enter(init)
+        total = np.longdouble(sample.unit) ** 2 * weights.sum() if given.verbose else 0
+        runs = (stages.run(problem, start, count, limits, rng) for _ in range(given.n_init))
         descent, settled = min(runs, key=lambda run: run[0].model.loss)
 
     model, free = descent.model, slice(len(fixed), None)
@@ -60,10 +61,10 @@ def learn(X: Matrix, weights: Floats, fixed: Floats, init: Floats | None, given:
         order = np.resize(np.argsort(-usage, kind="stable"), count - len(fixed))
     else:
         order = linear_sum_assignment(cdist(start, Z, "sqeuclidean"))[1]
-    Z, B = Z[order], sample.spread(B[order], X.shape[0])
+    Z, B = Z[order], spread(B[order], sample.positions, X.shape[0])
     if not (given.fit_scale or is_repaired):  # From the data themselves, so that zeros stay exact.
         used = np.unique(B.indices)
         Z = as_floats(B[:, used] @ X[used].astype(np.float64))
     elif not given.fit_scale:
         Z = sample.origin + sample.unit * Z
-    return Learned(Z, B, descent, settled)
+    return Z, B, descent, settled

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from skcara._archetypes.rows import ScaledRows, at_unit_length, combined, squared_lengths
+from skcara._archetypes.rows import ScaledRows, at_unit_length, combined, spread, squared_lengths
 from skcara._engine.problem import Targets
 from skcara._engine.run import solve
 from skcara._hulls import Dictionary
@@ -68,22 +68,19 @@ class Pool:
         entries = (np.ones(len(chosen)), np.array(chosen, int), np.arange(len(chosen) + 1))
         return sparse.csr_matrix(entries, (len(chosen), len(self.allowed)))
 
-    def nearest(self, points: Floats, start: sparse.csr_matrix | None) -> sparse.csr_matrix:
+    def nearest(self, points: Floats, start: sparse.csr_matrix) -> sparse.csr_matrix:
         """Return the weights of the points' projections, or on a working set of a step to them."""
-        if start is not None and is_wide_and_sparse(self.rows):
+        if is_wide_and_sparse(self.rows):
             start = self._step_towards(points, start)
             if start.nnz > _SMALL_SUPPORT * len(points):
                 return start
-        elif start is not None and (
-            isinstance(self.rows, ScaledRows) or start.shape[1] > _MANY_ROWS
-        ):
+        elif isinstance(self.rows, ScaledRows) or len(self.allowed) > _MANY_ROWS:
             working = np.union1d(self._working_sets(points, start)[0], start.indices)
-            found = Pool(self.rows[working], self.allowed[working]).nearest(
-                points, start[:, working]
-            )
-            return sparse.csr_matrix(
-                (found.data, working[found.indices], found.indptr), start.shape
-            )
+            few = Pool(self.rows[working], self.allowed[working])
+            return spread(few.projected(points, start[:, working]), working, len(self.allowed))
+        return self.projected(points, start)
+
+    def projected(self, points: Floats, start: sparse.csr_matrix | None) -> sparse.csr_matrix:
         if self._scaled_by:
             points = self._hull.scaling.origin + self._hull.scaling.unit * points
         allowed = None if self.allowed.all() else np.tile(self.allowed, (len(points), 1))

@@ -6,18 +6,17 @@ replaced by its fit. The robust loss is Huber's (1964), capped at a cutoff beyon
 is wild. Without the cap, a row that is wild enough gains more from an archetype than all others do.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from skcara._archetypes.alternation import Alternation, Model, Slopes, part
+from skcara._archetypes.alternation import ALL_ROWS, Alternation, Model, Slopes, part
 from skcara._archetypes.pool import Pool
 from skcara._archetypes.sample import Sample
 from skcara._archetypes.spread import NORMAL_QUARTILE, is_wild_row, quantiles, spreads, typical
 from skcara._typing import Array, Floats, Matrix
 from skcara._validation.arrays import as_floats
-from skcara._validation.options import Options
 
 # Huber's threshold, and the cutoff at which the loss is capped, in deviations of the residuals.
 _THRESHOLD, _CUTOFF = 3.0, 6.0
@@ -59,20 +58,17 @@ class Repairing(Alternation):
     """
 
     # On the entries that a row keeps, the archetypes' hull may hold the origin. With any penalty
-    # it cannot, and this one changes the loss by about 1e-12 of a row's squared length.
+    # it cannot, and this one changes the loss by under 1e-12 of a row's squared length.
     _least_gamma = 5e-4
     values: Floats
     is_measured: Array
     _last_slopes: tuple[Model, Slopes] | None
 
-    def __init__(
-        self, sample: Sample, fixed: Floats, options: Options, robust: bool, count: int
-    ) -> None:
+    def __init__(self, robust: bool, count: int, sample: Sample, *others: Any) -> None:
         self.robust, self.count = robust, count
-        super().__init__(sample, fixed, options)
-        self.is_nearly_plain = (
-            not robust and (~self.is_measured).sum() < _FEW_MISSING * sample.rows.size
-        )
+        super().__init__(sample, *others)
+        share_missing = (~self.is_measured).sum() / sample.rows.size
+        self.is_nearly_plain = not robust and share_missing < _FEW_MISSING
 
     def pool(self, model: Model | None = None, exploring: bool = False) -> Pool:
         """Return the repaired rows. When `exploring`, keep what is wild only under this model."""
@@ -80,7 +76,7 @@ class Repairing(Alternation):
             return self._pool
         fit, huber = part(model.amounts, self.weighted) @ self._regressed(model), self._first
         if self.robust and not exploring:
-            huber = self._judge(self.values - fit, *model.huber[:2])[1]
+            huber = self._judge(self.values - fit, model.huber[:2])[1]
         return self._repaired(fit, huber)
 
     def model(self, weights: sparse.csr_matrix, free: Matrix, last: Model | None = None) -> Model:
@@ -99,12 +95,12 @@ class Repairing(Alternation):
             penalties[self.weighted] *= entry_weights.mean(axis=1)
             losses = np.maximum(losses - penalties, 0)
         if self.robust:
-            losses, huber = self._judge(self.values - model.amounts @ Z, *huber[:2])
+            losses, huber = self._judge(self.values - model.amounts @ Z, huber[:2])
         if model.penalty and model.penalty.gamma > self._least_gamma:
             losses = losses + penalties
         return self._with_losses(model, losses)._replace(huber=huber)
 
-    def slopes(self, model: Model) -> Slopes:
+    def slopes(self, model: Model, at: slice = ALL_ROWS) -> Slopes:
         if self._last_slopes and self._last_slopes[0] is model:  # The pool and the step both ask.
             return self._last_slopes[1]
         A, weights = part(model.amounts, self.weighted), self._weighted(model)
@@ -112,7 +108,7 @@ class Repairing(Alternation):
         usage = A.T @ (weights.max(axis=1) * np.ravel(A.sum(axis=1)))
         slopes = Slopes(descent, A.power(2).T @ weights.mean(axis=1), usage, np.diag(0 * usage))
         if self.complete.stop:
-            slopes = Slopes(*map(np.add, slopes, self._plain_slopes(model, self.complete)))
+            slopes = Slopes(*map(np.add, slopes, super().slopes(model, self.complete)))
         self._last_slopes = model, slopes
         return slopes
 
@@ -121,7 +117,7 @@ class Repairing(Alternation):
         if not self.robust:
             return model
         residuals = self.values - model.amounts @ model.archetypes
-        huber = self._judge(residuals, *self._limits(self._deviations(residuals)))[1]
+        huber = self._judge(residuals, self._limits(self._deviations(residuals)))[1]
         return model._replace(huber=self._doubting(huber))
 
     def _noise(self, model: Model) -> float:
@@ -155,18 +151,15 @@ class Repairing(Alternation):
         if self.robust:
             spread = spreads(given, np.abs(rows[some] - self._guess(rows[some])), mass, self.count)
             if self.options.fit_scale:  # A feature that sets the brightness would have no spread.
-                spread = np.maximum(
-                    spread, _LEAST_SPREAD * np.median(spread / self._typical) * self._typical
-                )
+                usual = np.median(spread / self._typical) * self._typical
+                spread = np.maximum(spread, _LEAST_SPREAD * usual)
             self._spread = np.where(spread > 1e-90, spread, 1.0)
         return sample._replace(rows=rows, origin=origin, unit=unit)
 
     def _brightness(self, rows: Floats) -> Floats:
         """Return the median of each row's entries, each relative to its feature, as a column."""
-        ratios = np.abs(rows) / self._typical
-        return quantiles(np.where(ratios > 0, ratios, np.nan).T, np.ones(rows.shape[1]), 0.5)[
-            :, None
-        ]
+        ratios = np.where(rows != 0, np.abs(rows) / self._typical, np.nan)
+        return quantiles(ratios.T, np.ones(rows.shape[1]), 0.5)[:, None]
 
     def _guess(self, rows: Floats) -> Floats:
         """Fit the rows by the median, which is the origin, or by their multiples of one shape."""
@@ -185,14 +178,12 @@ class Repairing(Alternation):
         self._last_slopes = None
         self.is_measured, fit = ~np.isnan(rows), self._guess(rows)
         self.values = np.where(self.is_measured, rows, fit)
-        weights, infinite = self.is_measured * 1.0, np.full(rows.shape[1], np.inf)
-        self._first = Huber(
-            infinite, infinite, weights, self.is_measured, np.zeros(len(rows), bool)
-        )
+        no_limit, is_wild = np.full(rows.shape[1], np.inf), np.zeros(len(rows), bool)
+        self._first = Huber(no_limit, no_limit, 1.0 * self.is_measured, self.is_measured, is_wild)
         if self.robust:
             reach = _FARTHEST * (self._spread + np.abs(fit).min(axis=0))
             self.values = self.values.clip(-reach, reach)
-            self._first = self._judge(self.values - fit, *self._limits(self._spread))[1]
+            self._first = self._judge(self.values - fit, self._limits(self._spread))[1]
         self._pool = self._repaired(fit, self._first)
 
     def _repaired(self, fit: Floats, huber: Huber) -> Pool:
@@ -213,8 +204,7 @@ class Repairing(Alternation):
         values at their first estimates.
         """
         A, weights = part(model.amounts, self.weighted), self._weighted(model)
-        slopes = self.slopes(model)
-        free, columns = range(self.n_fixed, A.shape[1]), A.tocsc()
+        slopes, free, columns = self.slopes(model), range(self.n_fixed, A.shape[1]), A.tocsc()
         normal = np.empty((weights.shape[1], len(free), len(free)))
         for at, archetype in enumerate(free):
             entries = slice(*columns.indptr[archetype : archetype + 2])
@@ -250,11 +240,9 @@ class Repairing(Alternation):
         thresholds = np.maximum(_THRESHOLD * deviations, _LEAST_THRESHOLD * self._spread)
         return thresholds, np.maximum(_CUTOFF * deviations, _LEAST_CUTOFF * self._spread)
 
-    def _judge(
-        self, residuals: Floats, thresholds: Floats, cutoffs: Floats
-    ) -> tuple[Floats, Huber]:
+    def _judge(self, residuals: Floats, limits: tuple[Floats, Floats]) -> tuple[Floats, Huber]:
         """Return each row's robust loss, and the weights of the squared loss that majorises it."""
-        sizes = np.abs(residuals) * self.is_measured
+        sizes, (thresholds, cutoffs) = np.abs(residuals) * self.is_measured, limits
         capped = np.minimum(sizes, cutoffs)
         clipped = np.minimum(capped, thresholds)
         losses = np.einsum("ij,ij->i", clipped, 2 * capped - clipped)

@@ -18,11 +18,8 @@ class ScaledRows:
     __array_ufunc__ = None  # So that NumPy leaves `array @ rows` to this class.
 
     def __init__(self, X: Array, mass: Floats) -> None:
-        self.X, self.shape, self.size = (
-            X.astype(np.result_type(X, np.float32), copy=False),
-            X.shape,
-            X.size,
-        )
+        self.X = X.astype(np.result_type(X, np.float32), copy=False)
+        self.shape, self.size = X.shape, X.size
         self.origin = (mass.astype(self.X.dtype) @ self.X).astype(np.float64)
         self.unit = float(X.max()) - float(X.min())
         lengths = np.hstack([squared_lengths(self[at]) for at in batches(*X.shape)])
@@ -53,6 +50,12 @@ def combined(weights: sparse.csr_matrix, rows: Matrix) -> Matrix:
         return weights @ rows
     used = np.unique(weights.indices)
     return weights[:, used] @ rows[used]
+
+
+def spread(weights: sparse.csr_matrix, positions: Array, n_rows: int) -> sparse.csr_matrix:
+    """Return weights on some rows as weights on all `n_rows`, among which they have `positions`."""
+    entries = (weights.data, positions[weights.indices], weights.indptr)
+    return sparse.csr_matrix(entries, (weights.shape[0], n_rows)).sorted_indices()
 
 
 def squared_lengths(rows: Matrix) -> Floats:

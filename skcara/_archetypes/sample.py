@@ -45,10 +45,8 @@ class Sample(NamedTuple):
         ranked = np.lexsort([keys, patterns] if patterns.any() else [keys])
         ranked = ranked[weights[ranked] > 0]
         is_first = ~_repeats(X, ranked, keys[ranked])
-        mass, positions = (
-            np.add.reduceat(weights[ranked], np.flatnonzero(is_first)),
-            ranked[is_first],
-        )
+        mass = np.add.reduceat(weights[ranked], np.flatnonzero(is_first))
+        positions = ranked[is_first]
         # Sparse rows stay ranked, since gradient steps would magnify the order of sums.
         moved, order = np.arange(len(mass)), np.arange(len(mass))
         if not sparse.issparse(X):
@@ -96,11 +94,6 @@ class Sample(NamedTuple):
         mass[kept], chosen[kept] = self.mass[kept], True
         rows = self.order[chosen[self.order]]
         return Sample(self.rows[rows], mass[rows] / mass.sum(), rows, np.arange(len(rows)))
-
-    def spread(self, weights: sparse.csr_matrix, n_rows: int) -> sparse.csr_matrix:
-        """Return weights on the distinct rows as weights on the data's `n_rows`."""
-        entries = (weights.data, self.positions[weights.indices], weights.indptr)
-        return sparse.csr_matrix(entries, (weights.shape[0], n_rows)).sorted_indices()
 
     def deviation(self) -> float:
         """Return the root mean squared distance from a row to the mean, over measured entries."""

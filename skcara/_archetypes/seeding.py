@@ -77,9 +77,8 @@ def relocated(problem: Alternation, model: Model, rank: int, rng: np.random.Rand
     """Move the archetype of this rank, from the least useful up, to the row that promises most."""
     leaving = np.argsort(_removal_costs(problem, model)[problem.n_fixed :], kind="stable")[rank]
     pool = problem.pool(model, exploring=True)
-    return _replaced(
-        problem, model, [leaving], pool, [_most_promising_row(problem, pool, model, rng)]
-    )
+    row = _most_promising_row(problem, pool, model, rng)
+    return _replaced(problem, model, [leaving], pool, [row])
 
 
 def resampled(problem: Alternation, model: Model, rng: np.random.RandomState) -> Model:

@@ -4,16 +4,13 @@ Most iterations go into moves that fail, and a sample shows that as well as all 
 take the first two stages on their principal components. A small table has only the last stage.
 """
 
-import math
-from collections.abc import Callable
-
 import numpy as np
 from numpy.random import RandomState
 from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
 from skcara._archetypes.alternation import Alternation, Model
-from skcara._archetypes.rows import batches, combined
+from skcara._archetypes.rows import batches, combined, spread
 from skcara._archetypes.search import Descent, Limits, finish, search
 from skcara._archetypes.seeding import STARTS, from_points
 from skcara._typing import Floats, Ints
@@ -31,25 +28,14 @@ _COMPONENTS, _LEAST_COMPONENTS, _COMPONENT_ROWS = 3, 48, 2048
 # A later stage starts near its minimum, so its thresholds and penalty need only so many steps.
 _LATER_CALIBRATION = 2
 
-Report = Callable[[str, float], None]  # Hears of the stage, and of its least loss so far.
-
 
 def run(
-    problem: Alternation,
-    init: str | Floats,
-    count: int,
-    limits: Limits,
-    rng: RandomState,
-    report: Report,
+    problem: Alternation, init: str | Floats, count: int, limits: Limits, rng: RandomState
 ) -> tuple[Descent, bool]:
-    """Return the last descent of `count` archetypes, and whether it settled.
-
-    `init` names a start, or has its points.
-    """
+    """Return the last descent, and whether it settled. `init` names a start, or has its points."""
     limits, free = limits.suited_to(count, problem.fixed.shape[1]), slice(problem.n_fixed, None)
     basis = _components(problem, count, rng)
     reduced = problem if basis is None else problem.projected(basis)
-    _announce(reduced, stage := "all rows" if basis is None else "principal components", report)
     if isinstance(init, str):
         n_free = min(count - problem.n_fixed, int(reduced.pool().allowed.sum()))
         start = STARTS[init](reduced, n_free, rng)
@@ -58,39 +44,35 @@ def run(
 
     size = _SAMPLE_ROWS * max(count, _LEAST_SAMPLE)
     if is_sampled := len(start.losses) > _LEAST_SAVING * size and count > problem.n_fixed:
-        model = _on_samples(reduced, start, size, limits, rng, report)
-        _announce(reduced, stage, report)
+        model = _on_samples(reduced, start, size, limits, rng)
         best = _descent(reduced, model, model.weights, model.archetypes[free], limits)
     else:
         best = search(reduced, start, limits, rng)
 
     if basis is not None:
         best.settle(limits.rough_tol, limits.max_iter)
-        _announce(problem, "all rows and features", report)
-        points = best.model.archetypes[free] @ basis
-        weights = problem.pool().nearest(points, best.model.weights)
-        best = _descent(
-            problem, best.model, weights, combined(weights, problem.pool().rows), limits
-        )
+        pool, points = problem.pool(), best.model.archetypes[free] @ basis
+        weights = pool.nearest(points, best.model.weights)
+        best = _descent(problem, best.model, weights, combined(weights, pool.rows), limits)
     is_small = basis is None and not is_sampled
     return best, finish(best, limits, polish=is_small and limits.max_no_improvement > 0)
 
 
 def _on_samples(
-    problem: Alternation, start: Model, size: int, limits: Limits, rng: RandomState, report: Report
+    problem: Alternation, start: Model, size: int, limits: Limits, rng: RandomState
 ) -> Model:
     """Search on a sample, and descend on larger ones. The result's weights are on all rows."""
     odds, n_rows, model = _odds(problem, start), len(start.losses), start
     extremes = _extremes(problem, problem.sample.draw(rng, _DIRECTIONS, odds))
     while _LEAST_SAVING * size < n_rows:
         sample = problem.sample.coreset(rng, size, odds, np.r_[model.weights.indices, extremes])
-        _announce(few := problem.on(sample), f"a sample of {len(sample.mass):,} rows", report)
+        few = problem.on(sample, f"a sample of {len(sample.mass):,} rows")
         given = model.weights[:, sample.positions], model.archetypes[problem.n_fixed :]
         if model is start:
             best = search(few, few.continued(model, *given), limits, rng)
         else:
             (best := _descent(few, model, *given, limits)).settle(limits.tol, limits.max_iter)
-        model = best.model._replace(weights=sample.spread(best.model.weights, n_rows))
+        model = best.model._replace(weights=spread(best.model.weights, sample.positions, n_rows))
         size *= _GROWTH
     return model
 
@@ -100,16 +82,6 @@ def _descent(
 ) -> Descent:
     start = problem.recalibrated(problem.continued(last, weights, free), _LATER_CALIBRATION)
     return Descent(problem, start, limits.effort)
-
-
-def _announce(problem: Alternation, stage: str, report: Report) -> None:
-    least = math.inf
-
-    def report_least(loss: float) -> None:
-        nonlocal least
-        report(stage, least := min(least, loss))
-
-    problem.report = report_least
 
 
 def _components(problem: Alternation, count: int, rng: RandomState) -> Floats | None:
