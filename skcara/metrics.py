@@ -241,9 +241,6 @@ class ImputationScorer(_Scorer):
         ranks = np.argsort(np.argsort(rng.random(X.shape) + np.isnan(X), axis=1), axis=1)
         is_hidden = ranks % self.n_parts == np.arange(self.n_parts)[:, None, None]
         shown, hidden = (np.concatenate(np.where(m, np.nan, X)) for m in (is_hidden, ~is_hidden))
-        if coder._options().fit_scale:  # No scale can be fitted where every atom is 0.
-            is_used = np.ravel(abs(coder._atoms).sum(axis=0)) > 0
-            shown[np.isnan(shown[:, is_used]).all(axis=1)] = np.nan
         # Warnings about units or targets outside the hull would describe the copies, not X.
         lenient = {"nan_policy": "omit", "on_outside": "ignore", "skips_vanishing_atoms": True}
         result = coder._decompose(coder._pose(shown), False, **lenient)

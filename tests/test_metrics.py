@@ -316,4 +316,5 @@ def test_hidden_entries_may_be_all_that_an_atom_has():
     atoms = [[1.0, 0, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 1, 1, 0]]
     coder = SparseProjector(fit_scale=True).fit(atoms)
     assert ImputationScorer()(coder, [[2.0, 0, 0, 0, 0], [0, 1, 3, 2, 0]]) == pytest.approx(-1)
-    assert np.isnan(ImputationScorer()(coder.fit(atoms[:1]), [[2.0, 0, 0, 0, 1]]))
+    # With its one feature hidden, the only atom gets a scale of 0.
+    assert ImputationScorer()(coder.fit(atoms[:1]), [[3.0, 0, 0, 0, 4]]) == pytest.approx(-5)

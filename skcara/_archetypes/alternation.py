@@ -214,7 +214,7 @@ class Alternation:
         if self._axis is None:
             self._axis = _axis(pool, self.sample)
         cosines = pool.rows @ self._axis
-        pool.allowed &= cosines >= min(_LEAST_COSINE, cosines[pool.allowed].max())
+        pool.allowed &= cosines >= min(_LEAST_COSINE, cosines[pool.allowed].max(initial=-np.inf))
         return pool
 
     def _estimated(self, model: Model) -> Model | None:
@@ -250,6 +250,7 @@ class Alternation:
             atoms = np.column_stack([Z, np.full(len(Z), penalty.gamma)])
             if entry_weights is not None:
                 entry_weights = np.column_stack([entry_weights, entry_weights.mean(axis=1)])
+                rows[entry_weights == 0] = 0  # Or a wild entry of a tiny row could overflow.
         start = None if last is None or last.codes is None else part(last.codes, at)
         targets = Targets(rows, start, feature_weights=entry_weights)
         found = project(Dictionary(atoms), targets, self.options)

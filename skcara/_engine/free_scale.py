@@ -187,6 +187,11 @@ def _without_vanishing_atoms(cone: _Cone, block: Block) -> Block:
     They would put the origin in the hull of its unit atoms.
     """
     parts = (abs(np.nan_to_num(as_floats(cone.hull.source[:-1]))) @ (_factors(block) > 0).T).T
+    if (is_lost := ~parts.any(axis=1, keepdims=True)).any():
+        # The best scale is then 0. It stays so, at the same error, with zeros for missing values.
+        is_filled = is_lost & (_factors(block) == 0) & (block.hull.scaling.factors > 0)
+        targets, factors = np.where(is_filled, 0.0, block.targets), block.feature_scale + is_filled
+        block = replace(block, targets=as_floats(targets), feature_scale=factors)
     if not (vanishes := parts < 10 * _LEAST_DISTANCE * parts.max(axis=1, keepdims=True)).any():
         return block
     forbidden = np.zeros((block.n_targets, len(cone.lengths)), bool)

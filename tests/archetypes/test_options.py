@@ -248,3 +248,13 @@ def test_an_archetype_that_is_zero_where_a_row_is_measured_is_left_out_for_that_
     X = np.vstack([sources, rng.dirichlet([1] * 3, 30) @ sources, [[3, 4, np.nan]]])
     model = ArchetypalAnalysis(3, fit_scale=True, nan_policy="omit", random_state=0).fit(X)
     assert_allclose(model.decompose(X[-1:]).reconstruct(), [[3, 4, 5]], atol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::skcara.InputWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_free_scale_on_rows_that_have_little_but_zeros_and_wild_entries(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.choice([0, 1, -999, np.nan], (12, 6), p=[0.6, 0.15, 0.05, 0.2])
+    model = fit(X, 3, robust=True, fit_scale=True, nan_policy="omit", max_iter=10**4, tol=0.01)
+    result = model.decompose(X)
+    assert (result.error <= np.nansum(np.abs(X), axis=1) * (1 + 1e-9)).all()
