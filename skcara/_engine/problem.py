@@ -13,6 +13,7 @@ from skcara._sparsify.caratheodory import reduce_row
 from skcara._typing import Array, Floats, Ints, Matrix
 from skcara._validation import arrays, labels
 from skcara._validation.arrays import as_floats, check_matrix
+from skcara._validation.containers import in_memory
 from skcara._validation.labels import feature_labels, row_names
 from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
 from skcara._validation.nonfinite import check_finite
@@ -98,7 +99,7 @@ def pose(
 def _dictionary(
     V: Any, n_features: int, weights: Floats | None, options: Options, folds: bool
 ) -> Dictionary:
-    if np.ndim(V) == 0:
+    if np.ndim(V := in_memory(V)) == 0:
         raise ValueError(
             "V must be a matrix of atoms, or a domain with a method oracle(directions); "
             f"got {type(V).__name__}."
