@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.problem import pose
-from skcara._engine.run import decompose
+from skcara._engine import decompose, pose
 from skcara._result import Decomposition
 from skcara._typing import Matrix
+from skcara._validation import Options, check_options, documented
 from skcara._validation.constraints import NON_NEGATIVE, one_of
-from skcara._validation.docs import documented
-from skcara._validation.options import Options, check_options
 
 
 @documented
@@ -45,10 +43,7 @@ def approximate(
     A target that proves to be farther than `eps` from the hull is projected instead, as by
     `project`, and gets the status ``OUTSIDE``.
 
-    Parameters
-    ----------
-    {X}
-    {V}
+    {takes_targets_and_atoms}
     {options}
 
     Returns
@@ -95,10 +90,7 @@ def project(
     With `dist` the ℓp distance from a target to the hull, the guarantee is
     ``error**2 - dist**2 <= eps**2`` for 2 ≤ p < ∞, and ``error - dist <= eps`` for other p.
 
-    Parameters
-    ----------
-    {X}
-    {V}
+    {takes_targets_and_atoms}
     {options}
 
     Returns
@@ -146,10 +138,7 @@ def sparsity_path(
 
     The solver meets the largest tolerance first, and carries on from there to the next.
 
-    Parameters
-    ----------
-    {X}
-    {V}
+    {takes_targets_and_atoms}
     eps : sequence of float
         The tolerances, in any order.
     {p}
@@ -178,17 +167,14 @@ def sparsity_path(
     return _run(locals(), list(eps), must_reach=guarantee == "approximate")
 
 
-def _run(
-    arguments: dict[str, Any], tolerances: Sequence[float | str], must_reach: bool
-) -> list[Decomposition]:
+def _run(arguments: dict[str, Any], tolerances: list[Any], must_reach: bool) -> list[Decomposition]:
     for eps in tolerances:
         check_options({"eps": eps})
     X, V, init = arguments["X"], arguments["V"], arguments["init"]
     warm = not isinstance(init, str) and (sparse.issparse(init) or np.ndim(init) > 0)
     options = Options.among(arguments, init="nearest" if warm else init, must_reach=must_reach)
-    problem = pose(
-        X, V, options, arguments["feature_weights"], arguments["allowed"], init if warm else None
-    )
+    weights, allowed = arguments["feature_weights"], arguments["allowed"]
+    problem = pose(X, V, options, weights, allowed, init if warm else None)
     radius = problem.hull.radius(options.p)
     results = decompose(problem, options, [options.tolerance(eps, radius) for eps in tolerances])
     return [problem.named(result) for result in results]

@@ -14,10 +14,9 @@ from sklearn import config_context
 from skcara._estimators.predictors import SparseConvexRegressor
 from skcara._estimators.simplex_regression import SimplexRegression
 from skcara._functions import project
-from skcara._hulls import Dictionary
-from skcara._hulls.per_target import PerTarget
+from skcara._hulls import Dictionary, PerTarget
 from skcara._numba.atoms import Atoms, StoredAtoms
-from skcara._runtime.tasks import progress_bar
+from skcara._runtime import progress_bar
 from skcara._solvers.wolfe.gram_rows import OwnGram
 from skcara.domains import Box
 
@@ -39,7 +38,7 @@ def precompile(*, verbose: bool = False) -> None:
     """
     from skcara._numba.cache import CACHES, require_saved  # A solve can do without this import.
 
-    variants = (partial(_for_all_atoms, each.kernel) for each in CACHES.values())
+    variants = (partial(_for_all_atoms, each.function) for each in CACHES.values())
     steps: list[Callable[[], Any]] = [*_small_problems(), *variants]
     with (
         warnings.catch_warnings(),

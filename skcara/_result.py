@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._typing import CSR, Array, Floats, Ints, Matrix
 
 
 class Status(IntEnum):
@@ -121,12 +121,9 @@ class Decomposition:
         return table_of(self.weights, target=self.target_names, atom=self.atom_names)
 
     def __repr__(self) -> str:
-        n_targets, n_atoms = self.weights.shape
         counts = np.bincount(self.status, minlength=len(Status))
-        parts = [
-            f"{n_targets} target{'s' * (n_targets != 1)}",
-            f"{n_atoms} atom{'s' * (n_atoms != 1)}",
-        ]
+        sizes = zip(self.weights.shape, ("target", "atom"), strict=True)
+        parts = [f"{size} {word}{'s' * (size != 1)}" for size, word in sizes]
         if (solved := self.status != Status.NO_DATA).any():
             parts.append(f"mean cardinality {self.cardinality[solved].mean():.4g}")
             parts.append(f"max error {self.error[solved].max():.3g}")
@@ -143,17 +140,14 @@ def import_pandas(user: str) -> Any:
     return pd
 
 
-def table_of(weights: sparse.csr_matrix, **names: Array | None) -> Any:
+def table_of(weights: CSR, **names: Any) -> Any:
     """Return the non-zeros by row, heaviest first. `names` label the rows, and then the columns."""
     pd = import_pandas("to_frame")
     entries = weights.tocoo()
     order = np.lexsort((-entries.data, entries.row))
-    axes = zip(names, (entries.row, entries.col), strict=True)
-    labels = {key: _named(at[order].astype(np.int64), names[key]) for key, at in axes}
+    labels = {}
+    for (key, given), at in zip(names.items(), (entries.row, entries.col), strict=True):
+        if not (given is None or isinstance(given, np.ndarray)):
+            given = np.fromiter(given, object)
+        labels[key] = at[order].astype(np.int64) if given is None else given[at[order]]
     return pd.DataFrame({**labels, "weight": entries.data[order]})
-
-
-def _named(positions: Ints, names: Any) -> Array:
-    if names is None:
-        return positions
-    return (names if isinstance(names, np.ndarray) else np.fromiter(names, object))[positions]

@@ -5,15 +5,14 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Array: TypeAlias = NDArray[Any]
-
+CSR: TypeAlias = sparse.csr_matrix
 # A dense array or a SciPy sparse matrix, or whatever a user passes for one.
 Matrix: TypeAlias = Any
-
-
 T = TypeVar("T")
 
 

@@ -20,16 +20,15 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._engine.result import errors
+from skcara._engine import errors
 from skcara._estimators.base import AtomModel
 from skcara._estimators.sources import is_frozen
 from skcara._estimators.transformer import mean_over_targets
 from skcara._objectives import row_norms
 from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Matrix
-from skcara._validation.arrays import as_floats, check_matrix
+from skcara._validation import as_floats, check_finite, check_matrix, slices
 from skcara._validation.constraints import EXPONENT, NON_NEGATIVE, Constraint, is_integer
-from skcara._validation.nonfinite import check_finite
 
 __all__ = ["CardinalityScorer", "CostScorer", "ErrorScorer", "ImputationScorer", "SparsestWithin"]
 
@@ -43,9 +42,7 @@ class _Scorer:
 
     _request: bool | str | None = True
 
-    def __call__(
-        self, estimator: Any, X: Matrix, y: Any = None, sample_weight: Any = None
-    ) -> float:
+    def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the score of a fitted estimator on the targets `X`. `y` is ignored."""
         coder, X = _coder(estimator, X)
         return -mean_over_targets(self._costs(coder, X), sample_weight, X)
@@ -232,9 +229,8 @@ class ImputationScorer(_Scorer):
         check_finite(rows, "X", "omit", X)
         vars(twin).pop("feature_names_in_", None)  # They are checked, and the blocks have none.
         rng = np.random.default_rng(vars(self)["_seed"])
-        size = max(1, _COPIED_ENTRIES // (self.n_parts * rows.shape[1]))
-        blocks = (as_floats(rows[start : start + size]) for start in range(0, rows.shape[0], size))
-        return np.concatenate([self._block_errors(twin, block, rng) for block in blocks])
+        blocks = slices(rows.shape[0], _COPIED_ENTRIES // (self.n_parts * rows.shape[1]))
+        return np.hstack([self._block_errors(twin, as_floats(rows[at]), rng) for at in blocks])
 
     def _block_errors(self, coder: AtomModel, X: Floats, rng: np.random.Generator) -> Floats:
         # Ranking the missing values last splits the measured entries evenly.
@@ -298,8 +294,7 @@ class SparsestWithin:
                 "No candidate has both an error and a cardinality. Give the search "
                 "error_score='raise' to see why."
             )
-        within = scored[error[scored] <= self.budget]
-        if len(within) > 0:
+        if len(within := scored[error[scored] <= self.budget]):
             return int(min(within, key=lambda i: (cardinality[i], error[i])))
         warnings.warn(
             f"No candidate is within budget={self.budget:g}, so the most accurate was picked, with "
@@ -314,9 +309,8 @@ def _mean_scores(cv_results: Mapping[str, Any], name: str) -> Floats:
     """Return each candidate's mean held-out score under the scorer of this name."""
     prefix = "mean_test_"
     if not hasattr(cv_results, "keys"):
-        raise TypeError(
-            f"Pass the cv_results_ of a fitted search; got {type(cv_results).__name__}."
-        )
+        given = type(cv_results).__name__
+        raise TypeError(f"Pass the cv_results_ of a fitted search; got {given}.")
     if prefix + name not in cv_results:
         known = [key.removeprefix(prefix) for key in cv_results if key.startswith(prefix)]
         raise ValueError(
@@ -334,18 +328,18 @@ def _errors(coder: Any, X: Matrix, p: float) -> tuple[Floats, Decomposition]:
 
 def _coder(estimator: Any, X: Matrix) -> tuple[Any, Matrix]:
     """Return the last step that codes, and the targets that it would be given."""
-    steps = list(_steps(estimator))
-    while steps and not hasattr(steps[-1], "decompose"):
-        steps.pop()
-    if not steps:
+    if (coder := _last_coder(estimator)) is None:
         raise TypeError(
             "This scorer needs an estimator with a decompose method, such as SparseProjector, or "
             f"a pipeline with one as a step; got {estimator!r}."
         )
-    *preprocessing, coder = steps
-    for step in preprocessing:
+    for step in (steps := list(_steps(estimator)))[: -1 - steps[::-1].index(coder)]:
         X = step.transform(X)
     return coder, X
+
+
+def _last_coder(estimator: Any) -> Any:
+    return [None, *(step for step in _steps(estimator) if hasattr(step, "decompose"))][-1]
 
 
 def _steps(estimator: Any) -> Iterator[Any]:

@@ -19,11 +19,10 @@ from scipy import sparse
 from skcara._archetypes.pool import Pool, is_wide_and_sparse, project
 from skcara._archetypes.rows import at_unit_length, combined, products, squared_lengths
 from skcara._archetypes.sample import Sample
-from skcara._engine.problem import Targets
+from skcara._engine import Targets
 from skcara._hulls import Dictionary
-from skcara._typing import Array, Floats, Matrix
-from skcara._validation.arrays import as_floats
-from skcara._validation.options import Options
+from skcara._typing import CSR, Array, Floats, Matrix
+from skcara._validation import Options, as_floats
 
 # A free scale needs archetypes whose hull keeps this far from the origin, at unit length.
 _LEAST_COSINE = 1e-3
@@ -48,10 +47,10 @@ class Penalty(NamedTuple):
 
 
 class Model(NamedTuple):
-    weights: sparse.csr_matrix  # B: each archetype that is not fixed, as a combination of rows.
+    weights: CSR  # B: each archetype that is not fixed, as a combination of rows.
     archetypes: Floats  # Z
-    codes: sparse.csr_matrix  # Each row as a convex combination of archetypes.
-    amounts: sparse.csr_matrix  # A: the codes, times any fitted scale.
+    codes: CSR  # Each row as a convex combination of archetypes.
+    amounts: CSR  # A: the codes, times any fitted scale.
     losses: Floats  # Of each row.
     loss: float
     penalty: Penalty | None = None
@@ -106,7 +105,7 @@ class Alternation:
         """Return the rows that the next archetypes are combined from. Here they never change."""
         return self._pool
 
-    def continued(self, last: Model, weights: sparse.csr_matrix, free: Floats) -> Model:
+    def continued(self, last: Model, weights: CSR, free: Floats) -> Model:
         """Code the rows by archetypes that come from the `last` model, which had other rows."""
         penalty = last.penalty and last.penalty._replace(lengths=self._pool.lengths)
         return self.model(weights, free, last._replace(codes=None, penalty=penalty, huber=None))
@@ -126,7 +125,7 @@ class Alternation:
             model = self.moved(estimated, move, pool)
         return model
 
-    def model(self, weights: sparse.csr_matrix, free: Matrix, last: Model | None = None) -> Model:
+    def model(self, weights: CSR, free: Matrix, last: Model | None = None) -> Model:
         """Code the rows by the fixed and the `free` archetypes, starting from the `last` model."""
         Z, rows = np.vstack([self.fixed, as_floats(free)]), self.sample.rows
         if not (is_wide_and_sparse(rows) or self.sample.is_large):
@@ -234,32 +233,25 @@ class Alternation:
         return Penalty(float(np.clip(gamma, _LEAST_COSINE, _LARGEST_GAMMA)), pool.lengths)
 
     def _coded(
-        self,
-        weights: sparse.csr_matrix,
-        rows: Matrix,
-        Z: Floats,
-        last: Model | None,
-        entry_weights: Floats | None = None,
-        at: slice = ALL_ROWS,
+        self, B: CSR, rows: Matrix, Z: Floats, last: Any, at: slice = ALL_ROWS, by_entry: Any = None
     ) -> Model:
-        """Return the model of these rows, which stand `at` there, under a weighted squared loss."""
+        """Return the model of these rows, which stand `at` there, with any weights `by_entry`."""
         atoms, penalty = Z, None
         if self.options.fit_scale:
             penalty = (last and last.penalty) or Penalty(1.0, self._pool.lengths)
             rows = np.column_stack([as_floats(rows), penalty.gamma * penalty.lengths[at]])
             atoms = np.column_stack([Z, np.full(len(Z), penalty.gamma)])
-            if entry_weights is not None:
-                entry_weights = np.column_stack([entry_weights, entry_weights.mean(axis=1)])
-                rows[entry_weights == 0] = 0  # Or a wild entry of a tiny row could overflow.
+            if by_entry is not None:
+                by_entry = np.column_stack([by_entry, by_entry.mean(axis=1)])
+                rows[by_entry == 0] = 0  # Or a wild entry of a tiny row could overflow.
         start = None if last is None or last.codes is None else part(last.codes, at)
-        targets = Targets(rows, start, feature_weights=entry_weights)
-        found = project(Dictionary(atoms), targets, self.options)
+        found = project(Dictionary(atoms), Targets(rows, start, by_entry), self.options)
         amounts, losses = found.weights, found.error**2
         if found.scale is not None:
             amounts = amounts.copy()
             amounts.data *= np.repeat(found.scale, np.diff(amounts.indptr))
         loss = float(self.sample.mass[at] @ losses)
-        return Model(weights, Z, found.weights, amounts, losses, loss, penalty)
+        return Model(B, Z, found.weights, amounts, losses, loss, penalty)
 
     def _with_losses(self, model: Model, losses: Floats) -> Model:
         return model._replace(losses=losses, loss=float(self.sample.mass @ losses))

@@ -15,17 +15,14 @@ from skcara._archetypes.repair import Repairing
 from skcara._archetypes.rows import at_unit_length, spread
 from skcara._archetypes.sample import Sample
 from skcara._archetypes.search import Descent, Limits
-from skcara._runtime.blas import single_threaded_blas
-from skcara._runtime.tasks import progress_bar
-from skcara._typing import Floats, Matrix
-from skcara._validation.arrays import as_floats
-from skcara._validation.nonfinite import is_finite
-from skcara._validation.options import Options
+from skcara._runtime import progress_bar, single_threaded_blas
+from skcara._typing import CSR, Floats, Matrix
+from skcara._validation import Options, as_floats, is_finite
 
 
 def learn(
     X: Matrix, weights: Floats, fixed: Floats, init: Floats | None, given: Any
-) -> tuple[Floats, sparse.csr_matrix, Descent, bool]:
+) -> tuple[Floats, CSR, Descent, bool]:
     """Return the free archetypes, their weights on X, the best descent, and whether it settled.
 
     `given` is the estimator with the parameters, and `init` is its matrix if it has one.

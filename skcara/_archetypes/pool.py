@@ -11,13 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from skcara._archetypes.rows import ScaledRows, at_unit_length, combined, spread, squared_lengths
-from skcara._engine.problem import Targets
-from skcara._engine.run import solve
+from skcara._engine import Targets, solve
 from skcara._hulls import Dictionary
 from skcara._result import Decomposition
-from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.arrays import as_floats
-from skcara._validation.options import Options
+from skcara._typing import CSR, Array, Floats, Ints, Matrix
+from skcara._validation import Options, as_floats
 
 # A row that starts from its last weights takes a step or two, so only this many are worth a block.
 _WARM_ROWS = 2048
@@ -63,12 +61,12 @@ class Pool:
     def _hull(self) -> Dictionary:
         return self._scaled_by or Dictionary(self.rows, allow_gram=False)
 
-    def pick(self, chosen: Ints | list[int]) -> sparse.csr_matrix:
+    def pick(self, chosen: Ints | list[int]) -> CSR:
         """Return the weights of archetypes that are these rows."""
         entries = (np.ones(len(chosen)), np.array(chosen, int), np.arange(len(chosen) + 1))
         return sparse.csr_matrix(entries, (len(chosen), len(self.allowed)))
 
-    def nearest(self, points: Floats, start: sparse.csr_matrix) -> sparse.csr_matrix:
+    def nearest(self, points: Floats, start: CSR) -> CSR:
         """Return the weights of the points' projections, or on a working set of a step to them."""
         if is_wide_and_sparse(self.rows):
             start = self._step_towards(points, start)
@@ -80,13 +78,13 @@ class Pool:
             return spread(few.projected(points, start[:, working]), working, len(self.allowed))
         return self.projected(points, start)
 
-    def projected(self, points: Floats, start: sparse.csr_matrix | None) -> sparse.csr_matrix:
+    def projected(self, points: Floats, start: CSR | None) -> CSR:
         if self._scaled_by:
             points = self._hull.scaling.origin + self._hull.scaling.unit * points
         allowed = None if self.allowed.all() else np.tile(self.allowed, (len(points), 1))
         return project(self._hull, Targets(points, start, allowed=allowed), Options()).weights
 
-    def _working_sets(self, points: Floats, start: sparse.csr_matrix) -> tuple[Ints, Floats]:
+    def _working_sets(self, points: Floats, start: CSR) -> tuple[Ints, Floats]:
         """Return each point's support and its rows of least gradient, and the whole gradient."""
         gradient = (self.rows @ (as_floats(combined(start, self.rows)) - points).T).T
         priority = np.add(gradient, np.where(self.allowed, 0, np.inf), order="C")
@@ -94,7 +92,7 @@ class Pool:
         size = min(np.diff(start.indptr).max() + _ENTERING, self.allowed.sum())
         return np.argpartition(priority, size - 1, axis=1)[:, :size], gradient
 
-    def _step_towards(self, points: Floats, start: sparse.csr_matrix) -> sparse.csr_matrix:
+    def _step_towards(self, points: Floats, start: CSR) -> CSR:
         (working, gradient), weights = self._working_sets(points, start), start.toarray()
         (count, size), n_features, rows = working.shape, points.shape[1], self.rows
         # Each working set gets columns of its own, so that one product serves all archetypes.
@@ -102,28 +100,20 @@ class Pool:
         shift = np.repeat(np.arange(count) * n_features, np.diff(taken.indptr[::size]))
         entries = (taken.data, taken.indices + shift, taken.indptr)
         blocks = sparse.csr_matrix(entries, (count * size, points.size))
-        found = _spectral_steps(
-            blocks,
-            np.take_along_axis(weights, working, axis=1),
-            np.take_along_axis(gradient, working, axis=1),
-            1 / self.squared_lengths[working].max(axis=1, keepdims=True).clip(1e-100),
-        )
+        here, slopes = (np.take_along_axis(each, working, axis=1) for each in (weights, gradient))
+        step = 1 / self.squared_lengths[working].max(axis=1, keepdims=True).clip(1e-100)
+        found = _spectral_steps(blocks, here, slopes, step)
         np.put_along_axis(weights, working, found, axis=1)
         return sparse.csr_matrix(weights)
 
 
-def _spectral_steps(
-    blocks: sparse.csr_matrix, weights: Floats, gradient: Floats, step: Floats
-) -> Floats:
+def _spectral_steps(blocks: CSR, weights: Floats, gradient: Floats, step: Floats) -> Floats:
     """Lower a quadratic with the Hessian `blocks @ blocks.T`, over a simplex for each row."""
     transposed = blocks.T
     for _ in range(_GRADIENT_STEPS):
         direction = _on_simplex(weights - step * gradient) - weights
         change = (blocks @ (transposed @ direction.ravel())).reshape(weights.shape)
-        slope, curvature, length = (
-            np.sum(direction * other, axis=1, keepdims=True)
-            for other in (gradient, change, direction)
-        )
+        slope, curvature, length = (direction * [gradient, change, direction]).sum(2, keepdims=True)
         curvature = np.maximum(curvature, 1e-300)
         share = np.clip(-slope, 0, curvature) / curvature  # The exact line search.
         weights, gradient = weights + share * direction, gradient + share * change

@@ -15,8 +15,8 @@ from skcara._archetypes.alternation import ALL_ROWS, Alternation, Model, Slopes,
 from skcara._archetypes.pool import Pool
 from skcara._archetypes.sample import Sample
 from skcara._archetypes.spread import NORMAL_QUARTILE, is_wild_row, quantiles, spreads, typical
-from skcara._typing import Array, Floats, Matrix
-from skcara._validation.arrays import as_floats
+from skcara._typing import CSR, Array, Floats, Matrix
+from skcara._validation import as_floats
 
 # Huber's threshold, and the cutoff at which the loss is capped, in deviations of the residuals.
 _THRESHOLD, _CUTOFF = 3.0, 6.0
@@ -60,8 +60,6 @@ class Repairing(Alternation):
     # On the entries that a row keeps, the archetypes' hull may hold the origin. With any penalty
     # it cannot, and this one changes the loss by under 1e-12 of a row's squared length.
     _least_gamma = 5e-4
-    values: Floats
-    is_measured: Array
     _last_slopes: tuple[Model, Slopes] | None
 
     def __init__(self, robust: bool, count: int, sample: Sample, *others: Any) -> None:
@@ -79,15 +77,15 @@ class Repairing(Alternation):
             huber = self._judge(self.values - fit, model.huber[:2])[1]
         return self._repaired(fit, huber)
 
-    def model(self, weights: sparse.csr_matrix, free: Matrix, last: Model | None = None) -> Model:
+    def model(self, weights: CSR, free: Matrix, last: Model | None = None) -> Model:
         Z, huber = np.vstack([self.fixed, free]), (last and last.huber) or self._first
         entry_weights = huber.entry_weights
         if last is None or last.codes is None:
             entry_weights = self._doubting(huber).entry_weights
-        model = self._coded(weights, self.values, Z, last, entry_weights, self.weighted)
+        model = self._coded(weights, self.values, Z, last, self.weighted, entry_weights)
         if self.complete.stop:
             rows = self.sample.rows[self.complete]
-            model = _joined(self._coded(weights, rows, Z, last, at=self.complete), model)
+            model = _joined(self._coded(weights, rows, Z, last, self.complete), model)
         losses, penalties = model.losses, np.zeros(len(model.losses))
         if model.penalty:
             excess = np.ravel(model.amounts.sum(axis=1)) - model.penalty.lengths

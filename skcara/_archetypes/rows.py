@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from skcara._typing import Array, Floats, Matrix
+from skcara._typing import CSR, Array, Floats, Matrix
+from skcara._validation import slices
 
 # A batch of about this many entries stays in the cache.
 _BATCH_ENTRIES = 2**17
@@ -44,7 +45,7 @@ def products(rows: Matrix, other: Floats) -> Floats:
     return (np.vstack(parts) - rows.origin @ other) / rows.unit
 
 
-def combined(weights: sparse.csr_matrix, rows: Matrix) -> Matrix:
+def combined(weights: CSR, rows: Matrix) -> Matrix:
     """Return `weights @ rows`, reading only the rows that have weight."""
     if not isinstance(rows, ScaledRows):
         return weights @ rows
@@ -52,7 +53,7 @@ def combined(weights: sparse.csr_matrix, rows: Matrix) -> Matrix:
     return weights[:, used] @ rows[used]
 
 
-def spread(weights: sparse.csr_matrix, positions: Array, n_rows: int) -> sparse.csr_matrix:
+def spread(weights: CSR, positions: Array, n_rows: int) -> CSR:
     """Return weights on some rows as weights on all `n_rows`, among which they have `positions`."""
     entries = (weights.data, positions[weights.indices], weights.indptr)
     return sparse.csr_matrix(entries, (weights.shape[0], n_rows)).sorted_indices()
@@ -73,5 +74,4 @@ def at_unit_length(rows: Matrix) -> Matrix:
 
 
 def batches(n_rows: int, row_entries: int) -> list[slice]:
-    size = 1 + _BATCH_ENTRIES // max(row_entries, 1)
-    return [slice(start, start + size) for start in range(0, n_rows, size)]
+    return slices(n_rows, 1 + _BATCH_ENTRIES // max(row_entries, 1))

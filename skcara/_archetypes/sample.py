@@ -11,7 +11,7 @@ from scipy import sparse
 from skcara._archetypes.rows import ScaledRows, batches, squared_lengths
 from skcara._hulls import Dictionary
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.arrays import as_floats
+from skcara._validation import as_floats
 
 # With at most so many features, a step's cost is mostly Python's, which a Gram matrix saves. The
 # solver forms that matrix only for up to about 2,000 rows.
@@ -37,32 +37,20 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, X: Matrix, weights: Floats) -> "Sample":
-        keys, patterns = _keys(X), np.zeros(X.shape[0])
-        if (is_incomplete := np.isnan(keys) & (weights > 0)).any():
-            some = X[is_incomplete]
-            keys[is_incomplete] = _keys(np.nan_to_num(some))
-            patterns[is_incomplete] = _keys(np.isnan(some))
-        ranked = np.lexsort([keys, patterns] if patterns.any() else [keys])
-        ranked = ranked[weights[ranked] > 0]
-        is_first = ~_repeats(X, ranked, keys[ranked])
-        mass = np.add.reduceat(weights[ranked], np.flatnonzero(is_first))
-        positions = ranked[is_first]
+        positions, mass, equals, is_incomplete = distinct_rows(X, weights)
         # Sparse rows stay ranked, since gradient steps would magnify the order of sums.
         moved, order = np.arange(len(mass)), np.arange(len(mass))
         if not sparse.issparse(X):
             moved = np.argsort(positions + X.shape[0] * is_incomplete[positions])
             order[moved] = np.arange(len(mass))
-        equals = np.full(X.shape[0], -1)
-        equals[ranked] = order[np.cumsum(is_first) - 1]
-        positions = positions[moved]
+        positions, equals = positions[moved], np.append(order, -1)[equals]
         rows = X if np.array_equal(positions, np.arange(X.shape[0])) else X[positions]
         return cls(rows, mass[moved] / mass.sum(), positions, order, equals=equals)
 
     @property
     def is_large(self) -> bool:
-        rows = self.rows
-        is_big = rows.size >= _LARGE_SIZE and np.greater_equal(rows.shape, _LARGE_SHAPE).all()
-        return bool(is_big) and not sparse.issparse(rows)
+        is_big = self.rows.size >= _LARGE_SIZE and not sparse.issparse(self.rows)
+        return is_big and bool(np.greater_equal(self.rows.shape, _LARGE_SHAPE).all())
 
     def centred(self) -> "Sample":
         """Return complete rows in the solvers' scaling, in which their radius is about 1."""
@@ -110,6 +98,20 @@ class Sample(NamedTuple):
         rows -= self.mass @ rows / np.maximum(self.mass @ is_measured, 1e-300)
         rows *= is_measured
         return float(unit * np.sqrt(self.mass @ squared_lengths(rows)))
+
+
+def distinct_rows(X: Matrix, weights: Floats) -> tuple[Ints, Floats, Ints, Array]:
+    """Return each distinct row's position and weight, and each row's distinct row and any NaN."""
+    keys, patterns, equals = _keys(X), np.zeros(X.shape[0]), np.full(X.shape[0], -1)
+    if (is_incomplete := np.isnan(keys) & (weights > 0)).any():
+        some = X[is_incomplete]
+        keys[is_incomplete] = _keys(np.nan_to_num(some))
+        patterns[is_incomplete] = _keys(np.isnan(some))
+    ranked = np.lexsort([keys, patterns] if patterns.any() else [keys])
+    ranked = ranked[weights[ranked] > 0]
+    is_first = ~_repeats(X, ranked, keys[ranked])
+    equals[ranked], starts = is_first.cumsum() - 1, np.flatnonzero(is_first)
+    return ranked[starts], np.add.reduceat(weights[ranked], starts), equals, is_incomplete
 
 
 def _keys(X: Matrix) -> Floats:

@@ -82,9 +82,7 @@ class Descent:
     def n_iter(self) -> int:
         return max(len(self.curve), len(self.losses)) - 1
 
-    def settle(
-        self, tol: float, max_iter: int, is_hopeless: Callable[[], bool] = lambda: False
-    ) -> bool:
+    def settle(self, tol: float, max_iter: int, is_hopeless: Callable = lambda: False) -> bool:
         """Iterate until the loss settles or is hopeless. Return False if iterations run out."""
         while not (self.has_settled(tol) or is_hopeless()):
             if self.n_iter >= max_iter:
@@ -114,9 +112,8 @@ class Descent:
 
     def has_settled(self, tol: float) -> bool:
         losses = self.losses
-        if len(losses) <= _WINDOW:
-            return False
-        return losses[-1 - _WINDOW] - losses[-1] <= _WINDOW * tol * losses[-1]
+        fall = losses[-1 - _WINDOW] - losses[-1] if len(losses) > _WINDOW else math.inf
+        return fall <= _WINDOW * tol * losses[-1]
 
 
 def search(problem: Alternation, start: Model, limits: Limits, rng: RandomState) -> Descent:

@@ -1,15 +1,15 @@
 """Which rows become archetypes: at the start, and in a move out of a local minimum."""
 
 import numpy as np
+from numpy.random import RandomState
 from scipy import sparse
 
 from skcara._archetypes.alternation import Alternation, Model
 from skcara._archetypes.pool import Pool, project
-from skcara._engine.problem import Targets
+from skcara._engine import Targets
 from skcara._hulls import Dictionary
-from skcara._typing import Floats
-from skcara._validation.arrays import as_floats
-from skcara._validation.options import Options
+from skcara._typing import Floats, Ints
+from skcara._validation import Options, as_floats
 
 # So many rows with large errors are tried as an archetype's new place, each on so many others.
 _CANDIDATES, _TEST_ROWS = 32, 512
@@ -17,7 +17,7 @@ _CANDIDATES, _TEST_ROWS = 32, 512
 _LEAST_ODDS = 1e-100
 
 
-def furthest_sum(problem: Alternation, count: int, rng: np.random.RandomState) -> Model:
+def furthest_sum(problem: Alternation, count: int, rng: RandomState) -> Model:
     """Pick rows whose distances to the archetypes so far have the greatest sum.
 
     After Mørup and Hansen (2012). The random first row only gives a direction, and is not kept.
@@ -38,7 +38,7 @@ def furthest_sum(problem: Alternation, count: int, rng: np.random.RandomState) -
     return _on_rows(problem, pool, chosen)
 
 
-def aa_plus_plus(problem: Alternation, count: int, rng: np.random.RandomState) -> Model:
+def aa_plus_plus(problem: Alternation, count: int, rng: RandomState) -> Model:
     """Draw rows in proportion to their loss under the archetypes so far.
 
     After Mair and Sjölund (2024).
@@ -73,25 +73,23 @@ def from_points(problem: Alternation, points: Floats) -> Model:
     return min(starts, key=lambda start: start.loss)
 
 
-def relocated(problem: Alternation, model: Model, rank: int, rng: np.random.RandomState) -> Model:
+def relocated(problem: Alternation, model: Model, rank: int, rng: RandomState) -> Model:
     """Move the archetype of this rank, from the least useful up, to the row that promises most."""
     leaving = np.argsort(_removal_costs(problem, model)[problem.n_fixed :], kind="stable")[rank]
     pool = problem.pool(model, exploring=True)
     row = _most_promising_row(problem, pool, model, rng)
-    return _replaced(problem, model, [leaving], pool, [row])
+    return _replaced(problem, model, np.array([leaving]), pool, np.array([row]))
 
 
-def resampled(problem: Alternation, model: Model, rng: np.random.RandomState) -> Model:
+def resampled(problem: Alternation, model: Model, rng: RandomState) -> Model:
     """Move about half of the archetypes, picked at random, to rows drawn by their loss."""
     count, pool = model.weights.shape[0], problem.pool(model, exploring=True)
     leaving = rng.permutation(count)[: (count + rng.randint(2)) // 2 or 1]
     rows = problem.sample.draw(rng, len(leaving), (model.losses + _LEAST_ODDS) * pool.allowed)
-    return _replaced(problem, model, leaving.tolist(), pool, rows.tolist())
+    return _replaced(problem, model, leaving, pool, rows)
 
 
-def _replaced(
-    problem: Alternation, model: Model, leaving: list[int], pool: Pool, rows: list[int]
-) -> Model:
+def _replaced(problem: Alternation, model: Model, leaving: Ints, pool: Pool, rows: Ints) -> Model:
     staying = np.delete(np.arange(model.weights.shape[0]), leaving)
     weights = sparse.vstack([model.weights[staying], pool.pick(rows)], format="csr")
     free = np.vstack([model.archetypes[problem.n_fixed + staying], as_floats(pool.rows[rows])])
@@ -109,9 +107,7 @@ def _removal_costs(problem: Alternation, model: Model) -> Floats:
     return np.sum(lost * (slopes.curvature[:, None] * lost + 2 * slopes.descent), axis=1)
 
 
-def _most_promising_row(
-    problem: Alternation, pool: Pool, model: Model, rng: np.random.RandomState
-) -> int:
+def _most_promising_row(problem: Alternation, pool: Pool, model: Model, rng: RandomState) -> int:
     """Return the row that removes most loss, if each approximation moves straight towards it.
 
     Rows are drawn by their share of the loss, so each counts by the share of its own that goes.

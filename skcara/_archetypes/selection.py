@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from skcara._archetypes.sample import Sample
-from skcara._runtime.tasks import progress_bar, run_tasks
+from skcara._archetypes.sample import distinct_rows
+from skcara._runtime import progress_bar, run_tasks
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation.warning import warn
+from skcara._validation import warn
 
 # The least agreement that counts. `benchmarks/selection.py` measures how often the choice is right.
 REPRODUCED = 0.85
@@ -35,10 +35,8 @@ def choose(
     rng, n_jobs, verbose = settings
     rows, weights = _distinct_rows(X, weights, rng)
     candidates = _candidates(given, len(weights), n_fixed)
-    splits = [
-        (rng.permutation(len(weights)) % 2 == 0, rng.randint(2**31 - 1, size=2))
-        for _ in range(_N_SPLITS)
-    ]
+    halves = (rng.permutation(len(weights)) % 2 == 0 for _ in range(_N_SPLITS))
+    splits = [(is_first, rng.randint(2**31 - 1, size=2)) for is_first in halves]
     tasks = [(refit, k, rows, weights, n_fixed, split) for k in candidates for split in splits]
     found = []
     with (
@@ -63,8 +61,7 @@ def choose(
 
 def _distinct_rows(X: Matrix, weights: Floats, rng: np.random.RandomState) -> tuple[Matrix, Floats]:
     """Merge equal rows, which would agree with themselves across halves, and sample if many."""
-    sample = Sample.of(X, weights)
-    at, mass = sample.positions[sample.order], sample.mass[sample.order]
+    at, mass, *_ = distinct_rows(X, weights)
     mean = weights.sum() / len(at)
     if len(at) > _MOST_ROWS:  # Priority sampling (Duffield, Lund and Thorup, 2007).
         priorities = mass / (1 - rng.random_sample(len(at)))

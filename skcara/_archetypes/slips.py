@@ -10,14 +10,12 @@ from skcara._archetypes.sample import Sample
 from skcara._archetypes.spread import GROUP_SHARE, NORMAL_QUARTILE, is_wild_row, quantiles
 from skcara._engine.diagnostics import missed_a_scaler
 from skcara._objectives import row_norms
-from skcara._typing import Array, Floats, Matrix
-from skcara._validation import nonfinite
-from skcara._validation.arrays import as_floats
+from skcara._typing import CSR, Array, Floats, Matrix
+from skcara._validation import as_floats, nonfinite, warn
 from skcara._validation.labels import listed
-from skcara._validation.warning import warn
 
 # The data are judged by at most so many rows and entries, and by no fewer rows than this.
-_SAMPLED_ROWS, _SAMPLED_ENTRIES, _LEAST_ROWS = 1024, 2**19, 20
+_SAMPLED_ROWS, _SAMPLED_ENTRIES, _LEAST_ROWS = 256, 2**19, 20
 # A table looks transposed if it has so many times more columns than rows, and the rows are few:
 # at most so many for each archetype, a limit that is kept within this range.
 _WIDE, _ROWS_PER_ARCHETYPE, _FEW_ROWS = 20, 4, (10, 30)
@@ -96,9 +94,7 @@ def check_wild(is_wild: Array, sample: Sample, names: Array | None, labels: list
         )
 
 
-def check_mistyped(
-    B: sparse.csr_matrix, X: Matrix, weights: Floats, names: Array | None, labels: list[Any]
-) -> None:
+def check_mistyped(B: CSR, X: Matrix, weights: Floats, names: Any, labels: list[Any]) -> None:
     """Warn of an archetype that rests on a row with one value far beyond those of all others."""
     heavy = np.unique(B.indices[B.data >= _HEAVY])
     columns = np.arange(X.shape[1])
@@ -111,8 +107,8 @@ def check_mistyped(
     centre = quantiles(rows, weights[some], 0.5)
     spread = quantiles(np.abs(rows - centre), weights[some], 0.75) / NORMAL_QUARTILE
     spread[spread == 0] = np.nan
-    for row in heavy:
-        deviations = np.nan_to_num((as_floats(X[[row]][:, columns])[0] - centre) / spread)
+    for row, values in zip(heavy, as_floats(X[heavy][:, columns]), strict=True):
+        deviations = np.nan_to_num((values - centre) / spread)
         second, largest = np.sort(np.abs(np.r_[0, deviations]))[-2:]
         if largest < _BEYOND * _LEAST_EDGE:
             continue

@@ -4,17 +4,18 @@ Most iterations go into moves that fail, and a sample shows that as well as all 
 take the first two stages on their principal components. A small table has only the last stage.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.random import RandomState
-from scipy import sparse
 from sklearn.utils.extmath import randomized_svd
 
 from skcara._archetypes.alternation import Alternation, Model
 from skcara._archetypes.rows import batches, combined, spread
 from skcara._archetypes.search import Descent, Limits, finish, search
 from skcara._archetypes.seeding import STARTS, from_points
-from skcara._typing import Floats, Ints
-from skcara._validation.arrays import as_floats
+from skcara._typing import CSR, Floats, Ints
+from skcara._validation import as_floats
 
 # A sample has so many rows for each archetype, and for no fewer archetypes than this.
 _SAMPLE_ROWS, _LEAST_SAMPLE = 256, 16
@@ -58,9 +59,7 @@ def run(
     return best, finish(best, limits, polish=is_small and limits.max_no_improvement > 0)
 
 
-def _on_samples(
-    problem: Alternation, start: Model, size: int, limits: Limits, rng: RandomState
-) -> Model:
+def _on_samples(problem: Alternation, start: Model, size: int, limits: Limits, rng: Any) -> Model:
     """Search on a sample, and descend on larger ones. The result's weights are on all rows."""
     odds, n_rows, model = _odds(problem, start), len(start.losses), start
     extremes = _extremes(problem, problem.sample.draw(rng, _DIRECTIONS, odds))
@@ -77,10 +76,8 @@ def _on_samples(
     return model
 
 
-def _descent(
-    problem: Alternation, last: Model, weights: sparse.csr_matrix, free: Floats, limits: Limits
-) -> Descent:
-    start = problem.recalibrated(problem.continued(last, weights, free), _LATER_CALIBRATION)
+def _descent(problem: Alternation, last: Model, B: CSR, free: Floats, limits: Limits) -> Descent:
+    start = problem.recalibrated(problem.continued(last, B, free), _LATER_CALIBRATION)
     return Descent(problem, start, limits.effort)
 
 

@@ -10,11 +10,9 @@ from skcara._describe.description import Description
 from skcara._describe.distances import measure
 from skcara._result import import_pandas
 from skcara._typing import Matrix
-from skcara._validation.arrays import check_matrix
-from skcara._validation.constraints import COUNT, Constraint, is_real
-from skcara._validation.containers import in_memory, library
+from skcara._validation import COUNT, Constraint, check_matrix, in_memory, is_real, library
 from skcara._validation.labels import feature_labels, row_labels
-from skcara.metrics import _coder, _steps
+from skcara.metrics import _coder, _last_coder, _steps
 
 _SHARE = Constraint(lambda share: is_real(share) and 0 < share <= 1, "above 0 and at most 1")
 # A median or a share of fewer rows than this is mostly chance.
@@ -67,13 +65,12 @@ def describe(
     pd = import_pandas("describe")
     _SHARE.check("share", share)
     COUNT.check("n_examples", n_examples)
-    X = in_memory(X)
-    if not (coders := [step for step in _steps(model) if hasattr(step, "decompose")]):
+    if (coder := _last_coder(model)) is None:
         raise TypeError(
             f"describe needs ArchetypalAnalysis or a coder, or a pipeline with one; got {model!r}."
         )
-    check_is_fitted(coders[-1])  # Before the preprocessing, which may fail less clearly.
-    coder, targets = _coder(model, X)
+    check_is_fitted(coder)  # Before the preprocessing, which may fail less clearly.
+    _, targets = _coder(model, X := in_memory(X))
     result = coder.decompose(targets)
     n_rows, count = result.weights.shape
     index = pd.RangeIndex(n_rows) if row_labels(X) is None else row_labels(X)
@@ -91,10 +88,8 @@ def describe(
     is_coded, weights = result.cardinality > 0, result.weights.toarray()
     leading = np.where(is_coded, weights.argmax(axis=1), -1)
     heaviest = np.where(is_coded, weights.max(axis=1), np.nan)
-    sizes = {
-        "weight": weights.sum(axis=0) / (is_coded.sum() or np.nan),
-        "rows": np.bincount(leading[is_coded], minlength=count),
-    }
+    n_led = np.bincount(leading[is_coded], minlength=count)
+    sizes = {"weight": weights.sum(axis=0) / (is_coded.sum() or np.nan), "rows": n_led}
     by_row = {"archetype": names.reindex(leading).array, "weight": heaviest, **facts}
 
     is_flat = len(getattr(X, "shape", None) or (len(X), *np.shape(X[0]))) != 2

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from skcara._result import import_pandas
 from skcara._typing import Floats, Ints, Matrix
+from skcara._validation import feature_labels
 from skcara._validation.containers import is_table, library, numbers_of, values_of
-from skcara._validation.labels import feature_labels
 
 # What `pandas.api.types.infer_dtype` calls numbers, and dates or durations.
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")

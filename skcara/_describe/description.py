@@ -7,7 +7,7 @@ import numpy as np
 
 from skcara._result import import_pandas
 from skcara._typing import Array, Floats, Ints
-from skcara._validation.constraints import is_real
+from skcara._validation import is_real
 
 # As many profiles as fit on a screen.
 _MOST_PRINTED = 40

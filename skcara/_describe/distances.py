@@ -10,12 +10,11 @@ from sklearn.preprocessing import normalize
 from sklearn.utils import gen_batches
 
 from skcara._archetypes.spread import is_wild_row
-from skcara._hulls.scaling import feature_scale_of
+from skcara._hulls import feature_scale_of
 from skcara._objectives import row_norms
-from skcara._runtime.memory import require_memory
+from skcara._runtime import require_memory
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation.arrays import as_floats
-from skcara._validation.nonfinite import is_finite
+from skcara._validation import as_floats, is_finite
 
 # Rows are made dense this many entries at a time, so that the copies stay in the cache.
 _BLOCK_ENTRIES = 2**17

@@ -14,9 +14,7 @@ from skcara._objectives import row_norms
 from skcara._result import Decomposition
 from skcara._solvers.stopping import MAX_STEPS
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.arrays import as_floats
-from skcara._validation.options import Options
-from skcara._validation.warning import warn
+from skcara._validation import Options, as_floats, warn
 
 # Ordinary data lie within about one radius of the hull, and their outliers within a few.
 _FAR_RADII = 20
@@ -49,7 +47,7 @@ _SAME_UNITS = (
 def report(solution: Solution, options: Options, eps: float) -> None:
     if not np.count_nonzero(solution.status):
         return
-    if solution.outside is not None:
+    if solution.outside is not None and solution.outside.any():
         _report_outside(solution, solution.outside, options, eps)
     if (unfinished := solution.status == MAX_STEPS).any():
         _report_unfinished(solution, unfinished, options, eps)
@@ -69,8 +67,6 @@ def report_unproved(results: Sequence[Decomposition]) -> None:
 
 
 def _report_outside(result: Solution, outside: Array, options: Options, eps: float) -> None:
-    if not outside.any():
-        return
     distances = result.lower_bound[outside]
     own = ", scaled for their measured features or their size" * bool(distances.min() < eps)
     message = (
@@ -109,37 +105,32 @@ def check_units(problem: Problem, distance: Floats, options: Options) -> None:
     `distance` is a lower bound for each target, and NaN for one with no data.
     """
     dictionary, radius = problem.hull.as_dictionary(), problem.hull.radius(options.p)
-    if radius == 0 or _passes_quick_check(problem, dictionary, distance, radius):
+    if radius == 0 or _is_surely_near(problem, dictionary, distance, radius):
         return
-    rows = _sample(np.flatnonzero(distance >= 0), dictionary.n_features)
-    if len(rows) == 0:
+    if not len(rows := _sample(np.flatnonzero(distance >= 0), dictionary.n_features)):
         return
     (X, feature_scale), distance = problem.dense_targets(rows, options), distance[rows]
     length = row_norms(X * feature_scale * dictionary.scaling.feature_scale, options.p)
     own_radius = radius * feature_scale.max(axis=1)
     if _most(distance > _FAR_RADII * own_radius):
-        if _are_spiky(X, dictionary, options.p):
-            return
-        radii = np.median(distance / own_radius)
-        warn(
-            f"Most targets lie far from the atoms' hull, typically "
-            f"{radii:{',.0f' if radii < 1e6 else '.3g'}} times its radius, so their weights say "
-            f"little. {_SAME_UNITS}"
-        )
+        if not _are_spiky(X, dictionary, options.p):
+            radii = np.median(distance / own_radius)
+            warn(
+                f"Most targets lie far from the atoms' hull, typically "
+                f"{radii:{',.0f' if radii < 1e6 else '.3g'}} times its radius, so their weights "
+                f"say little. {_SAME_UNITS}"
+            )
         return
     is_dim = _most((distance > _DIMMEST * length) & (length > 0))
-    if not (
-        is_dim or (_most(_FAR_RADII * length < own_radius) and _are_tiny(X, dictionary.source))
-    ):
+    is_short = _most(_FAR_RADII * length < own_radius)
+    if not (is_dim or (is_short and _are_tiny(X, dictionary.source))):
         return
     # Most rows of a skewed table are small too, but some are as large as the atoms.
     sizes = row_norms(_sampled_rows(dictionary.source), np.inf)
     middle = math.sqrt(sizes.max()) * math.sqrt(sizes.min(where=sizes > 0, initial=sizes.max()))
     if 2 * _largest_entry(problem.targets.X) <= middle:
-        warn(
-            "Most targets are many times smaller than the atoms, so their weights say little. "
-            f"{_SAME_UNITS}"
-        )
+        found = "Most targets are many times smaller than the atoms, so their weights say little."
+        warn(f"{found} {_SAME_UNITS}")
 
 
 def check_blanks(result: Decomposition) -> None:
@@ -184,9 +175,8 @@ def far_atoms(dictionary: Dictionary) -> Array:
 
 def are_directions(atoms: Matrix, X: Matrix) -> bool:
     """Whether the atoms have unit length, as those of PCA do, though the rows have not."""
-    if not np.allclose(_sampled_lengths(atoms), 1, rtol=0, atol=1e-5):
-        return False
-    return not _most(np.abs(_sampled_lengths(X) - 1) < 0.1)
+    are_unit = np.allclose(row_norms(_sampled_rows(atoms), 2), 1, rtol=0, atol=1e-5)
+    return are_unit and not _most(np.abs(row_norms(_sampled_rows(X), 2) - 1) < 0.1)
 
 
 def missed_a_scaler(atoms: Matrix, X: Matrix, free_scale: bool) -> bool:
@@ -208,10 +198,8 @@ def missed_a_scaler(atoms: Matrix, X: Matrix, free_scale: bool) -> bool:
     off_centre = off_centre and ((centre < low) | (centre > high)).any()
     if is_signed and (off_centre or positive) and _is_centred(X, varies, high - low):
         return True
-    unit_columns = np.allclose(np.maximum(high, -low)[varies], 1)
-    return bool(
-        off_centre and not free_scale and (unit_columns or _most(np.abs(length - 1) < 1e-5))
-    )
+    is_unit = np.allclose(np.maximum(high, -low)[varies], 1) or _most(np.abs(length - 1) < 1e-5)
+    return bool(off_centre and is_unit and not free_scale)
 
 
 def _is_centred(X: Floats, varies: Array, spans: Floats) -> bool:
@@ -224,12 +212,10 @@ def _is_centred(X: Floats, varies: Array, spans: Floats) -> bool:
     return bool(on_median or (np.abs(total) <= 1e-5 * spans * known)[varies].all())
 
 
-def _passes_quick_check(
-    problem: Problem, dictionary: Dictionary, distance: Floats, radius: float
-) -> bool:
+def _is_surely_near(problem: Problem, hull: Dictionary, distance: Floats, radius: float) -> bool:
     """Rule out a warning in a microsecond or two, from the largest entry of a few targets."""
     X, count, n_small = problem.targets.X, len(distance), 0
-    if problem.targets.feature_weights is not None or dictionary.feature_weights is not None:
+    if problem.targets.feature_weights is not None or hull.feature_weights is not None:
         return False
     if hasattr(X, "slabs"):  # A large table, whose rows are not yet converted.
         return False
@@ -272,10 +258,6 @@ def _largest_entry(X: Matrix) -> float:
 
 def _sampled_rows(matrix: Matrix) -> Floats:
     return as_floats(matrix[_sample(np.arange(matrix.shape[0]), matrix.shape[1])])
-
-
-def _sampled_lengths(matrix: Matrix) -> Floats:
-    return row_norms(_sampled_rows(matrix), 2)
 
 
 def _sample(rows: Ints, n_features: int) -> Ints:

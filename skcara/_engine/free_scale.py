@@ -13,21 +13,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from skcara._engine.reductions import Reduction, allowed_part
+from skcara._engine.reductions import Reduction
 from skcara._engine.result import Solution
 from skcara._hulls import Dictionary
+from skcara._hulls.per_target import allowed_part
 from skcara._hulls.radii import weighted_radii
-from skcara._numba.jit import compiled
+from skcara._numba import compiled
 from skcara._objectives import norm, row_norms
-from skcara._solvers.answers import Answers
+from skcara._solvers import ROUNDING, Answers, Solver
 from skcara._solvers.block import Block, Tolerance
-from skcara._solvers.solver import Solver
-from skcara._solvers.stopping import ROUNDING
 from skcara._sparsify.delaunay import nearest_ties
-from skcara._typing import Array, Floats, Ints
-from skcara._validation.arrays import as_floats
-from skcara._validation.nonfinite import check_finite
-from skcara._validation.options import Options
+from skcara._typing import CSR, Array, Floats, Ints
+from skcara._validation import Options, as_floats, check_finite
 
 # A target is shrunk to this share of the distance d.
 _SHRUNK = 1 / 3
@@ -52,7 +49,6 @@ class _Separation(NamedTuple):
 class _Cone:
     """The atoms at unit ℓp length and then the origin, and the `lengths` that the atoms had."""
 
-    p: float
     hull: Dictionary
     lengths: Floats
     separation: _Separation | None = None  # For targets with no norm or mask of their own.
@@ -69,7 +65,7 @@ class FreeScale(Reduction):
     def forward(self) -> Block:
         block, options = self.block, self.block.options
         cone = _CONES.get(block.dictionary)
-        if cone is None or cone.p != options.p:
+        if cone is None or cone.hull.p != options.p:
             cone = _CONES[block.dictionary] = _cone(block.dictionary, options.p)
         if block.feature_scale is not None and options.skips_vanishing_atoms:
             block = self.block = _without_vanishing_atoms(cone, block)
@@ -103,7 +99,7 @@ class FreeScale(Reduction):
         if self.unsafe.any():
             unsafe = np.broadcast_to(self.unsafe, len(sizes))
             weights = solution.weights(len(self.cone.lengths))[unsafe]
-            self._set_errors(solution, unsafe, self._errors(solution, unsafe, weights))
+            solution.set_errors(unsafe, self._errors(solution, unsafe, weights))
         if solution.tied is not None and solution.tied.any():
             self._settle_ties(solution, solution.tied)
         if solution.dual is not None:
@@ -117,7 +113,7 @@ class FreeScale(Reduction):
             history["lower_bound"] = np.minimum(bounds, solution.lower_bound[row])
             history["cardinality"] = np.maximum(history["cardinality"] - 1, 1)
 
-    def _start(self, start: sparse.csr_matrix) -> sparse.csr_matrix:
+    def _start(self, start: CSR) -> CSR:
         """Return the same blends of atoms, scaled down until they are shorter than the targets."""
         amounts = start @ sparse.diags(self.cone.lengths)
         sums = np.ravel(amounts.sum(axis=1))
@@ -146,19 +142,14 @@ class FreeScale(Reduction):
         # Beside a very long atom, the rounding of the search can be large for a short target.
         rows[tied] = kept = abs(errors - solution.error[tied]) <= _TIE_DRIFT * self.lengths[tied]
         solution.put_weights(rows, weights[kept])
-        self._set_errors(solution, rows, errors[kept])
+        solution.set_errors(rows, errors[kept])
 
-    def _errors(self, solution: Solution, rows: Array, weights: sparse.csr_matrix) -> Floats:
+    def _errors(self, solution: Solution, rows: Array, weights: CSR) -> Floats:
         """Return the errors of these weights for some targets, at the solution's scale."""
         block = self.block.take(rows)
-        blends = as_floats(weights @ block.dictionary.source)
-        blends = blends * cast(Floats, solution.scale)[rows, None]
+        scale = cast(Floats, solution.scale)[rows, None]
+        blends = as_floats(weights @ block.dictionary.source) * scale
         return row_norms(blends - block.targets, block.options.p, _factors(block))
-
-    @staticmethod
-    def _set_errors(solution: Solution, rows: Array, errors: Floats) -> None:
-        solution.error[rows] = errors
-        np.minimum(solution.lower_bound, solution.error, out=solution.lower_bound)
 
     def _dual_for_any_scale(self, dual: Floats, bound: Floats) -> Floats:
         """Tilt each dual until no atom scores under 0. Then −⟨dual, x⟩ is a bound, and no worse."""
@@ -177,8 +168,7 @@ def _cone(dictionary: Dictionary, p: float) -> _Cone:
         atoms = sparse.vstack([V, sparse.csr_matrix((1, V.shape[1]))], format="csr")
     else:
         atoms = np.vstack([V / divisors[:, None], np.zeros(V.shape[1])])
-    hull = Dictionary(atoms, dictionary.allow_gram, dictionary.feature_weights, p)
-    return _Cone(p, hull, lengths)
+    return _Cone(Dictionary(atoms, dictionary.allow_gram, dictionary.feature_weights, p), lengths)
 
 
 def _without_vanishing_atoms(cone: _Cone, block: Block) -> Block:
@@ -221,7 +211,7 @@ def _separation(cone: _Cone, block: Block) -> _Separation:
         return cone.separation
     are_alike = block.listed is None and len(_factors(block)) == 1
     origins = as_floats(np.zeros((1 if are_alike else block.n_targets, cone.hull.n_features)))
-    block = replace(block, options=Options(cone.p, certificate=True), targets=origins)
+    block = replace(block, options=Options(cone.hull.p, certificate=True), targets=origins)
     block = _on_cone(cone, block, with_origin=False)
     answers = Solver(block).solve(goal := block.goal(0.0))
     solution = Solution.of(block, goal, answers, [])
@@ -241,9 +231,9 @@ def _longest_atom(cone: _Cone, block: Block) -> Floats | float:
     """Return the length of the longest atom, in each target's own norm."""
     if block.feature_scale is None:
         return cone.lengths.max()
-    hull = block.dictionary
+    hull, p = block.dictionary, cone.hull.p
     origin = hull.scaling.apply(np.zeros((1, hull.n_features)))[0]
-    return hull.scaling.unit * weighted_radii(hull.rows, origin, block.feature_scale, cone.p)
+    return hull.scaling.unit * weighted_radii(hull.rows, origin, block.feature_scale, p)
 
 
 def _factors(block: Block) -> Floats:

@@ -1,27 +1,17 @@
 """The atoms nearest to each target in its own norm, as a mask of those that it may use."""
 
-import threading
-
 import numpy as np
 from scipy import sparse
 
 from skcara._engine.diagnostics import far_atoms
 from skcara._engine.problem import Problem
-from skcara._hulls import Dictionary
-from skcara._hulls.per_target import PerTarget
+from skcara._hulls import Dictionary, PerTarget
 from skcara._hulls.pricing import distance
-from skcara._numba.atoms import Atoms, seen_by
-from skcara._numba.jit import compiled
-from skcara._numba.vectors import add_scaled, set_scaled
-from skcara._objectives import row_norms
-from skcara._objectives.norms import norm
-from skcara._runtime.blas import single_threaded_blas
-from skcara._runtime.memory import working_memory
-from skcara._runtime.tasks import run_tasks
-from skcara._typing import Array, Floats
-from skcara._validation.arrays import as_floats
-from skcara._validation.nonfinite import check_finite
-from skcara._validation.options import Options
+from skcara._numba import Atoms, add_scaled, compiled, seen_by, set_scaled
+from skcara._objectives import norm, row_norms
+from skcara._runtime import run_tasks, single_threaded_blas, working_memory
+from skcara._typing import CSR, Array, Floats
+from skcara._validation import Options, as_floats, check_finite, slices
 
 # Distances are made for as many targets at a time as keeps the working arrays this small.
 _RANKED_BYTES = 2**23
@@ -29,6 +19,7 @@ _RANKED_BYTES = 2**23
 _TIE = 1e-14
 # If their rounding is over this share of the last neighbour's score, the atoms are measured again.
 _RESOLVED = 1e-8
+_Ranking = tuple[Floats, Floats]
 
 
 def among_neighbors(problem: Problem, options: Options, count: int) -> Problem:
@@ -42,12 +33,9 @@ def among_neighbors(problem: Problem, options: Options, count: int) -> Problem:
         return problem
     check_finite(targets.X, "X", options.nan_policy, problem.given)
     row_bytes = 32 * (dictionary.n_atoms + dictionary.n_features)
-    size = max(1, min(_RANKED_BYTES, working_memory()) // row_bytes)
-    starts = range(0, targets.X.shape[0], size)
-    tasks = (
-        (Problem(dictionary, targets.rows(slice(at, at + size))), options, count) for at in starts
-    )
-    with single_threaded_blas, run_tasks(_nearest, tasks, len(starts), options.n_jobs) as done:
+    parts = slices(targets.X.shape[0], min(_RANKED_BYTES, working_memory()) // row_bytes)
+    tasks = ((Problem(dictionary, targets.rows(rows)), options, count) for rows in parts)
+    with single_threaded_blas, run_tasks(_nearest, tasks, len(parts), options.n_jobs) as done:
         allowed = sparse.vstack(list(done), format="csr")
     far = far_atoms(dictionary)
     if far.any() and not (far[allowed.indices].any() or options.fit_scale or options.relative):
@@ -59,9 +47,7 @@ def among_neighbors(problem: Problem, options: Options, count: int) -> Problem:
     return problem._replace(targets=targets._replace(allowed=allowed))
 
 
-def _nearest(
-    problem: Problem, options: Options, count: int, cancelled: threading.Event | None
-) -> sparse.csr_matrix:
+def _nearest(problem: Problem, options: Options, count: int, _: object) -> CSR:
     dictionary = problem.hull.as_dictionary()
     X, measured = problem.dense_targets(slice(None), options)
     per_target = PerTarget(None if measured.all() else measured)
@@ -99,9 +85,7 @@ def _from_source(
     return row_norms(points[1:] - points[0], options.p), row_norms(points[:1], options.p)[0]
 
 
-def _by_distance(
-    dictionary: Dictionary, X: Floats, per_target: PerTarget, p: float
-) -> tuple[Floats, Floats]:
+def _by_distance(dictionary: Dictionary, X: Floats, per_target: PerTarget, p: float) -> _Ranking:
     """Return the distances to the atoms, squared at p = 2, and a bound on their rounding."""
     points = per_target.apply(dictionary.scaling.apply(X, omit=True))
     lengths = row_norms(points, p)[:, None]
@@ -114,9 +98,7 @@ def _by_distance(
     return scores, _TIE * (dictionary.longest + sizes) ** 2
 
 
-def _by_direction(
-    dictionary: Dictionary, X: Floats, per_target: PerTarget, p: float
-) -> tuple[Floats, Floats]:
+def _by_direction(dictionary: Dictionary, X: Floats, per_target: PerTarget, p: float) -> _Ranking:
     """The same, for targets and atoms at unit length."""
     origin = dictionary.scaling.apply(np.zeros((1, X.shape[1])))
     origins, units = per_target.apply(origin), np.nan_to_num(X) * dictionary.scaling.feature_scale
@@ -131,11 +113,9 @@ def _by_direction(
     return 1 - (dictionary.products(units) - units @ origin.T) / np.sqrt(squared), rounding
 
 
-def _measured(
-    dictionary: Dictionary, points: Floats, units: Floats, per_target: PerTarget, p: float
-) -> Floats:
-    out, scratch = np.empty((len(units), dictionary.n_atoms)), np.empty(points.shape[1])
-    _distances(per_target.view(dictionary.atoms), points, units, p, scratch, out)
+def _measured(hull: Dictionary, points: Floats, units: Floats, own: PerTarget, p: float) -> Floats:
+    out, scratch = np.empty((len(units), hull.n_atoms)), np.empty(points.shape[1])
+    _distances(own.view(hull.atoms), points, units, p, scratch, out)
     return out
 
 

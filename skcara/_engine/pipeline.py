@@ -9,37 +9,20 @@ from scipy import sparse
 
 from skcara._engine.free_scale import FreeScale
 from skcara._engine.problem import Targets
-from skcara._engine.reductions import (
-    FoldedFeatures,
-    MissingData,
-    Reduction,
-    SharedMissing,
-    allowed_part,
-)
+from skcara._engine.reductions import FoldedFeatures, MissingData, Reduction, SharedMissing
 from skcara._engine.result import Solution
 from skcara._engine.span import AtomSpan
-from skcara._hulls import Hull
-from skcara._hulls.per_target import FEW_ALLOWED
-from skcara._hulls.scaling import feature_scale_of
-from skcara._solvers.answers import Answers
-from skcara._solvers.block import Block
-from skcara._solvers.solver import Solver
-from skcara._solvers.stopping import Goal
+from skcara._hulls import Hull, feature_scale_of
+from skcara._hulls.per_target import FEW_ALLOWED, allowed_part
+from skcara._solvers import Answers, Block, Goal, Solver
 from skcara._sparsify.delaunay import nearest_ties
 from skcara._sparsify.peel import Peeler
 from skcara._sparsify.refine import needs_exact_projection, refine
-from skcara._typing import Array
-from skcara._validation.arrays import as_floats
-from skcara._validation.options import Options
+from skcara._typing import CSR, Array
+from skcara._validation import Options, as_floats
 
 # Applied in this order, each to the block that the one before made, and undone in reverse.
-REDUCTIONS: tuple[type[Reduction], ...] = (
-    AtomSpan,
-    FoldedFeatures,
-    MissingData,
-    FreeScale,
-    SharedMissing,
-)
+REDUCTIONS = [AtomSpan, FoldedFeatures, MissingData, FreeScale, SharedMissing]
 
 
 class Call(NamedTuple):
@@ -86,7 +69,8 @@ class _Stages:
 
     def __init__(self, block: Block, reductions: list[Reduction]) -> None:
         self.block, self.reductions = block, reductions
-        self.solver, self.peeler = Solver(block), Peeler.of(block)
+        self.solver = Solver(block)
+        self.peeler = Peeler(block) if block.options.refine and block.hull.peels else None
         self.exact: Answers | None = None
 
     def solve(self, goal: Goal) -> Answers:
@@ -104,7 +88,8 @@ class _Stages:
         tied = None
         if has_ties:  # A refined support may not grow.
             answers, tied = nearest_ties(self.block, answers, may_grow=minimal is None)
-        solution = Solution.of(self.block, goal, answers, self.solver.events, minimal, tied)
+        solution = Solution.of(self.block, goal, answers, self.solver.events)
+        solution.minimal, solution.tied = minimal, tied
         for reduction in reversed(self.reductions):
             reduction.backward(solution)
         return solution
@@ -127,7 +112,7 @@ def _read(call: Call, targets: Targets, cancelled: threading.Event | None) -> Bl
     return Block(*shared, start, feature_scale, listed, are_allowed)
 
 
-def _list_atoms(targets: Targets, n_atoms: int) -> tuple[sparse.csr_matrix, bool]:
+def _list_atoms(targets: Targets, n_atoms: int) -> tuple[CSR, bool]:
     """Return the atoms that each target may use and True, if they are few. Else return the rest."""
     allowed = targets.allowed
     if targets.leave_one_out:

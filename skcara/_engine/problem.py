@@ -6,17 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from skcara._hulls import Dictionary, Hull, OracleHull
-from skcara._hulls.scaling import feature_scale_of
+from skcara._hulls import Dictionary, Hull, OracleHull, feature_scale_of
 from skcara._result import Decomposition
 from skcara._sparsify.caratheodory import reduce_row
-from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation import arrays, labels
-from skcara._validation.arrays import as_floats, check_matrix
-from skcara._validation.containers import in_memory
+from skcara._typing import CSR, Array, Floats, Ints, Matrix
+from skcara._validation import arrays, as_floats, check_finite, check_matrix, in_memory, labels
 from skcara._validation.labels import feature_labels, row_names
 from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
-from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import Options
 
 
@@ -28,7 +24,7 @@ class Targets(NamedTuple):
     """
 
     X: Matrix
-    start: sparse.csr_matrix | None = None
+    start: CSR | None = None
     feature_weights: Matrix = None
     allowed: Matrix = None
     leave_one_out: bool = False
@@ -64,12 +60,7 @@ class Problem(NamedTuple):
 
 
 def pose(
-    X: Matrix,
-    V: Any,
-    options: Options,
-    feature_weights: Matrix = None,
-    allowed: Matrix = None,
-    start: Matrix = None,
+    X: Any, V: Any, options: Options, feature_weights: Any, allowed: Any = None, start: Any = None
 ) -> Problem:
     """Check the arguments of a function against each other. An estimator has its own `_pose`."""
     labels.check_same_columns(X, V)
@@ -96,14 +87,10 @@ def pose(
     return Problem(hull, Targets(rows, start, own, allowed), X, names)
 
 
-def _dictionary(
-    V: Any, n_features: int, weights: Floats | None, options: Options, folds: bool
-) -> Dictionary:
+def _dictionary(V: Any, n_features: int, weights: Any, options: Options, folds: bool) -> Dictionary:
     if np.ndim(V := in_memory(V)) == 0:
-        raise ValueError(
-            "V must be a matrix of atoms, or a domain with a method oracle(directions); "
-            f"got {type(V).__name__}."
-        )
+        wanted = "a matrix of atoms, or a domain with a method oracle(directions)"
+        raise ValueError(f"V must be {wanted}; got {type(V).__name__}.")
     atoms = check_matrix(V, "V", finite=False, nan_policy=options.nan_policy)
     if atoms.shape[1] != n_features:
         raise ValueError(
@@ -124,9 +111,7 @@ def check_init(hull: Hull, options: Options) -> None:
         raise ValueError(f"init={options.init} is out of range for {hull.n_atoms} atoms.")
 
 
-def _warm_start(
-    init: Matrix, dictionary: Dictionary, n_targets: int, options: Options
-) -> sparse.csr_matrix:
+def _warm_start(init: Matrix, dictionary: Dictionary, n_targets: int, options: Options) -> CSR:
     """Return `init` with few enough atoms in each row for the solver to start from."""
     start = arrays.check_weights(init, "init", dictionary.n_atoms)
     if start.shape[0] != n_targets:

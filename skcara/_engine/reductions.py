@@ -8,16 +8,14 @@ from dataclasses import replace
 from typing import cast
 
 import numpy as np
-from scipy import sparse
 
 from skcara._engine.result import Solution
 from skcara._hulls.folding import Folding
-from skcara._numba.jit import compiled
-from skcara._solvers.block import Block
+from skcara._numba import compiled
+from skcara._solvers import Block
 from skcara._solvers.solver import without_features
 from skcara._typing import Array, Floats
-from skcara._validation.arrays import as_floats
-from skcara._validation.nonfinite import check_finite
+from skcara._validation import as_floats, check_finite
 
 # Features that this many targets lack are worth a copy of the atoms without them, if this small.
 _SHARING_TARGETS, _COPIED_ENTRIES = 16, 2**22
@@ -59,9 +57,8 @@ class FoldedFeatures(Reduction):
 
     def backward(self, solution: Solution) -> None:
         if solution.dual is not None:
-            solution.dual = self.folding.duals(
-                solution.dual, self.block.targets, self.block.options.p
-            )
+            block = self.block
+            solution.dual = self.folding.duals(solution.dual, block.targets, block.options.p)
 
 
 class MissingData(Reduction):
@@ -74,10 +71,8 @@ class MissingData(Reduction):
 
     def forward(self) -> Block:
         block, counted = self.block, self.block.hull.scaling.factors > 0
-        if (
-            block.options.nan_policy == "omit"
-            and (missing := _missing(block.targets) & counted).any()
-        ):
+        omits = block.options.nan_policy == "omit"
+        if omits and (missing := _missing(block.targets) & counted).any():
             factors = 1.0 * counted if block.feature_scale is None else block.feature_scale
             block = replace(block, feature_scale=factors * ~missing)
         self.has_data = np.ones(block.n_targets, bool)
@@ -88,7 +83,7 @@ class MissingData(Reduction):
             self.has_data &= np.diff(block.listed.indptr) != none
         if self.has_data.all():
             return block
-        if block.options.nan_policy != "omit":
+        if not omits:
             check_finite(block.targets[~self.has_data], "X")
         return block.take(self.has_data)
 
@@ -115,17 +110,6 @@ class SharedMissing(Reduction):
 
     def forward(self) -> Block:
         return without_features(self.block, cast(Floats, self.block.feature_scale)[0] == 0)
-
-
-def allowed_part(
-    start: sparse.csr_matrix, listed: sparse.csr_matrix, are_allowed: bool
-) -> sparse.csr_matrix:
-    """Keep a start's allowed atoms. A target that is left with none will find its nearest."""
-    on_list = start.multiply(listed)
-    start = sparse.csr_matrix(on_list if are_allowed else start - on_list)
-    start.eliminate_zeros()
-    start.data /= np.repeat(np.ravel(start.sum(axis=1)), np.diff(start.indptr))
-    return start
 
 
 def _missing(X: Floats) -> Array:

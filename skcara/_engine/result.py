@@ -7,21 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skcara._hulls import Hull
-from skcara._hulls.scaling import feature_scale_of
-from skcara._numba.jit import compiled
-from skcara._numba.vectors import total
+from skcara._hulls import Hull, feature_scale_of
+from skcara._numba import compiled, total
 from skcara._objectives import row_norms
 from skcara._result import Decomposition, Status
-from skcara._runtime.memory import block_budget, working_memory
+from skcara._runtime import block_budget, working_memory
+from skcara._solvers import Block
 from skcara._solvers.answers import HISTORY_ENTRY, Answers, histories
-from skcara._solvers.block import Block
 from skcara._solvers.stopping import MAX_ATOMS, OUTSIDE, Goal
 from skcara._solvers.wolfe.minimum_norm import LEAST_SHORTLISTED
-from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.arrays import as_floats
-from skcara._validation.containers import csr_class
-from skcara._validation.options import Options
+from skcara._typing import CSR, Array, Floats, Ints, Matrix
+from skcara._validation import Options, as_floats
+from skcara._validation.containers import csr_class, slices
 
 # What a target with no data has in the fields that are not 0 for it.
 _WITHOUT_DATA = {"error": np.nan, "lower_bound": np.nan, "scale": np.nan, "status": Status.NO_DATA}
@@ -47,15 +44,7 @@ class Solution:
     vertices: list[bytes] | None = None  # For a domain, what `indices` refer to.
 
     @classmethod
-    def of(
-        cls,
-        block: Block,
-        goal: Goal,
-        answers: Answers,
-        events: list[Floats],
-        minimal: Array | None = None,
-        tied: Array | None = None,
-    ) -> "Solution":
+    def of(cls, block: Block, goal: Goal, answers: Answers, events: list[Floats]) -> "Solution":
         """Return a copy of the answers, in the units of the block's targets."""
         unit, options, size = block.unit, block.options, answers.size
         count = size.item() if len(size) == 1 else size.sum()
@@ -64,7 +53,6 @@ class Solution:
         error, bound = unit * answers.error, unit * np.minimum(answers.lower_bound, answers.error)
         steps, status = answers.n_steps.copy(), answers.status.copy()
         solution = cls(data, indices, size.copy(), error, bound, steps, status)
-        solution.minimal, solution.tied = minimal, tied
         solution.indices, solution.vertices = block.hull.export(indices)
         if options.certificate:
             # These give the same bounds with the block's own atoms and targets.
@@ -82,21 +70,20 @@ class Solution:
     def without_data(cls, options: Options, n_targets: int, n_features: int) -> "Solution":
         """Return the solution of targets none of which has data."""
         floats, counts, flags = np.empty(0), np.empty(0, np.int64), np.empty(0, bool)
-        solution = cls(
-            *(floats, np.empty(0, np.int32), counts, floats, floats, counts, np.empty(0, np.int8)),
-            dual=np.empty((0, n_features)) if options.certificate else None,
-            scale=floats if options.fit_scale else None,
-            minimal=flags if options.refine else None,
-            outside=flags if options.must_reach and options.on_outside != "ignore" else None,
-            history=[] if options.history else None,
-        )
+        indices, status = np.empty(0, np.int32), np.empty(0, np.int8)
+        solution = cls(floats, indices, counts, floats, floats, counts, status)
+        solution.dual = np.empty((0, n_features)) if options.certificate else None
+        solution.scale = floats if options.fit_scale else None
+        solution.minimal = flags if options.refine else None
+        solution.outside = flags if options.must_reach and options.on_outside != "ignore" else None
+        solution.history = [] if options.history else None
         solution.spread(np.zeros(n_targets, bool))
         return solution
 
     def arrays(self) -> dict[str, Array]:
         return {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}
 
-    def weights(self, n_atoms: int) -> sparse.csr_matrix:
+    def weights(self, n_atoms: int) -> CSR:
         indptr = np.append(0, self.cardinality.cumsum())
         return sparse.csr_matrix((self.data, self.indices, indptr), (len(self.error), n_atoms))
 
@@ -111,7 +98,7 @@ class Solution:
             known, empty = iter(self.history), np.empty(0, HISTORY_ENTRY)
             self.history = [next(known) if each else empty for each in has_data]
 
-    def put_weights(self, chosen: Array, weights: sparse.csr_matrix) -> None:
+    def put_weights(self, chosen: Array, weights: CSR) -> None:
         """Replace the weights of the chosen targets by the rows of a matrix."""
         weights.sum_duplicates()  # Which also sorts them.
         stays = np.repeat(~chosen, self.cardinality)
@@ -121,6 +108,10 @@ class Solution:
         data[is_new], data[~is_new] = weights.data, self.data[stays]
         indices[is_new], indices[~is_new] = weights.indices, self.indices[stays]
         self.data, self.indices = data, indices
+
+    def set_errors(self, chosen: Array, errors: Floats) -> None:
+        self.error[chosen] = errors
+        np.minimum(self.lower_bound, self.error, out=self.lower_bound)
 
     def take_shorter(self, plain: "Solution") -> None:
         """Take each unrefined answer that has fewer atoms. Only a single atom is then `minimal`."""
@@ -161,10 +152,8 @@ class Solution:
             weights.sort_indices()
         if options.float32:
             weights.eliminate_zeros()
-        return Decomposition(
-            *(weights, atoms, self.error, self.lower_bound, self.cardinality, self.n_steps),
-            *(self.status, self.dual, self.history, self.scale, self.minimal),
-        )
+        proof = self.error, self.lower_bound, self.cardinality, self.n_steps, self.status, self.dual
+        return Decomposition(weights, atoms, *proof, self.history, self.scale, self.minimal)
 
 
 class Concatenation:
@@ -174,7 +163,7 @@ class Concatenation:
         self.n_blocks, self.float32 = n_blocks, float32
         self.columns: dict[str, _Column] = {}  # By the name of the field.
         self.vertices: dict[bytes, int] = {}
-        self.history: list[Array] | None = None
+        self.history: list[Array] = []
 
     def append(self, solution: Solution) -> None:
         if solution.vertices:  # Number the vertices of all blocks together, each once.
@@ -189,13 +178,11 @@ class Concatenation:
                 self.columns[name].append(part)
             else:
                 self.columns[name] = _Column(part, self.n_blocks)
-        if solution.history is not None:
-            self.history = self.history or []
-            self.history += solution.history
+        self.history += solution.history or []
 
     def finish(self) -> Solution:
         arrays: dict[str, Any] = {name: column.finish() for name, column in self.columns.items()}
-        return Solution(**arrays, history=self.history, vertices=list(self.vertices))
+        return Solution(**arrays, history=self.history or None, vertices=list(self.vertices))
 
 
 class _Column:
@@ -210,16 +197,13 @@ class _Column:
     def append(self, part: Array) -> None:
         start, self.count = self.count, self.count + len(part)
         if self.count > len(self.values):
-            self._resize(self.count + self.count // 8)
+            self.values.resize((self.count + self.count // 8, *part.shape[1:]), refcheck=False)
         self.values[start : self.count] = part
 
     def finish(self) -> Array:
         if self.count < len(self.values):
-            self._resize(self.count)
+            self.values.resize((self.count, *self.values.shape[1:]), refcheck=False)
         return self.values
-
-    def _resize(self, length: int) -> None:
-        self.values.resize((length, *self.values.shape[1:]), refcheck=False)
 
 
 def _csr(data: Array, indices: Array, sizes: Array, n_atoms: int) -> Matrix:
@@ -255,9 +239,7 @@ def _pack(support: Ints, weights: Floats, sizes: Ints, data: Floats, indices: Ar
         start += sizes[row]
 
 
-def errors(
-    result: Decomposition, X: Matrix, p: float, feature_weights: Floats | None = None
-) -> Floats:
+def errors(result: Decomposition, X: Matrix, p: float, feature_weights: Matrix = None) -> Floats:
     """Return the ℓp errors of a decomposition of X, for any p, a block of rows at a time.
 
     Missing values are left out, and a target with no data has NaN.
@@ -265,9 +247,7 @@ def errors(
     out = np.empty(X.shape[0])
     feature_scale = None if feature_weights is None else feature_scale_of(feature_weights, p)
     all_sparse = sparse.issparse(X) and sparse.issparse(result.atoms)
-    size = max(1, block_budget(working_memory()) // (32 * X.shape[1]))
-    for start in range(0, len(out), size):
-        rows = slice(start, start + size)
+    for rows in slices(len(out), block_budget(working_memory()) // (32 * X.shape[1])):
         weights = result.weights[rows]
         if result.scale is not None:
             weights = sparse.diags(result.scale[rows]) @ weights

@@ -17,13 +17,11 @@ from skcara._engine.span import basis_for
 from skcara._hulls import Hull
 from skcara._hulls.per_target import FEW_ALLOWED
 from skcara._result import Decomposition
-from skcara._runtime.blas import single_threaded_blas
-from skcara._runtime.memory import block_budget, require_memory, working_memory
+from skcara._runtime import block_budget, require_memory, single_threaded_blas, working_memory
 from skcara._runtime.tasks import progress_bar, run_tasks
 from skcara._solvers import wolfe
 from skcara._solvers.solver import loop_rows, uses_gram
-from skcara._validation.nonfinite import check_finite
-from skcara._validation.options import Options
+from skcara._validation import Options, check_finite, slices
 
 # A short job is still cut into this many blocks, to give workers a share each. The number is
 # fixed because the blocks, and so the rounding, must not depend on n_jobs.
@@ -84,32 +82,26 @@ def _solve_blocks(
         # One target on the Gram matrix needs no workers, and no product that BLAS would share out.
         return solve_block(Call(hull, options, tolerances, memory, False), targets, None)
     remedy = ", or set certificate=False." if options.certificate else "."
-    require_memory(
-        len(tolerances) * n_targets * (48 + 8 * n_features * options.certificate),
-        f"The results for {n_targets:,} targets",
-        f"Pass the rows in batches{remedy}",
-    )
+    n_bytes = len(tolerances) * n_targets * (48 + 8 * n_features * options.certificate)
+    what = f"The results for {n_targets:,} targets"
+    require_memory(n_bytes, what, f"Pass the rows in batches{remedy}")
     with single_threaded_blas:
         basis = basis_for(hull, targets, options)
         call = Call(hull, options, tolerances, memory, basis is not None)
         # Duals have all features, and so may a slab of CSC. Those take blocks of the dense size.
         stays_sparse = sparse.issparse(targets.X) and not options.certificate
         solved_on = basis.hull if basis is not None and stays_sparse else hull
-        size = _block_size(solved_on, targets, options, memory, least_rows)
-        starts = range(0, n_targets, size)
-        tasks = (
-            (call, targets if size >= n_targets else targets.rows(slice(start, start + size)))
-            for start in starts
-        )
-        joined = [Concatenation(len(starts), options.float32) for _ in tolerances]
+        blocks = slices(n_targets, _block_size(solved_on, targets, options, memory, least_rows))
+        tasks = ((call, targets.rows(rows) if len(blocks) > 1 else targets) for rows in blocks)
+        joined = [Concatenation(len(blocks), options.float32) for _ in tolerances]
         with (
             progress_bar(options.verbose, n_targets, " targets") as advance,
-            run_tasks(_solve_on_one_thread, tasks, len(starts), options.n_jobs) as done,
+            run_tasks(_solve_on_one_thread, tasks, len(blocks), options.n_jobs) as done,
         ):
-            for start, solutions in zip(starts, done, strict=True):
+            for solutions in done:
                 for whole, solution in zip(joined, solutions, strict=True):
                     whole.append(solution)
-                advance(min(size, n_targets - start))
+                advance(len(solutions[0].error))
     return [whole.finish() for whole in joined]
 
 
@@ -118,9 +110,7 @@ def _solve_on_one_thread(*task: Any) -> list[Solution]:
         return solve_block(*task)
 
 
-def _block_size(
-    hull: Hull, targets: Targets, options: Options, memory: int, least_rows: int
-) -> int:
+def _block_size(hull: Hull, targets: Targets, options: Options, memory: int, fewest: int) -> int:
     """Return the number of targets in each block. `hull` is the one that they are solved on."""
     n_targets, budget = targets.X.shape[0], block_budget(memory)
     if uses_gram(hull, options, memory):
@@ -141,7 +131,7 @@ def _block_size(
         longest = int(np.diff(allowed.indptr).max()) if sparse.issparse(allowed) else n_atoms
         listed = longest + 1 if longest <= FEW_ALLOWED * n_atoms else n_atoms
         most = min(most, budget // (_MASK_BYTES * listed))
-    size = max(1, min(most, max(-(-n_targets // _LEAST_BLOCKS), least, least_rows)))
+    size = max(1, min(most, max(-(-n_targets // _LEAST_BLOCKS), least, fewest)))
     n_blocks = -(-n_targets // size)
     if n_blocks > 1:
         n_blocks += n_blocks % 2  # So that neither of two workers is left waiting.

@@ -16,15 +16,14 @@ from skcara._engine.problem import Targets
 from skcara._engine.reductions import Reduction
 from skcara._engine.result import Solution
 from skcara._hulls import Dictionary, Hull
-from skcara._numba.jit import compiled
+from skcara._numba import compiled
 from skcara._numba.simd import aligned_zeros, load, store, zeros
 from skcara._numba.vectors import dot, euclidean_norm, fill, urange
 from skcara._objectives import row_norms
-from skcara._solvers.block import Block
+from skcara._solvers import Block
 from skcara._typing import Array, Floats
+from skcara._validation import Options, is_finite
 from skcara._validation.arrays import as_floats, read_only
-from skcara._validation.nonfinite import is_finite
-from skcara._validation.options import Options
 
 # The basis is worth making for this many atoms at most, with this many features for each at least.
 _MOST_ATOMS, _FEATURES_PER_ATOM = 128, 8
@@ -86,7 +85,7 @@ class AtomSpan(Reduction):
         self.feature_scale = block.hull.scaling.feature_scale
         coordinates = np.empty((block.n_targets, hull.n_features))
         entries = as_floats(X.data), read_only(X.indices, np.int32), read_only(X.indptr, np.int64)
-        _project(*entries, self.feature_scale, self.vectors, np.zeros(X.shape[1]), coordinates)
+        _project(entries, self.feature_scale, self.vectors, np.zeros(X.shape[1]), coordinates)
         return replace(block, hull=hull, targets=as_floats(coordinates))
 
     def backward(self, solution: Solution) -> None:
@@ -103,16 +102,10 @@ class AtomSpan(Reduction):
 
 @compiled
 def _project(
-    data: Floats,
-    indices: Array,
-    indptr: Array,
-    feature_scale: Floats,
-    basis: Floats,
-    dense: Floats,
-    out: Floats,
+    rows: tuple[Array, ...], feature_scale: Floats, basis: Floats, dense: Floats, out: Floats
 ) -> None:
     """Write the coordinates of CSR rows, which may repeat an entry. `dense` is 0 between rows."""
-    k = basis.shape[1]
+    (data, indices, indptr), k = rows, basis.shape[1]
     for row in range(len(out)):
         coordinates, squared, entries = out[row], 0.0, urange(indptr[row], indptr[row + 1])
         for at in entries:

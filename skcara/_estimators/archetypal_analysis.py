@@ -19,39 +19,25 @@ from skcara._archetypes.sample import Sample
 from skcara._archetypes.seeding import STARTS
 from skcara._archetypes.selection import choose
 from skcara._archetypes.spread import is_wild_row
-from skcara._engine.problem import Problem, Targets
-from skcara._engine.result import errors
+from skcara._engine import Problem, Targets, errors
 from skcara._estimators.transformer import ConvexCoder
 from skcara._objectives import row_norms
 from skcara._result import Decomposition, table_of
-from skcara._runtime.memory import require_memory
+from skcara._runtime import require_memory
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation import nonfinite
-from skcara._validation.arrays import as_floats, check_matrix
-from skcara._validation.constraints import COUNT, FLAG, NON_NEGATIVE, Constraint, is_integer
+from skcara._validation import Options, as_floats, check_matrix, documented, nonfinite, warn
+from skcara._validation.constraints import COUNT, FLAG, NON_NEGATIVE, WHOLE, Constraint, are_counts
 from skcara._validation.containers import csr_class
-from skcara._validation.docs import documented
 from skcara._validation.labels import check_labels, feature_labels, row_names
 from skcara._validation.measured import check_sample_weight
-from skcara._validation.options import Options
 from skcara._validation.scales import warn_if_unscaled
-from skcara._validation.warning import warn
 
-_WHOLE = Constraint(lambda n: is_integer(n) and n >= 0, "an integer of at least 0")
 _NUMBER = Constraint(
-    lambda n: (
-        n == "auto"
-        if isinstance(n, str)
-        else COUNT.holds(n) or (np.ndim(n) == 1 and len(n) > 0 and all(map(COUNT.holds, n)))
-    ),
+    lambda n: n == "auto" if isinstance(n, str) else are_counts(n) or COUNT.holds(n),
     "an integer of at least 1, a sequence of such candidates, or 'auto'",
 )
 _START = Constraint(
-    lambda init: (
-        init in STARTS
-        if isinstance(init, str)
-        else hasattr(init, "shape") or isinstance(init, (list, tuple))
-    ),
+    lambda init: init in STARTS if isinstance(init, str) else np.ndim(init) > 0,
     "one of 'aa++', 'furthest_sum', or a matrix with a row for each archetype that is not fixed",
 )
 # About how many dense arrays of the data's shape a fit holds, if it is robust or has NaN.
@@ -191,9 +177,7 @@ class ArchetypalAnalysis(ConvexCoder):
     def fit(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> "ArchetypalAnalysis":
         """Learn the archetypes.
 
-        Parameters
-        ----------
-        {training_rows}
+        {takes_training_rows}
         {ignored_y}
         sample_weight : array-like of shape (n_samples,), default=None
             How much each row counts. A whole number is the same as repeating the row so often, and
@@ -201,18 +185,13 @@ class ArchetypalAnalysis(ConvexCoder):
 
         {returns_self}
         """
-        with self._afresh():
-            self._fit(X, sample_weight, warns=True)
-        return self
+        return self._afresh(self._fit, X, sample_weight, True)
 
     @documented
     def score(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the mean squared ℓ2 error. It favours more archetypes, on new rows too.
 
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The rows.
+        {takes_rows}
         {ignored_y}
         {sample_weight}
 
@@ -232,10 +211,7 @@ class ArchetypalAnalysis(ConvexCoder):
     def variance_explained(self, X: Matrix, sample_weight: Any = None) -> float:
         """Return the share of the variance of any rows that the archetypes explain.
 
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The training rows, or some that were held out.
+        {takes_rows}
         {sample_weight}
 
         Returns
@@ -266,7 +242,7 @@ class ArchetypalAnalysis(ConvexCoder):
 
     def _number(self, X: Matrix, weights: Floats, is_live: Array) -> int:
         """Return the number of archetypes. If it is chosen, keep the evidence as `selection_`."""
-        if is_integer(given := self.n_archetypes):
+        if COUNT.holds(given := self.n_archetypes):
             return int(given)
         if not isinstance(self.init, str):
             raise ValueError(
@@ -297,7 +273,7 @@ class ArchetypalAnalysis(ConvexCoder):
     def _wild_entries(self, rows: Floats) -> Array:
         """Return which entries of dense, checked rows lie beyond the cutoffs of a robust model."""
         problem = Problem(self._dictionary, Targets(rows), rows, None)
-        fits = self._decompose(problem, check_inputs=False).reconstruct()
+        fits = self._decompose(problem, checks=False).reconstruct()
         return np.abs(rows - fits) >= getattr(self, "cutoffs_", np.inf)
 
     def _fit(self, data: Matrix, sample_weight: Any, warns: bool) -> None:
@@ -338,11 +314,8 @@ class ArchetypalAnalysis(ConvexCoder):
             slips.check_mistyped(B, X, weights, self._row_names, labels)
         warn_if_unscaled(X, labels, weights)
         if not settled:
-            warn(
-                f"The loss was still falling after max_iter={self.max_iter} iterations. "
-                "Raise max_iter or tol.",
-                ConvergenceWarning,
-            )
+            found = f"The loss was still falling after max_iter={self.max_iter} iterations."
+            warn(f"{found} Raise max_iter or tol.", ConvergenceWarning)
 
     def _usable(self, X: Matrix, weights: Floats) -> tuple[Floats, Array]:
         """Return the weights, with 0 for rows that say nothing, and which features have data."""
@@ -350,10 +323,7 @@ class ArchetypalAnalysis(ConvexCoder):
         if not nonfinite.is_finite(X):
             weights = weights * (nonfinite.count(X, np.isnan)[0] < X.shape[1])
             if not weights.any():
-                raise ValueError(
-                    "X has no measured entry in any row of positive weight, so there is nothing "
-                    "to learn from."
-                )
+                raise ValueError("X has no measured entry in any row of positive weight.")
             is_live = nonfinite.count(X[weights > 0], np.isnan)[1] < np.count_nonzero(weights)
         if self.fit_scale:  # A row of zeros has no direction, and no loss.
             weights = weights * (nonfinite.count(X, lambda values: np.abs(values * 1.0) > 0)[0] > 0)
@@ -398,9 +368,9 @@ class ArchetypalAnalysis(ConvexCoder):
 
     def _check_parameters(self) -> None:
         _NUMBER.check("n_archetypes", self.n_archetypes)
-        for name in ("n_init", "max_iter"):
-            COUNT.check(name, getattr(self, name))
-        _WHOLE.check("max_no_improvement", self.max_no_improvement)
+        COUNT.check("n_init", self.n_init)
+        COUNT.check("max_iter", self.max_iter)
+        WHOLE.check("max_no_improvement", self.max_no_improvement)
         _START.check("init", self.init)
         NON_NEGATIVE.check("tol", self.tol)
         FLAG.check("sparse_output", self.sparse_output)
@@ -411,9 +381,6 @@ class ArchetypalAnalysis(ConvexCoder):
         fixed = {"p": 1 if self.robust else 2, "init": "nearest", "skips_vanishing_atoms": True}
         return Options.among(self._arguments(), **fixed | extra)
 
-    def _tolerance(self) -> float:
-        return 0.0
-
 
 def _refit(
     model: ArchetypalAnalysis, count: int, seed: int, rows: Matrix, seen: Floats, unseen: Floats
@@ -421,7 +388,7 @@ def _refit(
     """Do as `selection.Refit` says, on a clone, and without warnings about the input."""
     model = clone(model).set_params(n_archetypes=count, random_state=seed)
     model._fit(rows, seen, warns=False)
-    result = model._decompose(model._pose(rows), check_inputs=False)
+    result = model._decompose(model._pose(rows), checks=False)
     return result.weights.toarray(), model._explained(result, rows, unseen)
 
 
@@ -449,7 +416,7 @@ def _rms(lengths: Floats, weights: Floats) -> tuple[float, Floats]:
 
 
 def _checked_weights(sample_weight: Any, X: Matrix) -> Floats:
-    weights = check_sample_weight(1.0 if sample_weight is None else sample_weight, X)
+    weights = check_sample_weight(sample_weight, X)
     with np.errstate(over="ignore"):
         if np.isinf(weights.sum()):
             raise ValueError("The sum of sample_weight overflows. Divide it by its largest entry.")

@@ -1,8 +1,7 @@
 """The bases of the estimators: parameters, pickling, atoms, and checks of the rows."""
 
 import inspect
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,22 +11,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import metadata_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from skcara._engine import decompose
 from skcara._engine.neighbors import among_neighbors
 from skcara._engine.problem import Problem, Targets, check_init
-from skcara._engine.run import decompose
 from skcara._estimators.changes import Snapshot, are_identical, describe_changes, summarize
 from skcara._hulls import Dictionary
 from skcara._hulls.scaling import require_room
 from skcara._result import Decomposition
 from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation import check_finite, documented, warn
 from skcara._validation.arrays import check_matrix, check_targets
 from skcara._validation.containers import in_memory, is_table
-from skcara._validation.docs import documented
 from skcara._validation.labels import check_same_features, feature_labels, row_names
 from skcara._validation.measured import check_allowed, check_feature_weights, skipping_dead_features
-from skcara._validation.nonfinite import check_finite
 from skcara._validation.options import DECLARED, Options, check_options
-from skcara._validation.warning import warn
 
 _PICKLED = ("_atom_names", "_feature_labels", "_feature_weights", "_fitted_with")
 # These are rebuilt on the first call after unpickling.
@@ -56,21 +53,27 @@ class Estimator(BaseEstimator, _AutoRequest):
         defaults = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
         super().__setstate__(defaults | state)
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._arguments().get("nan_policy") == "omit"
+        return tags
+
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store the arguments of `__init__`."""
         for name, value in arguments.items():
             if name != "self":
                 setattr(self, name, value)
 
-    @contextmanager
-    def _afresh(self) -> Iterator[None]:
-        """Remove the results of an earlier fit, and those of this one if it fails."""
+    def _afresh(self, fit: Callable[..., None], *arguments: Any) -> Any:
+        """Remove the results of an earlier fit, and those of this one if it fails. Return self."""
         self._forget()
         try:
-            yield
+            fit(*arguments)
         except BaseException:
             self._forget()
             raise
+        return self
 
     def _forget(self) -> None:
         for name in list(vars(self)):
@@ -81,7 +84,7 @@ class Estimator(BaseEstimator, _AutoRequest):
 class AtomModel(Estimator):
     """An estimator that holds atoms, and decomposes targets on them.
 
-    `ArchetypalAnalysis` learns its atoms, and has its own `_options` and `_tolerance`. The others
+    `ArchetypalAnalysis` learns its atoms, has its own `_options`, and codes at eps=0. The others
     take theirs through `_take_atoms`, and have the options that `DECLARED` lists.
     """
 
@@ -104,18 +107,13 @@ class AtomModel(Estimator):
         options.check_eps(fitted["eps"])
         return options
 
-    def _tolerance(self) -> float:
-        return self.eps_
-
     @documented
     def decompose(
         self, X: Matrix, *, allowed: Matrix = None, certificate: bool = False, history: bool = False
     ) -> Decomposition:
         """Return the weights of each target with their error, lower bound and status.
 
-        Parameters
-        ----------
-        {targets}
+        {takes_targets}
         {options}
 
         Returns
@@ -125,12 +123,6 @@ class AtomModel(Estimator):
         """
         problem = self._pose(X, allowed)
         return problem.named(self._decompose(problem, certificate=certificate, history=history))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.input_tags.allow_nan = self.nan_policy == "omit"
-        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, self._atoms_attribute)
@@ -160,33 +152,28 @@ class AtomModel(Estimator):
             # The user replaced or edited them and may do so again, so nothing is kept.
             return self._prepare(check_matrix(atoms, self._atoms_attribute, finite=False))
         # How feature weights scale the atoms depends on p.
-        if prepared is None or (
-            prepared.feature_weights is not None and prepared.p != self._options().p
-        ):
+        is_weighted = prepared is not None and prepared.feature_weights is not None
+        if prepared is None or (is_weighted and prepared.p != self._options().p):
             self._prepared = prepared = self._prepare(atoms, accepted=True)
         return prepared
 
-    def _prepare(
-        self, atoms: Matrix, labelled: Matrix = None, accepted: bool = False
-    ) -> Dictionary:
+    def _prepare(self, atoms: Matrix, labelled: Any = None, accepted: bool = False) -> Dictionary:
         """Atoms that `fit` has `accepted` keep their NaN columns, whatever `nan_policy` is now."""
         policy = "omit" if accepted else self.nan_policy
         weights = skipping_dead_features(self._feature_weights, atoms, "atoms", policy, labelled)
         p = 2.0 if weights is None else self._options().p
         return Dictionary(atoms, feature_weights=weights, p=p, folds=True)
 
-    def _set_atoms(self, atoms: Matrix, labelled: Matrix = None, accepted: bool = False) -> None:
+    def _set_atoms(self, atoms: Matrix, labelled: Any = None) -> None:
         """Take `atoms` without a copy. `labelled` names their rows and columns in an error."""
-        self._prepared = self._prepare(atoms, labelled, accepted)
+        self._prepared = self._prepare(atoms, labelled)
         setattr(self, self._atoms_attribute, atoms)
         self._lock_atoms()
 
     def _lock_atoms(self) -> None:
         """Make the atoms read-only, since an edit would not reach the prepared copy."""
-        atoms = self._atoms
-        if type(atoms) is not np.ndarray and not (
-            sparse.issparse(atoms) and atoms.format == "csr" and atoms.has_canonical_format
-        ):
+        is_csr = sparse.issparse(atoms := self._atoms) and atoms.format == "csr"
+        if not (type(atoms) is np.ndarray or (is_csr and atoms.has_canonical_format)):
             self._locked = []  # The user set these, so each call checks and prepares them.
             return
         self._locked = _parts(atoms)
@@ -256,10 +243,9 @@ class AtomModel(Estimator):
         DECLARED["n_neighbors"].check("n_neighbors", self.n_neighbors)
         return among_neighbors(problem, self._options(), self.n_neighbors)
 
-    def _decompose(
-        self, problem: Problem, check_inputs: bool = True, **extra: Any
-    ) -> Decomposition:
-        return decompose(problem, self._options(**extra), [self._tolerance()], check_inputs)[0]
+    def _decompose(self, problem: Problem, checks: bool = True, **extra: Any) -> Decomposition:
+        eps = self.eps_ if "eps" in self._parameters else 0.0
+        return decompose(problem, self._options(**extra), [eps], checks)[0]
 
 
 def check_features(

@@ -17,24 +17,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skcara._engine import decompose, pose
 from skcara._engine.diagnostics import report
-from skcara._engine.problem import pose
 from skcara._engine.result import Solution
-from skcara._engine.run import decompose
 from skcara._estimators.ridge import solve_ridge
-from skcara._hulls import Dictionary
-from skcara._hulls.scaling import feature_scale_of
-from skcara._numba.jit import compiled
+from skcara._hulls import Dictionary, feature_scale_of
+from skcara._numba import compiled
 from skcara._objectives import row_norms
 from skcara._result import Decomposition
-from skcara._runtime.blas import single_threaded_blas
-from skcara._runtime.memory import can_spare
-from skcara._runtime.tasks import progress_bar, run_tasks
+from skcara._runtime import can_spare, progress_bar, run_tasks, single_threaded_blas
 from skcara._solvers.stopping import CONVERGED, EXACT, MAX_STEPS
 from skcara._typing import Floats, Ints, Matrix
-from skcara._validation.arrays import as_floats
+from skcara._validation import Options, as_floats
 from skcara._validation.bounds import Bounds
-from skcara._validation.options import Options
 
 # A coefficient this near to a bound is on it but for the solver's rounding.
 _ON_BOUND = 1e-13

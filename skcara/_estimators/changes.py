@@ -13,8 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._estimators.sources import atoms_of, is_estimator, is_frozen
-from skcara._validation.arrays import as_floats, check_matrix
-from skcara._validation.constraints import FLAG, is_real
+from skcara._validation import FLAG, as_floats, check_matrix, is_real
 
 # Every call compares this many entries of an array of atoms, or one row, to see an edit in place.
 _WATCHED_ENTRIES = 2**10
@@ -31,7 +30,7 @@ class Snapshot(NamedTuple):
     @staticmethod
     def of(model: Any) -> "Snapshot":
         objects, contents = [model.eps, model.relative, model.p], []
-        for value in model.feature_weights, _atoms_parameter(model):
+        for value in model.feature_weights, model.atoms if "atoms" in model._parameters else None:
             objects.append(value)
             if value is None:
                 continue
@@ -49,25 +48,20 @@ class Snapshot(NamedTuple):
         return self.contents == other.contents and are_identical(self.objects, other.objects)
 
 
-def _atoms_parameter(model: Any) -> Any:
-    return model.atoms if "atoms" in model._parameters else None
-
-
 def are_identical(first: list[Any], second: list[Any]) -> bool:
     return len(first) == len(second) and all(map(operator.is_, first, second))
 
 
 def summarize(model: Any) -> dict[str, Any]:
     """Return the parameters that `fit` consumes, with a checksum in place of each array."""
-    values = {name: getattr(model, name) for name in ("eps", "relative", "p", "feature_weights")}
-    values["atoms"] = atoms = _atoms_parameter(model)
-    if is_frozen(atoms):
+    names = "eps", "relative", "p", "feature_weights", "atoms"
+    values = {name: model._arguments().get(name) for name in names}
+    if is_frozen(atoms := values["atoms"]):
         with suppress(ValueError):  # It has no atoms, which the next fit will report.
             values["atoms"] = atoms_of(atoms)
     elif is_estimator(atoms) and hasattr(type(atoms), "get_params"):
-        for name, value in atoms.get_params().items():
-            if not name.endswith(("n_jobs", "verbose")):
-                values[f"atoms__{name}"] = value
+        own = atoms.get_params()
+        values |= {f"atoms__{at}": own[at] for at in own if not at.endswith(("n_jobs", "verbose"))}
     return {name: _summary(value) for name, value in values.items()}
 
 
@@ -77,10 +71,8 @@ def describe_changes(model: Any, fitted: dict[str, Any]) -> str | None:
     # A learner from another version of its library may have other parameters.
     changed = [name for name in fitted if name in now and now[name] != fitted[name]]
     found = []
-    if waiting := [name for name in changed if name != "p"]:
-        found.append(
-            f"{', '.join(waiting)} changed after fit, but this call still uses what fit was given."
-        )
+    if waiting := ", ".join(name for name in changed if name != "p"):
+        found.append(f"{waiting} changed after fit, but this call still uses what fit was given.")
     if "p" in changed and (fitted["eps"] == "auto" or fitted["relative"]) and model.eps_ > 0:
         found.append(
             f"p changed after fit. This call uses the new p, but eps_={model.eps_:.3g} is still a "
@@ -99,9 +91,8 @@ def _summary(value: Any) -> Any:
         return float(value) if value == value else "nan"
     if not is_estimator(value):
         with suppress(TypeError, ValueError):
-            return _checksum(
-                check_matrix(value, "value", finite=False, single_row=True, nan_policy="omit")
-            )
+            matrix = check_matrix(value, "value", finite=False, single_row=True, nan_policy="omit")
+            return _checksum(matrix)
     return getattr(value, "__name__", type(value).__name__)
 
 

@@ -6,17 +6,12 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.metadata_routing import WARN, MetadataRequest, get_routing_for_object
 
-from skcara._engine.problem import Problem, Targets
+from skcara._engine import Problem, Targets
 from skcara._estimators.sources import complete_rows, describe_mismatch, is_estimator, learn_atoms
 from skcara._estimators.transformer import ConvexCoder
 from skcara._typing import Matrix
-from skcara._validation import labels, nonfinite
-from skcara._validation.arrays import check_matrix
+from skcara._validation import Options, check_matrix, documented, in_memory, labels, nonfinite, warn
 from skcara._validation.constraints import FLAG, is_real
-from skcara._validation.containers import in_memory
-from skcara._validation.docs import documented
-from skcara._validation.options import Options
-from skcara._validation.warning import warn
 
 
 @documented
@@ -112,9 +107,7 @@ class SparseProjector(ConvexCoder):
 
         {returns_self}
         """
-        with self._afresh():
-            self._fit(in_memory(X), y, params)
-        return self
+        return self._afresh(self._fit, in_memory(X), y, params)
 
     @documented
     def fit_transform(self, X: Matrix, y: Any = None, **params: Any) -> Matrix:
@@ -123,10 +116,7 @@ class SparseProjector(ConvexCoder):
         With ``atoms=None`` each row is an atom and codes itself, with a warning, unless
         `leave_one_out` is set.
 
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The rows to fit on and to code.
+        {takes_training_rows}
         {passed_to_learner}
 
         Returns
@@ -139,8 +129,8 @@ class SparseProjector(ConvexCoder):
         if self.leave_one_out:
             return self._leave_one_out_weights(problem)
         # If `fit` has warned about the units, do not warn about them again.
-        has_warned = self._describe_mismatch(problem.targets.X) is not None
-        weights = self._weights(problem, check_inputs=not has_warned)
+        has_warned = self.atoms is not None and self._describe_mismatch(problem.targets.X)
+        weights = self._weights(problem, checks=not has_warned)
         if self.atoms is None:
             warn(
                 "With atoms=None each row is an atom and codes itself, so fit_transform gives an "
@@ -211,9 +201,8 @@ class SparseProjector(ConvexCoder):
             remedy = "For a domain, use the functions approximate and project."
             if is_real(source):
                 remedy = f"To learn that many atoms, pass atoms=ArchetypalAnalysis({source:g})."
-            raise ValueError(
-                f"atoms must be None, a matrix or an estimator; got atoms={source!r}. {remedy}"
-            )
+            wanted = "atoms must be None, a matrix or an estimator"
+            raise ValueError(f"{wanted}; got atoms={source!r}. {remedy}")
         atoms = check_matrix(source, "atoms", finite=False, nan_policy=self.nan_policy)
         learner = getattr(self, "atoms_estimator_", None)
         learned = getattr(learner, "feature_names_in_", None)
@@ -230,8 +219,6 @@ class SparseProjector(ConvexCoder):
         return atoms
 
     def _describe_mismatch(self, rows: Matrix) -> str | None:
-        if self.atoms is None:
-            return None
         learner = getattr(self, "atoms_estimator_", None)
         return describe_mismatch(self._atoms, learner, rows, self.fit_scale)
 

@@ -10,21 +10,16 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._engine.problem import Targets
-from skcara._engine.run import solve
+from skcara._engine import Targets, solve
 from skcara._estimators.base import Estimator, check_features
 from skcara._estimators.kernel_means import Kernel, Sample
 from skcara._hulls import Dictionary
 from skcara._objectives import row_norms
-from skcara._runtime.blas import single_threaded_blas
-from skcara._runtime.memory import require_memory, working_memory
+from skcara._result import import_pandas
+from skcara._runtime import require_memory, single_threaded_blas, working_memory
 from skcara._typing import Floats, Ints, Matrix
+from skcara._validation import Options, check_finite, check_sample_weight, documented, row_names
 from skcara._validation.constraints import COUNT, FLAG, NON_NEGATIVE, POSITIVE, one_of, word_or
-from skcara._validation.docs import documented
-from skcara._validation.labels import row_names
-from skcara._validation.measured import check_sample_weight
-from skcara._validation.nonfinite import check_finite
-from skcara._validation.options import Options
 from skcara._validation.scales import warn_if_unscaled
 from skcara._validation.warning import warn
 
@@ -94,16 +89,6 @@ class Coreset(Estimator):
     """
 
     _fitted_in_private = (*Estimator._fitted_in_private, "_atoms", "_atom_names")
-    max_atoms: Any
-    eps: float
-    kernel: Any
-    gamma: Any
-    p: float
-    equal_weights: bool
-    n_candidates: int
-    random_state: Any
-    n_jobs: int | None
-    verbose: bool | int
 
     def __init__(
         self,
@@ -135,18 +120,14 @@ class Coreset(Estimator):
 
         {returns_self}
         """
-        with self._afresh(), single_threaded_blas:
-            self._fit(X, sample_weight)
-        return self
+        with single_threaded_blas:
+            return self._afresh(self._fit, X, sample_weight)
 
     @documented
     def score(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the exact MMD between the summary and any rows, in quadratic time.
 
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The rows.
+        {takes_rows}
         {ignored_y}
         {sample_weight}
 
@@ -166,15 +147,9 @@ class Coreset(Estimator):
         pandas.DataFrame
             The columns are ``row``, which is its label or else its position, and ``weight``.
         """
-        import pandas as pd
-
         check_is_fitted(self)
+        pd = import_pandas("to_frame")
         return pd.DataFrame({"row": self._atom_names, "weight": self.weights_})
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
     def _fit(self, X: Matrix, sample_weight: Any) -> None:
         options = self._check_parameters()
@@ -256,10 +231,9 @@ class Coreset(Estimator):
     def _read(self, X: Matrix, sample_weight: Any, reset: bool) -> tuple[Matrix, Floats]:
         rows, labels = check_features(self, X, None, reset=reset)
         check_finite(rows, "X", None, X)
-        weights = check_sample_weight(1 if sample_weight is None else sample_weight, X)
         if reset:
             self._feature_labels = labels
-        return rows, weights
+        return rows, check_sample_weight(sample_weight, X)
 
     @property
     def _n_candidates(self) -> int:

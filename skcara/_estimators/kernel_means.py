@@ -10,10 +10,10 @@ from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import euclidean_distances, manhattan_distances
 
-from skcara._runtime.blas import single_threaded_blas
-from skcara._runtime.tasks import progress_bar, run_tasks
+from skcara._archetypes.sample import distinct_rows
+from skcara._runtime import progress_bar, run_tasks, single_threaded_blas
 from skcara._typing import Floats, Ints, Matrix
-from skcara._validation.arrays import as_floats
+from skcara._validation import as_floats, slices
 
 # The side of a tile, which should fit the cache.
 _TILE = 512
@@ -34,25 +34,15 @@ class Sample(NamedTuple):
 
     @classmethod
     def of_distinct(cls, X: Matrix, weights: Floats) -> "Sample":
-        """Merge equal rows, found by a 64-bit hash, into the first. Drop those without weight."""
-        salt = np.random.default_rng(0).integers(2**63, size=X.shape[1], dtype=np.uint64) * 2 + 1
-        at, keys = np.flatnonzero(weights), []
-        for part in np.array_split(at, min(len(at), X.size // 2**18 + 1)):
-            rows = sparse.csr_matrix(X[part], dtype=np.float64)
-            rows.sum_duplicates()
-            bits = (rows.data + 0.0).view(np.uint64)
-            bits = (bits ^ bits >> 32) * salt[rows.indices]
-            rows.data = bits ^ bits >> 29
-            keys.append(rows @ salt)
-        _, first, group = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
-        shares = np.bincount(group, weights[at] / weights.max())
-        return cls(X, at[first], shares / shares.sum())
+        """Merge equal rows into the first, and drop those without weight."""
+        at, mass, *_ = distinct_rows(X, weights / weights.max())
+        return cls(X, at, mass / mass.sum())
 
     def rows(self, part: slice | Ints = slice(None)) -> Matrix:
         return self.X[self.at[part]].astype(np.float64, copy=False)
 
     def mean(self) -> Floats:
-        parts = (slice(start, start + _TILE) for start in range(0, len(self.at), _TILE))
+        parts = slices(len(self.at), _TILE)
         return np.asarray(sum(self.weights[part] @ self.rows(part) for part in parts))
 
 
@@ -89,17 +79,12 @@ class Kernel(NamedTuple):
 
     def means(self, first: Sample, second: Sample, n_jobs: int | None, verbose: int) -> Floats:
         """Return the mean kernel between each row of `first` and the rows of `second`."""
-        tiles = [
-            [slice(start, start + _TILE) for start in range(0, len(each.at), _TILE)]
-            for each in (first, second)
-        ]
+        tiles = [slices(len(each.at), _TILE) for each in (first, second)]
         is_symmetric, count = first is second, len(tiles[0]) * len(tiles[1])
         count = (count + len(tiles[0])) // 2 if is_symmetric else count
         pairs = combinations_with_replacement(tiles[0], 2) if is_symmetric else product(*tiles)
-        tasks = (
-            (self, i, j, first.rows(i), second.rows(j), first.weights[i], second.weights[j])
-            for i, j in pairs
-        )
+        a, b = first.weights, second.weights
+        tasks = ((self, (i, j), first.rows(i), second.rows(j), a[i], b[j]) for i, j in pairs)
         means = np.zeros(len(first.at))
         with (
             single_threaded_blas,
@@ -141,8 +126,6 @@ class Kernel(NamedTuple):
         return left @ np.column_stack([-2 * right, np.ones(len(b)), b]).T
 
 
-def _sum_tile(
-    kernel: Kernel, i: slice, j: slice, A: Matrix, B: Matrix, a: Floats, b: Floats, _: object
-) -> tuple[slice, slice, Floats, Floats]:
+def _sum_tile(kernel: Kernel, at: Any, A: Matrix, B: Matrix, a: Floats, b: Floats, _: Any) -> Any:
     tile = kernel(A, B)
-    return i, j, tile @ b, a @ tile
+    return *at, tile @ b, a @ tile

@@ -1,6 +1,5 @@
 """The two predictors: training rows are the atoms, and the weights blend their `y`."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,11 +13,9 @@ from skcara._estimators.base import AtomModel
 from skcara._estimators.sources import complete_rows
 from skcara._result import Status
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation.docs import documented
-from skcara._validation.labels import row_names
+from skcara._validation import documented, row_names, warn
 from skcara._validation.measured import check_classes, check_values
 from skcara._validation.nonfinite import located
-from skcara._validation.warning import warn
 
 P = TypeVar("P", bound="_Predictor")
 
@@ -27,10 +24,6 @@ class _Predictor(AtomModel):
     """The options and the methods that both predictors share. Each has its own `_encode`."""
 
     _fitted_in_private = (*AtomModel._fitted_in_private, "_values", "_prior")
-    _values: Matrix
-    _prior: Floats
-    _encode: Callable[[Any, Matrix], Matrix]
-    fit_scale: bool
 
     def __init__(
         self,
@@ -55,29 +48,26 @@ class _Predictor(AtomModel):
     def fit(self: P, X: Matrix, y: Any) -> P:
         """Keep the training rows as atoms. No target is solved for yet.
 
-        Parameters
-        ----------
-        {training_rows}
+        {takes_training_rows}
         y : array-like of shape (n_samples,) or (n_samples, n_outputs)
             Their classes or, for the regressor, their values.
 
         {returns_self}
         """
-        with self._afresh():
-            rows = self._check_training_rows(X)
-            values = self._encode(y, X)
-            kept = complete_rows(rows, X, "serve as atoms")
-            self._take_rows(rows, X, kept)
-            self._values = values if kept is None else values[kept]
-            self._prior = np.asarray(values.mean(axis=0)).reshape(values.shape[1:])
-            if not self.fit_scale and (far := far_atoms(self._dictionary)).any():
-                warn(
-                    "X is thousands of times farther from its median than is typical in "
-                    f"{located(far, 'row', self._atom_names)}. The solver's tolerance grows with "
-                    "the farthest row, so all predictions may lose accuracy. Correct or drop such "
-                    "rows, or compress the long tail, for example with a logarithm."
-                )
-        return self
+        return self._afresh(self._fit, X, y)
+
+    def _fit(self, X: Matrix, y: Any) -> None:
+        rows, values = self._check_training_rows(X), self._encode(y, X)
+        self._take_rows(rows, X, kept := complete_rows(rows, X, "serve as atoms"))
+        self._values = values if kept is None else values[kept]
+        self._prior = np.asarray(values.mean(axis=0)).reshape(values.shape[1:])
+        if not self.fit_scale and (far := far_atoms(self._dictionary)).any():
+            warn(
+                "X is thousands of times farther from its median than is typical in "
+                f"{located(far, 'row', self._atom_names)}. The solver's tolerance grows with the "
+                "farthest row, so all predictions may lose accuracy. Correct or drop such rows, or "
+                "compress the long tail, for example with a logarithm."
+            )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -87,7 +77,7 @@ class _Predictor(AtomModel):
     def _blend(self, X: Matrix, prior: str) -> Floats:
         """Return the weights times the values. `prior` names what a target with no data gets."""
         # Targets that are all zero under a free scale are covered by the warning below.
-        result = self._decompose(self._pose(X), check_inputs=not self.fit_scale)
+        result = self._decompose(self._pose(X), checks=not self.fit_scale)
         blend = result.weights @ self._values
         blend = blend.toarray() if sparse.issparse(blend) else blend
         empty, nothing = result.status == Status.NO_DATA, "no data"
@@ -134,9 +124,7 @@ class SparseConvexClassifier(ClassifierMixin, _Predictor):
     def predict_proba(self, X: Matrix) -> Any:
         """Return the weights of each target, summed by class.
 
-        Parameters
-        ----------
-        {targets}
+        {takes_targets}
 
         Returns
         -------
@@ -156,9 +144,7 @@ class SparseConvexClassifier(ClassifierMixin, _Predictor):
     def predict(self, X: Matrix) -> Array:
         """Return the class with the most weight.
 
-        Parameters
-        ----------
-        {targets}
+        {takes_targets}
 
         Returns
         -------
@@ -216,9 +202,7 @@ class SparseConvexRegressor(RegressorMixin, _Predictor):
     def predict(self, X: Matrix) -> Floats:
         """Return the weights of each target times `y`.
 
-        Parameters
-        ----------
-        {targets}
+        {takes_targets}
 
         Returns
         -------

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import lapack
 
-from skcara._numba.jit import compiled
+from skcara._numba import compiled
 from skcara._typing import Floats
 from skcara._validation.bounds import Bounds
 

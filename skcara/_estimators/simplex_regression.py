@@ -1,6 +1,7 @@
 """Regression as a projection: the columns of X are the atoms, and y is the target."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,14 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
+from skcara._engine import decompose, pose
 from skcara._engine.diagnostics import check_response
-from skcara._engine.problem import pose
-from skcara._engine.run import decompose
 from skcara._estimators.base import Estimator, check_features
 from skcara._estimators.bounded_simplex import Regression
-from skcara._runtime.memory import require_memory
+from skcara._runtime import require_memory
 from skcara._typing import Floats, Matrix
-from skcara._validation import nonfinite
+from skcara._validation import NON_NEGATIVE, as_floats, documented, nonfinite
 from skcara._validation.bounds import Bounds, check_bounds
-from skcara._validation.constraints import NON_NEGATIVE
-from skcara._validation.docs import documented
 from skcara._validation.labels import column_names
 from skcara._validation.measured import check_sample_weight, check_values
 from skcara._validation.options import Options, check_options
@@ -86,12 +84,6 @@ class SimplexRegression(RegressorMixin, Estimator):
     array([0.6, 0.4, 0. ])
     """
 
-    eps: float | str
-    fit_intercept: bool
-    nan_policy: str
-    bounds: Any
-    alpha: float
-
     def __init__(
         self,
         *,
@@ -126,9 +118,7 @@ class SimplexRegression(RegressorMixin, Estimator):
 
         {returns_self}
         """
-        with self._afresh():
-            self._fit(X, y, sample_weight)
-        return self
+        return self._afresh(self._fit, X, y, sample_weight)
 
     def predict(self, X: Matrix) -> Floats:
         """Return ``X @ coef_.T + intercept_``.
@@ -147,8 +137,7 @@ class SimplexRegression(RegressorMixin, Estimator):
         rows, _ = check_features(self, X, self.nan_policy, reset=False)
         nonfinite.check_finite(rows, "X", self.nan_policy, X)
         # A sparse product skips the columns with no weight, and so their missing values.
-        blend = sparse.csr_matrix(np.atleast_2d(self.coef_)) @ rows.T
-        blend = (blend.toarray() if sparse.issparse(blend) else blend).T + self.intercept_
+        blend = as_floats(sparse.csr_matrix(np.atleast_2d(self.coef_)) @ rows.T).T + self.intercept_
         return blend[:, 0] if np.ndim(self.coef_) == 1 else blend
 
     @documented
@@ -170,7 +159,7 @@ class SimplexRegression(RegressorMixin, Estimator):
         """
         predicted = self.predict(X)
         values = check_values(y, X, self, self.nan_policy)
-        weights = check_sample_weight(1 if sample_weight is None else sample_weight, X)
+        weights = check_sample_weight(sample_weight, X)
         values, predicted = np.atleast_2d(values.T, predicted.T)
         if len(values) != len(predicted):
             raise ValueError(f"y has {len(values)} outputs, but {len(predicted)} were fitted.")
@@ -183,8 +172,7 @@ class SimplexRegression(RegressorMixin, Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.target_tags.multi_output = True
-        tags.input_tags.allow_nan = self.nan_policy == "omit"
+        tags.target_tags.multi_output = True
         return tags
 
     def _fit(self, X: Matrix, y: Any, sample_weight: Any) -> None:
@@ -221,9 +209,8 @@ class SimplexRegression(RegressorMixin, Estimator):
             # No other combination is nearer to y by more than the columns' diameter.
             distance = regression.errors(result.weights.toarray(), options.p) - 2 * radius
         check_response(problem, distance, options.p)
-        names = column_names(X)
+        names, coef = column_names(X), result.weights.toarray()
         self.decomposition_ = replace(result, atom_names=names, target_names=column_names(y))
-        coef = result.weights.toarray()
         intercept = target_means - coef @ atom_means if self.fit_intercept else np.zeros(len(coef))
         alone = values.ndim == 1
         self.coef_ = coef[0] if alone else coef
@@ -247,17 +234,14 @@ class SimplexRegression(RegressorMixin, Estimator):
 
     def _check_bounds(self, n_columns: int, options: Options) -> Bounds | None:
         bounds = check_bounds(self.bounds, n_columns, self._feature_labels)
-        for option, is_set in (
-            ("max_atoms", options.max_atoms),
-            ("refine", options.refine),
-            ("ties='nearest'", options.ties == "nearest" and not self.alpha),
-        ):
-            if is_set and bounds is not None:
-                raise ValueError(
-                    f"{option} cannot be combined with bounds, under which the solver adds whole "
-                    "blends and not single columns. Choose the columns without bounds first, and "
-                    "fit those with bounds. For unique coefficients, set alpha."
-                )
+        is_used = options.max_atoms, options.refine, options.ties == "nearest" and not self.alpha
+        if bounds is not None and any(is_used):
+            option = next(compress(("max_atoms", "refine", "ties='nearest'"), is_used))
+            raise ValueError(
+                f"{option} cannot be combined with bounds, under which the solver adds whole "
+                "blends and not single columns. Choose the columns without bounds first, and fit "
+                "those with bounds. For unique coefficients, set alpha."
+            )
         return bounds
 
 
@@ -273,9 +257,7 @@ def _without_incomplete(atoms: Matrix, weights: Floats | None) -> tuple[Matrix, 
     return atoms, weights
 
 
-def _centred(
-    atoms: Matrix, targets: Floats, weights: Floats | None
-) -> tuple[Floats, Floats, Floats]:
+def _centred(atoms: Matrix, targets: Floats, weights: Floats | None) -> tuple[Floats, ...]:
     """Return the atoms less their means, those means, and the targets', over the rows in use."""
     used = ~np.isnan(targets) * (1.0 if weights is None else weights)
     if (used != used[0]).any() or not used.any():

@@ -14,11 +14,10 @@ from sklearn.utils.validation import check_memory
 from skcara._engine.diagnostics import are_directions, missed_a_scaler
 from skcara._runtime.replay import record_warnings, replay_warnings
 from skcara._typing import Ints, Matrix
-from skcara._validation import nonfinite
+from skcara._validation import nonfinite, warn
 from skcara._validation.arrays import as_floats, shape_of
 from skcara._validation.containers import in_memory, is_table, values_of
 from skcara._validation.labels import feature_labels, is_tabular, row_names
-from skcara._validation.warning import warn
 
 _ATOM_ATTRIBUTES = ("archetypes_", "cluster_centers_", "components_")
 # Models of rows as non-negative sums of components, in which a component's length is arbitrary.
@@ -81,7 +80,8 @@ def learn_atoms(
     # Other libraries would ignore a mask, and fail on sparse columns of different types.
     if np.ma.isMaskedArray(X) or (sparse.issparse(rows) and is_table(X) and len({*X.dtypes}) > 1):
         X = rows
-    if not (nonfinite.is_finite(rows) or _takes_missing_values(learner)):
+    has_tags = hasattr(learner, "__sklearn_tags__")
+    if not (nonfinite.is_finite(rows) or (has_tags and get_tags(learner).input_tags.allow_nan)):
         if (kept := complete_rows(rows, X, "learn the atoms", learner)) is not None:
             y = _select(y, kept, rows)
             params = {name: _select(value, kept, rows) for name, value in params.items()}
@@ -93,10 +93,9 @@ def learn_atoms(
         fitted = clone(learner).fit(X, y, **params)
     else:
         fitted = _cached_fit(clone(learner), rows, X, y, params, memory)
-    atoms = atoms_of(fitted)
-    return fitted, atoms if is_live is None else nonfinite.with_dead_features(
-        as_floats(atoms), is_live
-    )
+    if is_live is None:
+        return fitted, atoms_of(fitted)
+    return fitted, nonfinite.with_dead_features(as_floats(atoms_of(fitted)), is_live)
 
 
 def describe_mismatch(atoms: Matrix, learner: Any, rows: Matrix, fit_scale: bool) -> str | None:
@@ -104,10 +103,9 @@ def describe_mismatch(atoms: Matrix, learner: Any, rows: Matrix, fit_scale: bool
     model = learner.estimator if is_frozen(learner) else learner
     name, has_components = type(model).__name__, hasattr(model, "components_")
     is_centred = has_components and hasattr(model, "mean_")
-    if not fit_scale and (
-        any(kind.__name__ in _FREE_SCALE for kind in type(model).__mro__)
-        or (getattr(model, "fit_scale", False) and are_directions(atoms, rows))
-    ):
+    is_free = any(kind.__name__ in _FREE_SCALE for kind in type(model).__mro__)
+    is_free = is_free or (getattr(model, "fit_scale", False) and are_directions(atoms, rows))
+    if is_free and not fit_scale:
         return (
             f"The atoms that {name} learns have an arbitrary length, so their hull does not follow "
             "the data and the weights say little. Set fit_scale=True on the coder, which fits "
@@ -128,9 +126,7 @@ def describe_mismatch(atoms: Matrix, learner: Any, rows: Matrix, fit_scale: bool
     return None
 
 
-def _cached_fit(
-    learner: Any, rows: Matrix, X: Matrix, y: Any, params: dict[str, Any], memory: Any
-) -> Any:
+def _cached_fit(learner: Any, rows: Matrix, X: Matrix, y: Any, params: Any, memory: Any) -> Any:
     """Fit the learner or load that fit, and give its warnings in either case."""
 
     # For a function that it has met before, joblib leaves a new folder without the record of its
@@ -139,9 +135,7 @@ def _cached_fit(
         return record_warnings(lambda: learner.fit(X, y, **params))
 
     data = type(X).__name__, _contents(rows), feature_labels(X), row_names(X)
-    versions = [
-        getattr(sys.modules.get(name), "__version__", None) for name in ("skcara", "sklearn")
-    ]
+    versions = [sys.modules[name].__version__ for name in ("skcara", "sklearn")]
     key = versions, data, _contents(y), {name: _contents(value) for name, value in params.items()}
     memory = check_memory(os.fspath(memory) if isinstance(memory, os.PathLike) else memory)
     fitted, caught = memory.cache(fit)(learner, key)
@@ -159,10 +153,6 @@ def _contents(value: Any) -> Any:
     if hasattr(type(value), "__array__"):  # It may only refer to a file, as xarray's and h5py's do.
         return np.asarray(values_of(value)), feature_labels(value), row_names(value)
     return value
-
-
-def _takes_missing_values(estimator: Any) -> bool:
-    return hasattr(estimator, "__sklearn_tags__") and get_tags(estimator).input_tags.allow_nan
 
 
 def _select(value: Any, kept: Ints, rows: Matrix) -> Any:

@@ -8,31 +8,24 @@ from sklearn import get_config
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._engine.problem import Problem
-from skcara._engine.result import errors
+from skcara._engine import Problem, errors
 from skcara._estimators.base import AtomModel
-from skcara._runtime.memory import require_memory
+from skcara._runtime import require_memory
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation.arrays import check_matrix
-from skcara._validation.constraints import FLAG
+from skcara._validation import FLAG, check_matrix, check_sample_weight, documented
 from skcara._validation.labels import check_same_atoms, feature_labels
-from skcara._validation.measured import check_sample_weight
 
 
 class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
     """The methods that the two coders and `ArchetypalAnalysis` share once they have atoms."""
 
-    sparse_output: bool
-
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
+    @documented
     def transform(self, X: Matrix) -> Matrix:
         """Return the convex weights of each target.
 
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
+        {takes_targets}
 
         Returns
         -------
@@ -61,22 +54,17 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
             names = self.get_feature_names_out()
             # The user may have renamed atoms that were only numbered.
             check_same_atoms(W, "W", names if set(names) == set(labels) else self._atom_names)
-        W = check_matrix(W, "W")
-        if W.shape[1] != self._n_features_out:
-            raise ValueError(
-                f"W has {W.shape[1]} columns, but there are {self._n_features_out} atoms."
-            )
+        W, count = check_matrix(W, "W"), self._n_features_out
+        if W.shape[1] != count:
+            raise ValueError(f"W has {W.shape[1]} columns, but there are {count} atoms.")
         return W @ self._atoms
 
+    @documented
     def score(self, X: Matrix, y: Any = None, sample_weight: Any = None) -> float:
         """Return minus the mean squared ℓ2 error, whatever `p` is, so that scores compare.
 
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
-        y : None
-            Ignored.
+        {takes_targets}
+        {ignored_y}
         sample_weight : array-like of shape (n_targets,), default=None
             How much each target counts. Metadata routing passes it by default.
 
@@ -92,13 +80,11 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
         squared = errors(result, problem.targets.X, 2.0, self._feature_weights) ** 2
         return -mean_over_targets(squared, sample_weight, X)
 
+    @documented
     def score_samples(self, X: Matrix) -> Floats:
         """Return minus the ℓp error of each target.
 
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_targets, n_features)
-            The targets.
+        {takes_targets}
 
         Returns
         -------
@@ -128,10 +114,8 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
             present = list(range(count) if self._atom_names is None else self._atom_names)
             if unknown := [key for key in names if key not in [*present, *range(count)]]:
                 raise ValueError(f"names has the key {unknown[0]!r}, which is none of {present}.")
-            by_position = {} if all(key in present for key in names) else names
-            names = [
-                names.get(old, by_position.get(at, str(old))) for at, old in enumerate(present)
-            ]
+            placed = {} if all(key in present for key in names) else names
+            names = [names.get(old, placed.get(at, str(old))) for at, old in enumerate(present)]
         names = [] if isinstance(names, (str, set)) or not np.iterable(names) else list(names)
         are_text = all(isinstance(name, str) and name != "all" for name in names)
         if not (are_text and len(names) == len(set(names)) == count):
@@ -172,10 +156,10 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
     def _n_features_out(self) -> int:
         return self._atoms.shape[0]
 
-    def _weights(self, problem: Problem, check_inputs: bool = True) -> Matrix:
+    def _weights(self, problem: Problem, checks: bool = True) -> Matrix:
         X = problem.targets.X
         self._check_output(X.shape[0])
-        weights = self._decompose(problem, check_inputs, float32=X.dtype.type is np.float32).weights
+        weights = self._decompose(problem, checks, float32=X.dtype.type is np.float32).weights
         return weights if self.sparse_output else weights.toarray()
 
     def _check_output(self, n_targets: int) -> None:
@@ -190,19 +174,13 @@ class ConvexCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, AtomModel):
                 "set_output(transform='default')."
             )
         if not self.sparse_output:
-            require_memory(
-                8 * n_targets * self._n_features_out,
-                f"Dense weights for {n_targets:,} targets and {self._n_features_out:,} atoms",
-                "Set sparse_output=True.",
-            )
+            what = f"Dense weights for {n_targets:,} targets and {self._n_features_out:,} atoms"
+            require_memory(8 * n_targets * self._n_features_out, what, "Set sparse_output=True.")
 
 
 def mean_over_targets(values: Floats, sample_weight: Any, X: Matrix) -> float:
     """Return the weighted mean of a value for each row of `X`. NaN marks a row with no data."""
-    weights = np.ones(len(values))
-    if sample_weight is not None:
-        weights = check_sample_weight(sample_weight, X)
-    counted = ~np.isnan(values) & (weights > 0)
-    if not counted.any():
+    weights = check_sample_weight(sample_weight, X)
+    if not (counted := ~np.isnan(values) & (weights > 0)).any():
         return np.nan
     return float(np.average(values[counted], weights=weights[counted] / weights.max()))

@@ -12,11 +12,9 @@ from skcara._hulls.folding import Folding
 from skcara._hulls.oracle import OracleHull
 from skcara._hulls.per_target import PerTarget
 from skcara._hulls.pricing import Pricing
-from skcara._hulls.scaling import Scaling
+from skcara._hulls.scaling import Scaling, feature_scale_of
 from skcara._numba.atoms import StoredAtoms
 from skcara._typing import Array, Floats, Ints, Matrix
-
-__all__ = ["Dictionary", "Hull", "OracleHull"]
 
 
 class Hull(Protocol):

@@ -11,32 +11,27 @@ from scipy import sparse
 from skcara._hulls import pricing, scaling
 from skcara._hulls.folding import Folding
 from skcara._hulls.per_target import FEW_ALLOWED, PerTarget
-from skcara._hulls.pricing import SHORTLIST, Leaders, Pricing
+from skcara._hulls.pricing import SHORTLIST, Leaders, Pricing, Tile
 from skcara._hulls.radii import sparse_radius, weighted_radii
 from skcara._hulls.scaling import feature_scale_of, require_room, scale_dense, scale_sparse
 from skcara._numba.atoms import DenseAtoms, SparseAtoms, StoredAtoms
-from skcara._runtime.memory import can_spare
+from skcara._runtime import can_spare
 from skcara._runtime.tasks import reduce_cached
 from skcara._typing import Array, Floats, Ints, Matrix, lazy
-from skcara._validation.arrays import as_floats
+from skcara._validation import as_floats
 
 # Scores are made for this many atoms at a time, so that they are scanned while still in cache.
 TILE = 16 * SHORTLIST
-
 # A matrix product starts by copying the atoms. For this few rows, a product for each is faster.
 _FEW_ROWS = 6
-
 # With this many entries, a pass over all atoms costs more than many steps on a shortlist.
 _LARGE = 2**19
-
 # This many atoms always get a Gram matrix if it fits, and more than the second never do.
 _GRAM_ATOMS, _MOST_GRAM_ATOMS = 2048, 4096
 # Enough rows for a matrix product to run at full speed, and for Python's share to be small.
 _ORACLE_ROWS = 256
-
 # The exact diameter compares all pairs of atoms. It is computed up to this many operations.
 _DIAMETER_WORK = 2**27
-
 # Float32 columns are read many times for each target, so they are used only if they fit the cache.
 _CACHED_ENTRIES = 2**19
 # From farther away than this, in scaled units, float32 finds all atoms about equally near.
@@ -74,11 +69,9 @@ class Dictionary:
         feature_scale = None if feature_weights is None else feature_scale_of(feature_weights, p)
         prepare = scale_sparse if self.is_sparse else scale_dense
         self.scaling, self.rows, self.mean, self.squared_norms = prepare(V, feature_scale)
-        self.atoms: StoredAtoms = (
-            SparseAtoms(self.rows.data, self.rows.indices, self.rows.indptr.astype(np.int64))
-            if self.is_sparse
-            else DenseAtoms(self.rows)
-        )
+        self.atoms: StoredAtoms = DenseAtoms(rows := self.rows)
+        if self.is_sparse:
+            self.atoms = SparseAtoms(rows.data, rows.indices, rows.indptr.astype(np.int64))
         self.largest_face = min(self.n_atoms, self.n_features + 1)
         self.is_large = self.n_atoms * self.n_features >= _LARGE and self.n_atoms >= 16 * SHORTLIST
         # With far more atoms than features, a float32 product prices them faster than Gram rows do.
@@ -203,11 +196,9 @@ class Dictionary:
         if self.n_atoms**2 * self.n_features > _DIAMETER_WORK:
             return 2 * self.radius(p)
         if p not in self._diameters:
-            self._diameters[p] = self.scaling.unit * max(
-                self._farthest(atom, self.dense_rows(np.array([atom]))[0], p)
-                for atom in range(self.n_atoms)
-            )
-        return self._diameters[p]
+            atoms = (self.dense_rows(np.array([atom]))[0] for atom in range(self.n_atoms))
+            self._diameters[p] = max(self._farthest(at, atom, p) for at, atom in enumerate(atoms))
+        return self.scaling.unit * self._diameters[p]
 
     def dense_rows(self, atoms: Ints) -> Floats:
         return self.rows[atoms].toarray() if self.is_sparse else self.rows[atoms]
@@ -235,15 +226,15 @@ class Dictionary:
             directions = per_target.apply(directions)
             lengths = _lengths(directions)
         if mask is not None and mask.allows:
-            lists = mask.extents, mask.atoms, np.empty(self.n_atoms)
-            pricing.lowest_listed(self.atoms, directions, ties, *lists, leaders.atom)
+            scores = np.empty(self.n_atoms)
+            pricing.lowest_listed(self.atoms, directions, ties, mask, scores, leaders.atom)
             return Pricing(leaders.atom, np.empty((count, 0), np.int64))
         shortlists = np.full((count, SHORTLIST * self.is_large), -1, np.int32)
-        found = leaders, shortlists, np.full(shortlists.shape, np.inf, np.float32)
+        held = shortlists, np.full(shortlists.shape, np.inf, np.float32)
         for first, tile in self._tiles(directions, lengths):
             per_target.forbid(tile, np.nan, first)
-            scores = first, tile, self._margin
-            pricing.offer_scores(self.atoms, directions, lengths, ties, *scores, *found)
+            asked, rough = (directions, lengths, ties), (first, tile, self._margin)
+            pricing.offer_scores(self.atoms, asked, rough, leaders, held)
         if mask is not None:
             # A target with few allowed atoms gets no shortlist, as in the branch above, so that
             # its answer does not depend on the other rows.
@@ -256,12 +247,10 @@ class Dictionary:
         atoms = per_target.view(self.atoms)
         for first, tile, bounds in self._rough_distances(points, p, per_target):
             per_target.forbid(tile, np.nan, first)
-            pricing.offer_distances(atoms, points, p, first, tile, bounds, leaders, scratch)
+            pricing.offer_distances(atoms, points, p, (first, tile, bounds), leaders, scratch)
         return leaders.atom
 
-    def _rough_distances(
-        self, points: Floats, p: float, per_target: PerTarget
-    ) -> Iterator[tuple[int, Array, Floats]]:
+    def _rough_distances(self, points: Floats, p: float, per_target: PerTarget) -> Iterator[Tile]:
         """Yield tiles that rule out far atoms, with their bounds, for `offer_distances`."""
         bounds = np.zeros((len(points), 3))
         # At p = 1 and ∞, distances in ℓ2 would rule out few atoms.

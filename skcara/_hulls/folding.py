@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls.scaling import feature_scale_of
-from skcara._runtime.memory import require_memory
+from skcara._runtime import require_memory
 from skcara._typing import Array, Floats, Ints, Matrix
 
 # Folding fewer features than this, or under half of them, saves less than it costs.
@@ -43,9 +43,8 @@ class Folding:
         n_features = V.shape[1]
         if not sparse.issparse(V) or n_features <= _LEAST_UNUSED:
             return None
-        require_memory(
-            5 * n_features, f"A table of {n_features:,} features", "Hash them into fewer."
-        )
+        what = f"A table of {n_features:,} features"
+        require_memory(5 * n_features, what, "Hash them into fewer.")
         is_used = np.zeros(n_features, bool)
         is_used[V.indices] = True
         if n_features - np.count_nonzero(is_used) < max(_LEAST_UNUSED, n_features // 2):
@@ -88,8 +87,7 @@ class Folding:
         if sparse.issparse(X):
             X = X.astype(np.float64)
             X.sum_duplicates()
-            rows = np.repeat(np.arange(X.shape[0]), np.diff(X.indptr))
-            entries = _Entries(rows, X.indices, X.data)
+            entries = _Entries(np.arange(X.shape[0]).repeat(np.diff(X.indptr)), X.indices, X.data)
         else:
             rows, columns = X.nonzero()
             entries = _Entries(rows, columns, np.asarray(X[rows, columns], np.float64))
@@ -108,6 +106,5 @@ class Folding:
         return largest * sums ** (1 / p) * (sums > 0), slopes * np.sign(values) * feature_scale
 
     def _feature_scale(self, columns: Ints, p: float) -> Floats:
-        if self.weights is None:
-            return np.ones(len(columns))
-        return feature_scale_of(self.weights[columns], p)
+        weights = np.ones(len(columns)) if self.weights is None else self.weights[columns]
+        return feature_scale_of(weights, p)

@@ -15,10 +15,9 @@ from skcara._hulls.pricing import Pricing
 from skcara._hulls.scaling import feature_scale_of
 from skcara._numba.atoms import DenseAtoms
 from skcara._objectives import row_norms
-from skcara._runtime.memory import require_memory
+from skcara._runtime import require_memory
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.constraints import NON_NEGATIVE
-from skcara._validation.options import Options
+from skcara._validation import NON_NEGATIVE, Options
 
 # The vertices in this many fixed directions, and their opposites, set the origin and the unit.
 _N_PROBES = 8
@@ -37,12 +36,9 @@ class OracleHull:
     folding: Folding | None = None
     columns32 = duplicates = None
 
-    def __init__(
-        self, domain: Any, n_features: int, feature_weights: Matrix = None, p: float = 2.0
-    ) -> None:
+    def __init__(self, domain: Any, n_features: int, feature_weights: Matrix, p: float) -> None:
         expected = getattr(domain, "n_features", n_features)
-        self.domain, self.n_features = domain, n_features
-        self._name = type(domain).__name__
+        self.domain, self.n_features, self._name = domain, n_features, type(domain).__name__
         if expected != n_features:
             raise ValueError(
                 f"X has {n_features} features, but this {self._name} has {expected}. "
@@ -121,9 +117,8 @@ class OracleHull:
         NON_NEGATIVE.check(f"{self._name}.diameter({p:g})", diameter)
         if self._feature_scale is None:
             return float(diameter)
-        return (
-            float(diameter) * self._probes.radius(p) / (Dictionary(self._probed).radius(p) or 1.0)
-        )
+        plain_radius = Dictionary(self._probed).radius(p) or 1.0
+        return float(diameter) * self._probes.radius(p) / plain_radius
 
     def check_supports(self, options: Options, has_mask: bool, has_start: bool) -> None:
         """Refuse an option that needs a dictionary, or an operation which the domain lacks."""
@@ -140,22 +135,17 @@ class OracleHull:
                     "have. Leave it at its default, or pass the vertices as a matrix."
                 )
         solver = options.solver
-        if solver == "nep" and not self._has_nearest:
-            missing = "nearest_vertex(points)"
-        elif solver == "hcgs" and not self._offers("diameter", 2.0):
-            missing = "diameter(p)"
-        else:
-            return
-        raise ValueError(
-            f"solver={solver!r} needs the domain's {missing}, which this {self._name} does not "
-            "offer. The solvers 'fcfw', 'fw', 'afw' and 'pfw' need only its oracle."
-        )
+        lacks_diameter = solver == "hcgs" and not self._offers("diameter", 2.0)
+        if lacks_diameter or (solver == "nep" and not self._has_nearest):
+            missing = "diameter(p)" if lacks_diameter else "nearest_vertex(points)"
+            raise ValueError(
+                f"solver={solver!r} needs the domain's {missing}, which this {self._name} does "
+                "not offer. The solvers 'fcfw', 'fw', 'afw' and 'pfw' need only its oracle."
+            )
 
     def lowest(self, directions: Floats, per_target: PerTarget) -> Pricing:
-        directions = per_target.apply(directions) * (
-            1.0 if self._feature_scale is None else self._feature_scale
-        )
-        best = self._number(self._ask("oracle", directions))
+        shared = 1.0 if self._feature_scale is None else self._feature_scale
+        best = self._number(self._ask("oracle", per_target.apply(directions) * shared))
         return Pricing(best, np.empty((len(best), 0), np.int64))
 
     def nearest(self, points: Floats, p: float, per_target: PerTarget) -> Ints:
@@ -180,13 +170,11 @@ class OracleHull:
         self._rows = np.empty((0, self.n_features))
 
     def _offers(self, method: str, argument: Any) -> bool:
-        if getattr(self.domain, method, None) is None:
-            return False
-        try:
-            getattr(self.domain, method)(argument)
-        except NotImplementedError:
-            return False
-        return True
+        with contextlib.suppress(NotImplementedError):
+            if (function := getattr(self.domain, method, None)) is not None:
+                function(argument)
+                return True
+        return False
 
     def _ask(self, method: str, rows: Floats) -> Floats:
         """Call one of the domain's methods, and check that it returned a vertex for each row."""
@@ -211,11 +199,9 @@ class OracleHull:
         numbers = self._numbers
         atoms = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in vertices])
         if len(numbers) > len(self._rows):
-            require_memory(
-                32 * len(numbers) * self.n_features,
-                f"The {len(numbers):,} vertices found so far",
-                "Raise eps, or set max_atoms or max_steps.",
-            )
+            what = f"The {len(numbers):,} vertices found so far"
+            remedy = "Raise eps, or set max_atoms or max_steps."
+            require_memory(32 * len(numbers) * self.n_features, what, remedy)
             grown = np.empty((2 * len(numbers), self.n_features))
             grown[: len(self._rows)] = self._rows
             self._rows = grown

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from skcara._numba import compiled
 from skcara._numba.atoms import Atoms, StoredAtoms, WeightedAtoms
-from skcara._numba.jit import compiled
 from skcara._numba.vectors import bisect, urange
-from skcara._typing import Array, Floats, Ints
+from skcara._typing import CSR, Array, Floats, Ints
 
 # Up to this share of the atoms, pricing a target's own list is faster than a product with them all.
 FEW_ALLOWED = 1 / 8
@@ -31,7 +31,7 @@ class Mask(NamedTuple):
     allows: bool
 
     @classmethod
-    def of(cls, listed: sparse.csr_matrix, allows: bool) -> "Mask":
+    def of(cls, listed: CSR, allows: bool) -> "Mask":
         ends = listed.indptr.astype(np.int64)
         return cls(np.column_stack([ends[:-1], ends[1:]]), listed.indices.astype(np.int64), allows)
 
@@ -45,10 +45,8 @@ class PerTarget(NamedTuple):
     def take(self, rows: Array | slice) -> "PerTarget":
         """Return the norms and masks of these rows, which may repeat."""
         feature_scale, mask = self
-        return PerTarget(
-            None if feature_scale is None else feature_scale[rows],
-            None if mask is None else mask._replace(extents=mask.extents[rows]),
-        )
+        mask = None if mask is None else mask._replace(extents=mask.extents[rows])
+        return PerTarget(None if feature_scale is None else feature_scale[rows], mask)
 
     def apply(self, vectors: Floats) -> Floats:
         """Multiply one vector for each target, a point or a direction, by that target's factors."""
@@ -66,12 +64,19 @@ class PerTarget(NamedTuple):
             _forbid(*self.mask, first, table, value)
 
 
+def allowed_part(start: CSR, listed: CSR, are_allowed: bool) -> CSR:
+    """Keep a start's allowed atoms. A target that is left with none will find its nearest."""
+    on_list = start.multiply(listed)
+    start = sparse.csr_matrix(on_list if are_allowed else start - on_list)
+    start.eliminate_zeros()
+    start.data /= np.repeat(np.ravel(start.sum(axis=1)), np.diff(start.indptr))
+    return start
+
+
 @compiled
-def _forbid(
-    extents: Ints, atoms: Ints, allows: bool, first: int, table: Array, value: float
-) -> None:
+def _forbid(runs: Ints, atoms: Ints, allows: bool, first: int, table: Array, value: float) -> None:
     for row in range(len(table)):
-        listed, values = atoms[extents[row, 0] : extents[row, 1]], table[row]
+        listed, values = atoms[runs[row, 0] : runs[row, 1]], table[row]
         start = 0
         for i in range(bisect(first, listed, 0, len(listed)) if first else 0, len(listed)):
             at = listed[i] - first

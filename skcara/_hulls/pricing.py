@@ -5,13 +5,13 @@ rule out is measured again in float64, so the answer is as good as a float64 sea
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from skcara._hulls.per_target import Mask
+from skcara._numba import compiled, inline, set_scaled, urange
 from skcara._numba.atoms import Atoms, StoredAtoms, add_atom, atom_dot, seen_by, support_dots
-from skcara._numba.jit import compiled, inline
-from skcara._numba.vectors import set_scaled, urange
 from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
 
@@ -21,6 +21,8 @@ SHORTLIST = 64
 # A later atom must win by this much, in scaled units. Otherwise rounding would settle exact ties,
 # as integer data have, and the choice would depend on the data's units.
 TIE_MARGIN = 1e-14
+# The first of a run of atoms, their float32 scores for each target, and a bound on the rounding.
+Tile = tuple[int, Array, Any]
 
 
 class Pricing(NamedTuple):
@@ -55,26 +57,18 @@ def _count_under(ceiling: np.float32, scores: Array, start: int, stop: int) -> n
 
 @compiled
 def offer_scores(
-    atoms: StoredAtoms,
-    directions: Floats,
-    lengths: Floats,
-    ties: Floats,
-    first: int,
-    tile: Array,
-    margin: float,
-    leaders: Leaders,
-    shortlists: Array,
-    shortlist_scores: Array,
+    atoms: StoredAtoms, asked: tuple[Floats, ...], rough: Tile, leaders: Leaders, lists: Any
 ) -> None:
     """Let the atoms from `first` on compete for the least product with each direction.
 
     `tile` has their products with the directions over `lengths`, right to within `margin`, and NaN
     for a forbidden atom. A later atom must win by more than `ties`.
     """
+    (directions, lengths, ties), (first, tile, margin) = asked, rough
     for row in range(len(tile)):
         scores, least, length = tile[row], leaders.value[row], lengths[row]
         ceiling = np.float32(least / length + margin)
-        shortlist, held = shortlists[row], shortlist_scores[row]
+        shortlist, held = lists[0][row], lists[1][row]  # Its atoms, and their scores.
         for start in range(0, len(scores), SHORTLIST):
             stop = min(start + SHORTLIST, len(scores))
             lanes = scores[start:stop]
@@ -96,17 +90,11 @@ def offer_scores(
 
 @compiled
 def lowest_listed(
-    atoms: StoredAtoms,
-    directions: Floats,
-    ties: Floats,
-    extents: Ints,
-    allowed: Ints,
-    scores: Floats,
-    best: Ints,
+    atoms: StoredAtoms, directions: Floats, ties: Floats, mask: Mask, scores: Floats, best: Ints
 ) -> None:
     """Find the least product among the few atoms that each target may use, with no tiles."""
     for row in range(len(best)):
-        listed, least = allowed[extents[row, 0] : extents[row, 1]], math.inf
+        listed, least = mask.atoms[mask.extents[row, 0] : mask.extents[row, 1]], math.inf
         support_dots(atoms, listed, len(listed), directions[row], scores)
         for i in range(len(listed)):
             if scores[i] < least - ties[row]:
@@ -115,20 +103,14 @@ def lowest_listed(
 
 @compiled
 def offer_distances(
-    atoms: Atoms,
-    points: Floats,
-    p: float,
-    first: int,
-    tile: Array,
-    bounds: Floats,
-    leaders: Leaders,
-    scratch: Floats,
+    atoms: Atoms, points: Floats, p: float, rough: Tile, leaders: Leaders, scratch: Floats
 ) -> None:
     """Let the atoms from `first` on compete for the least ℓp distance to each point.
 
     An atom at the distance d has an entry in `tile` of at most a d² + b d + c, for the row
     (a, b, c) of `bounds`. A forbidden atom has NaN.
     """
+    first, tile, bounds = rough
     for row in range(len(tile)):
         scores, least, seen = tile[row], leaders.value[row], seen_by(atoms, row)
         a, b, c = bounds[row, 0], bounds[row, 1], bounds[row, 2]

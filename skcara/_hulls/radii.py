@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation import as_floats, slices
 
 # Dense atoms are raised to a power this many entries at a time.
 _POWERS_AT_ONCE = 2**17
@@ -45,10 +46,10 @@ def sparse_radius(rows: Matrix, mean: Floats, p: float) -> float:
         return float(largest)
     # A row's sum of powers is that of an empty row, corrected at each stored entry.
     background = (background / largest) ** p
-    correction = max(
-        row_sums((np.abs(values - mean[columns]) / largest) ** p - background[columns], sizes).max()
-        for values, columns, sizes in runs(rows)
-    )
+    correction = -math.inf
+    for values, columns, sizes in runs(rows):
+        terms = (np.abs(values - mean[columns]) / largest) ** p - background[columns]
+        correction = max(correction, row_sums(terms, sizes).max())
     return float(largest * (background.sum() + correction) ** (1 / p))
 
 
@@ -58,9 +59,7 @@ def weighted_radii(rows: Matrix, centre: Floats, feature_scale: Floats, p: float
     Sums of powers are one product. Each feature's powers are taken of shares of its widest
     deviation, so the greatest sum is at least 1 and whatever underflows does not count.
     """
-    low, high = rows.min(axis=0), rows.max(axis=0)
-    if sparse.issparse(rows):
-        low, high = low.toarray().ravel(), high.toarray().ravel()
+    low, high = as_floats(rows.min(axis=0)).ravel(), as_floats(rows.max(axis=0)).ravel()
     widest = np.maximum(high - centre, centre - low)
     extents = feature_scale * widest
     largest = extents.max(axis=1)
@@ -75,8 +74,8 @@ def weighted_radii(rows: Matrix, centre: Floats, feature_scale: Floats, p: float
         powers.data -= background[rows.indices]
         sums = (powers @ shares.T).max(axis=0) + shares @ background
     else:
-        sums, size = np.zeros(len(shares)), max(_POWERS_AT_ONCE // max(feature_scale.shape), 1)
-        for first in range(0, len(rows), size):
-            powers = (np.abs(rows[first : first + size] - centre) / widest) ** p
+        sums = np.zeros(len(shares))
+        for part in slices(len(rows), _POWERS_AT_ONCE // max(feature_scale.shape)):
+            powers = (np.abs(rows[part] - centre) / widest) ** p
             np.maximum(sums, (shares @ powers.T).max(axis=1), out=sums)
     return largest * sums ** (1 / p)

@@ -7,12 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from skcara._hulls.radii import full_columns, row_sums, runs, sparse_radius
-from skcara._numba.jit import compiled, inline
+from skcara._numba import compiled, inline
 from skcara._numba.vectors import euclidean_norm
-from skcara._runtime.memory import require_memory
+from skcara._runtime import require_memory
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation.arrays import as_floats
-from skcara._validation.nonfinite import check_finite
+from skcara._validation import as_floats, check_finite, slices
 
 # The squared length of a target in scaled units must leave room for sums and products of its kind.
 _FARTHEST_SQUARED = 1e280
@@ -79,8 +78,7 @@ def scale_row(
     squared = 0.0
     for i in range(len(row)):
         entry = (gain * row[i] - origin[i]) * factors[i]
-        entry = 0.0 if omit & (entry != entry) else entry
-        out[i] = entry
+        out[i] = entry = 0.0 if omit & (entry != entry) else entry
         squared += entry * entry
     return squared
 
@@ -109,16 +107,12 @@ class Prepared(NamedTuple):
 def require_room(V: Matrix) -> None:
     """Refuse atoms that cannot be worked on in this machine's memory, before any is copied."""
     n_atoms, n_features = V.shape
-    require_memory(
-        16 * V.nnz if sparse.issparse(V) else 12 * V.size,
-        f"The working copies of {n_atoms:,} atoms",
-        "Use fewer atoms, such as a sample or cluster centres, or a sparse matrix.",
-    )
-    require_memory(
-        8 * _WORKING_VECTORS * n_features,
-        f"Dense working vectors of {n_features:,} features",
-        "Drop the features that are always zero, or hash them into fewer.",
-    )
+    n_bytes = 16 * V.nnz if sparse.issparse(V) else 12 * V.size
+    remedy = "Use fewer atoms, such as a sample or cluster centres, or a sparse matrix."
+    require_memory(n_bytes, f"The working copies of {n_atoms:,} atoms", remedy)
+    n_bytes = 8 * _WORKING_VECTORS * n_features
+    remedy = "Drop the features that are always zero, or hash them into fewer."
+    require_memory(n_bytes, f"Dense working vectors of {n_features:,} features", remedy)
 
 
 def scale_dense(V: Matrix, feature_scale: Floats | None) -> Prepared:
@@ -129,10 +123,9 @@ def scale_dense(V: Matrix, feature_scale: Floats | None) -> Prepared:
     if not (V.dtype == rows.dtype and V.flags.c_contiguous and feature_scale.all()):
         rows[:], V = V, rows  # The one copy is converted first, and then moved in place.
         if (skipped := feature_scale == 0).any():
-            for start in range(0, n_atoms, _ROWS_AT_ONCE):
-                _zero_skipped(rows[start : start + _ROWS_AT_ONCE], skipped)
-    V = as_floats(V)
-    offset = np.zeros(n_features)
+            for part in slices(n_atoms, _ROWS_AT_ONCE):
+                _zero_skipped(rows[part], skipped)
+    V, offset = as_floats(V), np.zeros(n_features)
     spread = _offset_from_first(V, feature_scale, offset, np.empty(n_features))
     if not math.isfinite(spread):
         check_finite(V, "V")
@@ -172,17 +165,14 @@ def scale_sparse(V: Matrix, feature_scale: Floats | None) -> Prepared:
     unit = unit_near(sparse_radius(rows, mean, 2.0) or np.abs(first * feature_scale).max())
     rows.data /= unit
     squared_norms = np.concatenate([row_sums(values**2, sizes) for values, _, sizes in runs(rows)])
-    return Prepared(
-        Scaling(origin, feature_scale / unit, 1 / unit), rows, mean / unit, squared_norms
-    )
+    scaling = Scaling(origin, feature_scale / unit, 1 / unit)
+    return Prepared(scaling, rows, mean / unit, squared_norms)
 
 
 def sparse_gram(rows: Matrix) -> Floats:
     n_atoms = rows.shape[0]
     gram = np.empty((n_atoms, n_atoms))
-    height = max(n_atoms // _GRAM_STRIPS, _STRIP_ENTRIES // n_atoms, 1)
-    for start in range(0, n_atoms, height):
-        strip = slice(start, start + height)
+    for strip in slices(n_atoms, max(n_atoms // _GRAM_STRIPS, _STRIP_ENTRIES // n_atoms)):
         gram[strip] = (rows @ rows[strip].T).toarray().T
     return gram
 

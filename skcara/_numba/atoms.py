@@ -112,9 +112,7 @@ def _dense_dots(atoms: DenseAtoms, support: Ints, size: int, vector: Floats, out
 
 
 @add_combination.register(DenseAtoms)
-def _dense_combination(
-    atoms: DenseAtoms, support: Ints, size: int, weights: Floats, out: Floats
-) -> None:
+def _dense_sum(atoms: DenseAtoms, support: Ints, size: int, weights: Floats, out: Floats) -> None:
     # Four atoms share each store. A short last group repeats the last atom, with no weight.
     rows, last = atoms.rows, size - 1
     for i in range(0, size, 4):
@@ -154,48 +152,42 @@ def _sparse_dots(atoms: SparseAtoms, support: Ints, size: int, vector: Floats, o
 
 
 @add_combination.register(SparseAtoms)
-def _sparse_combination(
-    atoms: SparseAtoms, support: Ints, size: int, weights: Floats, out: Floats
-) -> None:
+def _sparse_sum(atoms: SparseAtoms, support: Ints, size: int, weights: Floats, out: Floats) -> None:
     for i in range(size):
         add_atom(atoms, support[i], weights[i], out)
 
 
 @seen_by.register(WeightedAtoms)
-def _weighted_view(atoms: WeightedAtoms, row: int) -> WeightedAtoms:
+def _own_view(atoms: WeightedAtoms, row: int) -> WeightedAtoms:
     return WeightedAtoms(atoms.stored, atoms.feature_scale[row], atoms.scratch)
 
 
 @atom_dot.register(WeightedAtoms)
-def _weighted_dot(atoms: WeightedAtoms, atom: int, vector: Floats) -> float:
+def _own_dot(atoms: WeightedAtoms, atom: int, vector: Floats) -> float:
     multiply(atoms.feature_scale, vector, atoms.scratch)
     return atom_dot(atoms.stored, atom, atoms.scratch)
 
 
 @atom_entry.register(WeightedAtoms)
-def _weighted_entry(atoms: WeightedAtoms, atom: int, feature: int) -> float:
+def _own_entry(atoms: WeightedAtoms, atom: int, feature: int) -> float:
     return atom_entry(atoms.stored, atom, feature) * atoms.feature_scale[feature]
 
 
 @add_atom.register(WeightedAtoms)
-def _weighted_add(atoms: WeightedAtoms, atom: int, factor: float, out: Floats) -> None:
+def _own_add(atoms: WeightedAtoms, atom: int, factor: float, out: Floats) -> None:
     fill(0.0, atoms.scratch, len(out))
     add_atom(atoms.stored, atom, factor, atoms.scratch)
     _add_product(atoms.feature_scale, atoms.scratch, out)
 
 
 @support_dots.register(WeightedAtoms)
-def _weighted_dots(
-    atoms: WeightedAtoms, support: Ints, size: int, vector: Floats, out: Floats
-) -> None:
+def _own_dots(atoms: WeightedAtoms, support: Ints, size: int, vector: Floats, out: Floats) -> None:
     multiply(atoms.feature_scale, vector, atoms.scratch)
     support_dots(atoms.stored, support, size, atoms.scratch, out)
 
 
 @add_combination.register(WeightedAtoms)
-def _weighted_combination(
-    atoms: WeightedAtoms, support: Ints, size: int, weights: Floats, out: Floats
-) -> None:
+def _own_sum(atoms: WeightedAtoms, support: Ints, size: int, weights: Floats, out: Floats) -> None:
     fill(0.0, atoms.scratch, len(out))
     add_combination(atoms.stored, support, size, weights, atoms.scratch)
     _add_product(atoms.feature_scale, atoms.scratch, out)

@@ -83,11 +83,11 @@ class FunctionCache(NullCache):
     saved.
     """
 
-    def __init__(self, kernel: Any) -> None:
-        self.kernel, self._numba_compile = kernel, kernel.compile
+    def __init__(self, function: Any) -> None:
+        self.function, self._numba_compile = function, function.compile
         self.failure: Exception | None = None
-        self.source = Path(kernel.py_func.__code__.co_filename).absolute()
-        CACHES[f"{kernel.__module__}.{kernel.__name__}"] = self
+        self.source = Path(function.py_func.__code__.co_filename).absolute()
+        CACHES[f"{function.__module__}.{function.__name__}"] = self
 
     def compile(self, signature: Any) -> Any:
         """Load or compile on another thread, where no KeyboardInterrupt is raised.
@@ -96,7 +96,7 @@ class FunctionCache(NullCache):
         Numba's registries half filled for good.
         """
         # Another thread would deadlock if this one is compiling a caller or importing the module.
-        if global_compiler_lock.is_locked() or _is_being_imported(self.kernel.__module__):
+        if global_compiler_lock.is_locked() or _is_being_imported(self.function.__module__):
             return self._compile(signature, threading.Event())
         return call_on_thread(self._compile, signature)
 
@@ -134,14 +134,13 @@ class FunctionCache(NullCache):
             _log(f"data saved to {path}")
         except Exception as error:
             self.failure = error
-            _log(f"{self.kernel.__name__} not saved: {error}")
+            _log(f"{self.function.__name__} not saved: {error}")
 
     def is_saved(self) -> bool:
         """Whether each signature so far has a file: in NUMBA_CACHE_DIR, if that is set."""
         folders = list(_folders(self.source.parent))[: 1 if numba.config.CACHE_DIR else None]
-        names = (
-            self._name(each, self.kernel.targetctx.codegen()) for each in self.kernel.overloads
-        )
+        codegen = self.function.targetctx.codegen()
+        names = (self._name(signature, codegen) for signature in self.function.overloads)
         return all(any(os.path.exists(folder / name) for folder in folders) for name in names)
 
     def _load(self, name: str, context: Any) -> Any:
@@ -162,8 +161,8 @@ class FunctionCache(NullCache):
     @functools.cached_property
     def _stem(self) -> str:
         """Return how the names of this version's files begin."""
-        version = fingerprint(self.kernel, numba.__version__, _COMPILER_VERSION)
-        return f"{self.source.stem}.{self.kernel.__name__}-{version}"
+        version = fingerprint(self.function, numba.__version__, _COMPILER_VERSION)
+        return f"{self.source.stem}.{self.function.__name__}-{version}"
 
     def _name(self, signature: Any, codegen: Any) -> str:
         variant = fingerprint(signature, codegen.magic_tuple(), numba.config.BOUNDSCHECK)

@@ -21,12 +21,7 @@ from skcara._typing import Floats
 
 _FLOAT, _INTEGER, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _FLOATS_PER_LINE = 8
-_OPERATORS = (
-    ("fadd", operator.add),
-    ("fadd", operator.iadd),
-    ("fsub", operator.sub),
-    ("fmul", operator.mul),
-)
+_OPERATORS = {"add": "fadd", "iadd": "fadd", "sub": "fsub", "mul": "fmul"}  # And LLVM's names.
 
 
 class _Pack(types.Type):
@@ -58,8 +53,8 @@ def _spread(builder: Any, value: Any, width: int) -> Any:
     return builder.shuffle_vector(first, blank, ir.VectorType(_INT32, width)(None))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, start: Any, pack: _Pack) -> Any:
-    array = context.make_array(kind)(context, builder, array)
+def _address(context: Any, builder: Any, kind: Any, values: Any, pack: _Pack) -> Any:
+    array, start = context.make_array(kind)(context, builder, values[0]), values[1]
     if context.enable_boundscheck:
         last = builder.add(start, _INTEGER(pack.width - 1))
         cgutils.do_boundscheck(context, builder, last, array.nitems)
@@ -86,8 +81,7 @@ def load(_: Any, vector: Any, start: Any, width: Any) -> Any:
     pack = _Pack(width.literal_value)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        address = _address(context, builder, vector, values[0], values[1], pack)
-        return builder.load(address, align=8)
+        return builder.load(_address(context, builder, vector, values, pack), align=8)
 
     return pack(vector, types.int64, width), emit
 
@@ -97,9 +91,7 @@ def store(_: Any, vector: Any, start: Any, pack: Any) -> Any:
     """Write a pack from `start` on."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        builder.store(
-            values[2], _address(context, builder, vector, values[0], values[1], pack), align=8
-        )
+        builder.store(values[2], _address(context, builder, vector, values, pack), align=8)
 
     return types.void(vector, types.int64, pack), emit
 
@@ -157,8 +149,8 @@ def _lower_arithmetic(instruction: str, function: Callable[..., Any]) -> None:
         return getattr(builder, instruction)(*packs, flags=("contract",))
 
 
-for _instruction, _function in _OPERATORS:
-    _lower_arithmetic(_instruction, _function)
+for _name, _instruction in _OPERATORS.items():
+    _lower_arithmetic(_instruction, getattr(operator, _name))
 # No compiled function names these, so the cache's digest has to be told of them.
 _Pack.bodies = _OPERATORS, _lower_arithmetic
 
@@ -166,7 +158,7 @@ _Pack.bodies = _OPERATORS, _lower_arithmetic
 @intrinsic
 def _prefetch_at(_: Any, vector: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        address = _address(context, builder, vector, values[0], values[1], _Pack(1))
+        address = _address(context, builder, vector, values, _Pack(1))
         address = builder.bitcast(address, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
         function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)

@@ -12,12 +12,10 @@ from skcara._typing import Array, Floats
 
 _MANTISSA_BITS = 52
 _BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
-
 # log₂ m = (2 / ln 2) artanh s for s = (m − 1) / (m + 1), and 2^f = exp(f ln 2). Each series is
 # cut where its next term falls under 1e-16 on the reduced range. Highest order first.
 _LOG_SERIES = tuple(2 / math.log(2) / n for n in range(19, 0, -2))
 _EXP_SERIES = tuple(math.log(2) ** n / math.factorial(n) for n in range(13, -1, -1))
-
 # Powers saturate at 2^±400, so that a product of two never overflows or turns subnormal (slow).
 _WIDEST_EXPONENT = 400.0
 

@@ -4,15 +4,3 @@ from skcara._objectives.envelope import Envelope, lipschitz_constant
 from skcara._objectives.norms import SquaredNorm, conjugate, gradient, norm, normalise, row_norms
 
 Objective = SquaredNorm | Envelope
-
-__all__ = [
-    "Envelope",
-    "Objective",
-    "SquaredNorm",
-    "conjugate",
-    "gradient",
-    "lipschitz_constant",
-    "norm",
-    "normalise",
-    "row_norms",
-]

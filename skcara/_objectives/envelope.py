@@ -6,7 +6,7 @@ Its gradient (r − prox(r)) / β is the Euclidean projection of r / β onto the
 import math
 from typing import NamedTuple
 
-from skcara._numba.jit import routine
+from skcara._numba import routine
 from skcara._numba.vectors import dot, largest_magnitude, power, set_scaled
 from skcara._objectives import norms
 from skcara._objectives.norms import NEGLIGIBLE, conjugate, norm, normalise
@@ -94,15 +94,11 @@ def _project_on_lq_ball(residual: Floats, beta: float, p: float, out: Floats) ->
     that makes ‖u‖_q = 1, inside a bracket that bisection shrinks whenever Newton leaves it.
     """
     q = conjugate(p)
-    high = norm(out, p)
+    low, high = 0.0, norm(out, p)
     multiplier = high * (1 - 1 / norm(out, q))  # What a radial projection would give.
-    low = 0.0
     for _ in range(_MAX_ROOT_TRIALS):
         mass, slope = _shrink(residual, beta, p, multiplier, out)
-        if mass > 1:
-            low = multiplier
-        else:
-            high = multiplier
+        low, high = (multiplier, high) if mass > 1 else (low, multiplier)
         # mass^(−1/p) is linear in λ for q = 2 and for far points, and nearly so in between.
         correction = p * mass * math.expm1(math.log(mass) / p) / slope
         if abs(mass - 1) < _MASS_TOLERANCE * q or high - low < 1e-15 * high:

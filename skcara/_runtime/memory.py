@@ -11,7 +11,6 @@ from pathlib import Path, PurePosixPath
 from sklearn import get_config
 
 _MIB = 2**20
-
 # Larger blocks are no faster: their arrays are already far larger than the processor's caches.
 _LARGEST_BLOCK = 64 * _MIB
 # Asking the system takes longer than a small solve, and is not worth it for an array under this.
@@ -20,10 +19,7 @@ _SMALL = 4 * _MIB
 _PROCESS = Path("/proc/self")
 # For each version of control groups: the file with the cap, and the statistic of memory in use
 # that the system cannot reclaim.
-_GROUP_FILES = {
-    "cgroup2": ("memory.max", "anon"),
-    "cgroup": ("memory.limit_in_bytes", "total_rss"),
-}
+_GROUP_FILES = {"cgroup2": ("memory.max", "anon"), "cgroup": ("memory.limit_in_bytes", "total_rss")}
 
 
 def working_memory() -> int:
@@ -49,19 +45,15 @@ def can_spare(n_bytes: float) -> bool:
 def require_memory(n_bytes: float, purpose: str, remedy: str) -> None:
     """Refuse an allocation that would get the process killed, or fail without a remedy."""
     if n_bytes >= _SMALL and n_bytes > (free := free_memory()):
-        raise MemoryError(
-            f"{purpose} would take {_size(n_bytes)}, and this process has {_size(free)} left. "
-            f"{remedy}"
-        )
+        found = f"{purpose} would take {_size(n_bytes)}, and this process has {_size(free)} left."
+        raise MemoryError(f"{found} {remedy}")
 
 
 def require_factors(count: int, capacity: int) -> None:
     """Refuse square factors of this size if they cannot fit beside the smaller ones in use."""
-    require_memory(
-        12 * count * capacity**2,
-        f"Correcting the weights of {capacity:,} atoms at once",
-        "Raise eps, set max_atoms, or use solver='afw', which keeps no matrix.",
-    )
+    what = f"Correcting the weights of {capacity:,} atoms at once"
+    remedy = "Raise eps, set max_atoms, or use solver='afw', which keeps no matrix."
+    require_memory(12 * count * capacity**2, what, remedy)
 
 
 def _size(n_bytes: float) -> str:
@@ -109,22 +101,18 @@ def _group_folders() -> Iterator[tuple[Path, str]]:
     for controllers, path in re.findall(r"(?m)^\d+:([^:]*):(.*)", _read(_PROCESS / "cgroup")):
         if not controllers or "memory" in controllers.split(","):
             own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
-    mounts = re.findall(
-        r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) ", _read(_PROCESS / "mountinfo")
-    )
-    for root, top, kind in mounts:
+    mounts = _read(_PROCESS / "mountinfo")
+    for root, top, kind in re.findall(r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) ", mounts):
         if kind in own:
             below = own[kind].relative_to(root) if own[kind].is_relative_to(root) else Path()
             yield from ((Path(top, level), kind) for level in (below, *below.parents))
 
 
 def _number(name: str, text: str) -> int:
-    match = re.search(rf"(?m)^{name}:?\s+(\d+)", text)
-    return int(match[1]) if match else 0
+    return int(match[1]) if (match := re.search(rf"(?m)^{name}:?\s+(\d+)", text)) else 0
 
 
 def _read(path: Path) -> str:
-    try:
+    with contextlib.suppress(OSError):
         return path.read_text(errors="replace")
-    except OSError:
-        return ""
+    return ""

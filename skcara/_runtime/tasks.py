@@ -65,10 +65,8 @@ def run_tasks(
     else:
         streaming = getattr(backend, "supports_return_generator", False)
         batch = max(1, min(n_tasks // (_BACKLOG * n_workers), _LARGEST_BATCH))
-        parallel = Parallel(
-            n_workers, batch_size=batch, return_as="generator" if streaming else "list"
-        )
-        yield parallel(_messages(function, tasks))
+        kind = "generator" if streaming else "list"
+        yield Parallel(n_workers, batch_size=batch, return_as=kind)(_messages(function, tasks))
 
 
 @contextlib.contextmanager
@@ -212,8 +210,7 @@ class _Pickled:
         stream = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         parts = stream, *(buffer.raw() for buffer in buffers)
         self._parts: list[Any] = [
-            bytearray(part) if len(part) < _FILE_BYTES else np.frombuffer(part, np.uint8)
-            for part in parts
+            bytearray(at) if len(at) < _FILE_BYTES else np.frombuffer(at, np.uint8) for at in parts
         ]
 
     def __sizeof__(self) -> int:
@@ -242,11 +239,7 @@ def _messages(function: Callable[..., Any], tasks: Iterable[Sequence[Any]]) -> I
     common = {at: value for at, value in enumerate(first) if value is second[at]}
     shared = _Pickled((function, common))
     for task in itertools.chain((first, second), tasks):
-        own = {
-            at: value
-            for at, value in enumerate(task)
-            if at not in common or value is not common[at]
-        }
+        own = {at: arg for at, arg in enumerate(task) if at not in common or arg is not common[at]}
         yield delayed(_run_message)(shared, _PickledLate(own))
 
 

@@ -1,14 +1,14 @@
 """The best that is known for each target of a block, and the record of the steps to it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from skcara._numba.jit import inline
+from skcara._numba import inline
 from skcara._solvers.stopping import RUNNING
-from skcara._typing import Array, Floats, Ints
+from skcara._typing import CSR, Array, Floats, Ints
 
 # For history=True, an event is a row of: target, step, error, lower bound, cardinality.
 EVENT_WIDTH = 5
@@ -36,20 +36,16 @@ class Answers(NamedTuple):
     def empty(cls, n_targets: int, dual_width: int, room: int = 1) -> "Answers":
         if n_targets == 1:
             return _blank(dual_width, room).copy()
-        rest = (part.repeat(n_targets, axis=0) for part in _blank(dual_width, room)[2:])
-        return cls._make(
-            [np.empty((n_targets, room), np.int64), np.empty((n_targets, room)), *rest]
-        )
+        rest: Any = (part.repeat(n_targets, axis=0) for part in _blank(dual_width, room)[2:])
+        return cls(np.empty((n_targets, room), np.int64), np.empty((n_targets, room)), *rest)
 
     def with_room(self, capacity: int) -> "Answers":
         """Return the same answers, with room for `capacity` atoms in each row."""
         if capacity <= self.support.shape[1]:
             return self
-        return self._replace(
-            support=widened(self.support, capacity), weights=widened(self.weights, capacity)
-        )
+        return widened(self, capacity, "support", "weights")
 
-    def starting_from(self, weights: sparse.csr_matrix) -> "Answers":
+    def starting_from(self, weights: CSR) -> "Answers":
         sizes = np.diff(weights.indptr)
         answers = self.with_room(sizes.max())
         used = in_use(answers.support, sizes)
@@ -60,7 +56,7 @@ class Answers(NamedTuple):
     def copy(self) -> "Answers":
         return Answers._make(map(np.ndarray.copy, self))
 
-    def matrix(self, rows: Array, n_atoms: int) -> sparse.csr_matrix:
+    def matrix(self, rows: Array, n_atoms: int) -> CSR:
         """Return the weights of these rows."""
         support, size = self.support[rows], self.size[rows]
         used = in_use(support, size)
@@ -101,11 +97,14 @@ def in_use(support: Ints, size: Ints) -> Array:
     return np.arange(support.shape[1]) < size[:, None]
 
 
-def widened(array: Array, width: int) -> Array:
-    """Return `array` in the corner of one whose axes after the first have this width."""
-    wider = np.empty((len(array),) + (width,) * (array.ndim - 1), array.dtype)
-    wider[tuple(map(slice, array.shape))] = array
-    return wider
+def widened(arrays: Any, width: int, *names: str) -> Any:
+    """Return a named tuple whose arrays of these names have this width, after their first axis."""
+    wider = {}
+    for name in names:
+        array = getattr(arrays, name)
+        wider[name] = np.empty((len(array),) + (width,) * (array.ndim - 1), array.dtype)
+        wider[name][tuple(map(slice, array.shape))] = array
+    return arrays._replace(**wider)
 
 
 def histories(events: list[Floats], n_targets: int, unit: Floats | float) -> list[Array]:
@@ -122,24 +121,19 @@ def histories(events: list[Floats], n_targets: int, unit: Floats | float) -> lis
 
 
 @inline
-def keep(
-    answers: Answers, row: int, support: Ints, weights: Floats, size: int, error: float
-) -> None:
+def keep(out: Answers, row: int, support: Ints, weights: Floats, size: int, error: float) -> None:
     """Make these weights the answer, less any zeros."""
     count = 0
     for i in range(size):
         if weights[i] > 0:
-            answers.support[row, count] = support[i]
-            answers.weights[row, count] = weights[i]
+            out.support[row, count], out.weights[row, count] = support[i], weights[i]
             count += 1
-    answers.size[row] = count
-    answers.error[row] = error
+    out.size[row], out.error[row] = count, error
 
 
 @inline
 def recall(answers: Answers, row: int, support: Ints, weights: Floats) -> int:
     """Copy an answer out, and return its size."""
-    size = answers.size[row]
-    for i in range(size):
+    for i in range(answers.size[row]):
         support[i], weights[i] = answers.support[row, i], answers.weights[row, i]
-    return size
+    return answers.size[row]

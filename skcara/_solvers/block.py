@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import sparse
 
 from skcara._hulls import Dictionary, Hull
 from skcara._hulls.per_target import Mask, PerTarget
 from skcara._solvers.stopping import EXACT, SHARP, Goal
-from skcara._typing import Array, Floats, Matrix, lazy
-from skcara._validation.arrays import as_floats
-from skcara._validation.options import Options
+from skcara._typing import CSR, Array, Floats, Matrix, lazy
+from skcara._validation import Options, as_floats
 
 # First-order rules need about (diameter / eps)² steps, which this mostly covers at the default eps.
 _FIRST_ORDER_STEPS = 100_000
@@ -41,9 +39,9 @@ class Block:
     memory: int  # The bytes that working arrays may take.
     cancelled: threading.Event | None
     full_radius: float  # The radius over all features, of which a relative eps is a share.
-    start: sparse.csr_matrix | None = None
+    start: CSR | None = None
     feature_scale: Floats | None = None  # For missing values and weights: one row, or one each.
-    listed: sparse.csr_matrix | None = None  # Each target's forbidden atoms, or its allowed.
+    listed: CSR | None = None  # Each target's forbidden atoms, or its allowed.
     listed_are_allowed: bool = False
     # The rest are set only by reductions.
     tolerance: Tolerance | None = None  # In place of the one that follows from the hull.
@@ -106,16 +104,10 @@ class Block:
         max_atoms = int(min(options.max_atoms, _NO_LIMIT)) if options.max_atoms else _NO_LIMIT
         max_steps = int(min(options.max_steps, _NO_LIMIT)) if options.max_steps else steps
         limited = max_atoms < hull.largest_face or max_steps < steps
-        return Goal(
-            own_eps,
-            own_radius,
-            bool(options.must_reach),
-            options.smooth,
-            SHARP if corrective and hull.is_polytope else EXACT,
-            max_atoms,
-            max_steps,
-            eps == 0 and not (limited or options.history or self.in_order),
-        )
+        precision = SHARP if corrective and hull.is_polytope else EXACT
+        guarantee = own_eps, own_radius, bool(options.must_reach), options.smooth, precision
+        path_independent = eps == 0 and not (limited or options.history or self.in_order)
+        return Goal(*guarantee, max_atoms, max_steps, path_independent)
 
     def own_tolerance(self) -> Tolerance:
         """A relative eps is a share of the radius over the features that count for a target."""
@@ -151,8 +143,7 @@ class Block:
 
     @lazy
     def _has_plain_norm(self) -> Array:
-        counted = self.hull.scaling.factors > 0
-        return np.all((self.feature_scale == 1) | ~counted, axis=1)
+        return np.all((self.feature_scale == 1) | (self.hull.scaling.factors == 0), axis=1)
 
     @lazy
     def _own_radii(self) -> Floats:

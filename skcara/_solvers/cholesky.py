@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._numba import inline, routine
 from skcara._numba.atoms import Atoms, add_atom, add_combination, support_dots
-from skcara._numba.jit import inline, routine
 from skcara._numba.vectors import add_scaled, dot, fill, multiply, set_scaled, total, urange
 from skcara._typing import Floats, Ints
 

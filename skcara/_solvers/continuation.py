@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._numba import dot, inline, routine
 from skcara._numba.atoms import Atoms, atom_dot
-from skcara._numba.jit import inline, routine
-from skcara._numba.vectors import dot
 from skcara._objectives import conjugate, norm, normalise
 from skcara._solvers.rule import NO_ATOM
 from skcara._solvers.stopping import EXACT, ROUNDING
@@ -19,7 +18,6 @@ from skcara._typing import Floats, Ints
 
 # Phases only advance, so that a target cannot cycle.
 _DIRECT, _STALLED, _CONTINUING = range(3)
-
 # Between these exponents Newton's method needs no help.
 _LOW, _HIGH = 1.5, 16.0
 # Each stage changes p − 1 by this factor: little enough for the last answer to be a good start.
@@ -49,49 +47,45 @@ def stall_bound(p: float, atoms: Atoms, atom: int, target: Floats, dual: Floats)
 
 
 @inline
-def check_for_stall(
-    continuation: Continuation, row: int, before: float, after: float, bound: float
-) -> None:
+def note_stall(stages: Continuation, row: int, before: float, after: float, bound: float) -> None:
     """Start the continuation if a failed step has left over half of the gap above `bound`."""
-    acceptable = max((before - bound) / 2, continuation.least_gap[row] * (1 + before))
-    if continuation.phase[row] == _DIRECT and after - bound > acceptable:
-        continuation.phase[row] = _STALLED
+    acceptable = max((before - bound) / 2, stages.least_gap[row] * (1 + before))
+    if stages.phase[row] == _DIRECT and after - bound > acceptable:
+        stages.phase[row] = _STALLED
 
 
 @routine
 def begin_step(
-    continuation: Continuation, row: int, p: float, residual: Floats, dual: Floats, bound: float
+    stages: Continuation, row: int, p: float, residual: Floats, dual: Floats, bound: float
 ) -> bool:
     """Choose the exponent, and scale `dual` to suit it. Return whether it changed.
 
     `bound` is the lower bound that `dual` proves. So level − bound is what this stage may still
     gain, and error − level is what its exponent hides.
     """
-    if continuation.phase[row] == _DIRECT:
+    if stages.phase[row] == _DIRECT:
         return False
-    last = exponent = continuation.exponent[row]
+    last = exponent = stages.exponent[row]
     error, level = norm(residual, p), dot(dual, residual, len(dual))
-    if continuation.phase[row] == _STALLED:
+    if stages.phase[row] == _STALLED:
         exponent = min(max(p, _LOW), _HIGH)
     elif 2 * (level - bound) < error - level:
         steeper, flatter = 1 + (last - 1) * _SHARPENING, 1 + (last - 1) / _SHARPENING
         exponent = min(steeper, p) if p > 2 else max(flatter, p)
     if exponent != last:
-        continuation.phase[row], continuation.exponent[row] = _CONTINUING, exponent
-        continuation.error[row] = math.inf
+        stages.phase[row], stages.exponent[row] = _CONTINUING, exponent
+        stages.error[row] = math.inf
     normalise(dual, conjugate(exponent))
     return exponent != last
 
 
 @routine
-def end_step(
-    continuation: Continuation, row: int, p: float, residual: Floats, dual: Floats
-) -> bool:
+def end_step(stages: Continuation, row: int, p: float, residual: Floats, dual: Floats) -> bool:
     """Scale `dual` for the true norm. Return whether the step gained in its own."""
-    if continuation.phase[row] != _CONTINUING:
+    if stages.phase[row] != _CONTINUING:
         return False
     normalise(dual, conjugate(p))
-    error = norm(residual, continuation.exponent[row])
-    gained = error < continuation.error[row] - ROUNDING * error
-    continuation.error[row] = min(error, continuation.error[row])
+    error = norm(residual, stages.exponent[row])
+    gained = error < stages.error[row] - ROUNDING * error
+    stages.error[row] = min(error, stages.error[row])
     return gained

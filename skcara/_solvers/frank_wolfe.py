@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._numba import compiled, inline, routine
 from skcara._numba.atoms import Atoms, add_atom, add_combination, atom_dot, seen_by, support_dots
-from skcara._numba.jit import compiled, inline, routine
 from skcara._numba.vectors import add_scaled, dot, fill, position, set_scaled, total
 from skcara._objectives import Envelope, Objective, SquaredNorm, gradient, lipschitz_constant, norm
 from skcara._objectives.norms import at_step, curvature
@@ -50,7 +50,7 @@ class _State(NamedTuple):
 class FrankWolfe(Rule):
     """Algorithm 1, and with `variant` its away-step and pairwise forms."""
 
-    variant = _PLAIN_STEP
+    variant, corrective = _PLAIN_STEP, False
 
     def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
         super().__init__(block, goal, iterates, p)
@@ -67,10 +67,9 @@ class FrankWolfe(Rule):
         )
 
     def _objective(self) -> Objective:
-        p = self.p
         if self.options.smooth:
-            return SquaredNorm(p, 0.0)
-        return Envelope(p, 1 / lipschitz_constant(p, self.hull.n_features) ** 2, False)
+            return SquaredNorm(self.p, 0.0)
+        return Envelope(self.p, 1 / lipschitz_constant(self.p, self.hull.n_features) ** 2, False)
 
     def serves(self, goal: Goal) -> bool:
         return not self.options.fixed_smoothing
@@ -83,7 +82,7 @@ class FrankWolfe(Rule):
         # it would be thrown away.
         self.state.clock[:] = np.maximum(n_steps, iterates.size - 1)
         rows = np.arange(self.n_rows, dtype=np.int64)
-        FrankWolfe.update(self, iterates, rows, np.full(self.n_rows, NO_ATOM, np.int64))
+        FrankWolfe.update(self, iterates, rows, np.full_like(rows, NO_ATOM))
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
         _update(self.objective, self.state, iterates, self.atoms, rows, atoms)

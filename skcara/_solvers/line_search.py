@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from skcara._numba.jit import routine
-from skcara._numba.vectors import dot
+from skcara._numba import dot, routine
 from skcara._objectives import Objective, gradient
 from skcara._typing import Floats
 

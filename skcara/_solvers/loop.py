@@ -5,13 +5,12 @@ For the targets that are still running, the rule adds the atom and corrects the 
 loop records the new error (Combettes and Pokutta, Algorithms 1 and 2).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from skcara._numba import compiled, dot, inline, set_scaled
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, support_dots
-from skcara._numba.jit import compiled, inline
-from skcara._numba.vectors import dot, set_scaled
 from skcara._solvers import stopping
 from skcara._solvers.answers import Answers, in_use, keep
 from skcara._solvers.block import Block
@@ -21,6 +20,7 @@ from skcara._typing import Array, Floats, Ints
 
 # Steps without progress, beyond one for each atom in use, after which a target is stuck.
 _PATIENCE = 10
+_State = tuple[Iterates, Answers, Goal]
 
 
 class _Progress(NamedTuple):
@@ -28,25 +28,20 @@ class _Progress(NamedTuple):
 
     gap: Floats
     deadline: Ints
+    is_corrective: bool  # Whether steps without progress mean that rounding prevents any more.
 
 
 class Loop:
-    """One run of one rule on the targets `owners` of a block.
+    """One run of one rule on the targets in some `rows` of a block.
 
     It improves `answers` in place, but replaces them by wider ones when a support needs more room.
     """
 
     def __init__(
-        self,
-        block: Block,
-        answers: Answers,
-        owners: Ints,
-        goal: Goal,
-        rule: type[Rule],
-        events: list[Floats],
+        self, block: Block, answers: Answers, rows: Ints, goal: Goal, rule: type[Rule], events: Any
     ) -> None:
         self.block, self.answers, self.goal, self.events = block, answers, goal, events
-        self.iterates = _first_iterates(block, answers, owners)
+        self.iterates = _first_iterates(block, answers, rows)
         self.rule = rule(block, goal, self.iterates, block.options.p)
         self._make_room(self.iterates.capacity)
 
@@ -59,7 +54,8 @@ class Loop:
         """Carry on from the iterates as they are, towards a goal that may be a stricter one."""
         self.goal, self.answers, iterates = goal, answers, self.iterates
         iterates.idle[:] = 0
-        self.progress = _Progress(np.full(len(iterates.idle), np.inf), np.zeros_like(iterates.idle))
+        gaps = np.full(len(iterates.idle), np.inf)
+        self.progress = _Progress(gaps, np.zeros_like(iterates.idle), self.rule.corrective)
         rows = self._record(np.arange(len(iterates.owner), dtype=np.int64), n_steps=0)
         while len(rows):
             per_target = self.rule.per_target.take(rows)
@@ -77,8 +73,8 @@ class Loop:
 
     def _certify(self, rows: Ints, atoms: Ints) -> Array:
         running = np.empty(len(rows), bool)
-        state = self.iterates, self.answers, self.rule.atoms, self.goal
-        _certify(*state, self.progress, rows, atoms, self.rule.corrective, running)
+        state = self.iterates, self.answers, self.goal
+        _certify(state, self.rule.atoms, self.progress, rows, atoms, running)
         self._log(rows)
         return running
 
@@ -96,8 +92,8 @@ class Loop:
         scores = np.empty(shortlists.shape[1])
         while len(rows):
             atoms = np.empty(len(rows), np.int64)
-            state = self.iterates, self.answers, self.rule.atoms, self.goal
-            _price_shortlists(*state, rows, shortlists, scores, atoms)
+            state = self.iterates, self.answers, self.goal
+            _price_shortlists(state, self.rule.atoms, rows, shortlists, scores, atoms)
             promising = (atoms != NO_ATOM) & self._stays(rows)
             rows, shortlists = rows[promising], shortlists[promising]
             self._step(rows, atoms[promising])
@@ -114,9 +110,8 @@ class Loop:
     def _make_room(self, size: int) -> None:
         """Make room for a support of this size to grow."""
         capacity = min(room_for(size), max(self.block.hull.n_atoms, size) + 1)
-        self.rule.make_room(capacity)
+        self.iterates = self.rule.with_room(self.iterates, capacity)
         self.answers = self.answers.with_room(capacity)
-        self.iterates = self.iterates.with_room(capacity)
 
     def _log(self, rows: Ints) -> None:
         if not self.block.options.history:
@@ -169,17 +164,10 @@ def _record(
 
 @compiled
 def _certify(
-    iterates: Iterates,
-    answers: Answers,
-    all_atoms: Atoms,
-    goal: Goal,
-    progress: _Progress,
-    rows: Ints,
-    lowest: Ints,
-    corrective: bool,
-    running: Array,
+    state: _State, all_atoms: Atoms, progress: _Progress, rows: Ints, lowest: Ints, running: Array
 ) -> None:
     """Turn the oracle's answers into lower bounds, and judge each target by its best."""
+    iterates, answers, goal = state
     for at in range(len(rows)):
         row = rows[at]
         owner, dual, atoms = iterates.owner[row], iterates.dual[row], seen_by(all_atoms, row)
@@ -197,7 +185,7 @@ def _certify(
         bound = answers.lower_bound[owner]
         iterates.gap[row] = error - bound
         is_slow = _misses_deadline(progress, row, error - bound, n_steps, patience)
-        if (is_stuck and corrective) or n_steps >= goal.max_steps:
+        if (is_stuck and progress.is_corrective) or n_steps >= goal.max_steps:
             status = stopping.last_verdict(goal, owner, error, bound, MAX_STEPS)
         else:
             precision = EXACT if is_slow else goal.precision
@@ -215,19 +203,13 @@ def _misses_deadline(progress: _Progress, row: int, gap: float, step: int, patie
 
 @compiled
 def _price_shortlists(
-    iterates: Iterates,
-    answers: Answers,
-    all_atoms: Atoms,
-    goal: Goal,
-    rows: Ints,
-    shortlists: Ints,
-    scores: Floats,
-    chosen: Ints,
+    state: _State, all_atoms: Atoms, rows: Ints, shortlists: Ints, scores: Floats, chosen: Ints
 ) -> None:
     """Choose each row's best shortlisted atom, or NO_ATOM if only the full oracle can help.
 
     A shortlist is padded with NO_ATOM, which as an index is scored like the last atom.
     """
+    iterates, answers, goal = state
     for at in range(len(rows)):
         row, chosen[at] = rows[at], NO_ATOM
         owner, dual = iterates.owner[row], iterates.dual[row]

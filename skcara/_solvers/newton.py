@@ -14,18 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._numba import add_scaled, compiled, dot, fill, inline, routine, set_scaled, total
 from skcara._numba.atoms import Atoms, add_combination, seen_by, set_residual, support_dots
-from skcara._numba.jit import compiled, inline, routine
-from skcara._numba.vectors import (
-    add_scaled,
-    dot,
-    fill,
-    largest_magnitude,
-    position,
-    power,
-    set_scaled,
-    total,
-)
+from skcara._numba.vectors import largest_magnitude, position, power
 from skcara._objectives import SquaredNorm, conjugate, gradient, norm, normalise
 from skcara._runtime.memory import require_factors
 from skcara._solvers import cholesky, continuation
@@ -34,7 +25,7 @@ from skcara._solvers.block import Block
 from skcara._solvers.cholesky import LASTING_PIVOT, NO_WEIGHT, PASSING_PIVOT, Face, FactorScratch
 from skcara._solvers.continuation import Continuation
 from skcara._solvers.line_search import Line, line_search
-from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
+from skcara._solvers.rule import NO_ATOM, Iterates, Rule
 from skcara._solvers.stopping import ROUNDING, SHARP, Goal
 from skcara._typing import Floats, Ints
 
@@ -104,7 +95,7 @@ class _Round(NamedTuple):
     n_setbacks: int  # The rounds so far that lowered neither the error nor the gap.
 
 
-class Newton(CorrectiveRule):
+class Newton(Rule):
     def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
         super().__init__(block, goal, iterates, p)
         n_features, radius = self.hull.n_features, goal.radius[iterates.owner]
@@ -122,13 +113,8 @@ class Newton(CorrectiveRule):
 
     def make_room(self, capacity: int) -> None:
         require_factors(self.n_rows, capacity)
-        self.state = self.state._replace(
-            weights=widened(self.state.weights, capacity),
-            factor=widened(self.state.factor, capacity),
-            ones=widened(self.state.ones, capacity),
-            rhs=np.zeros(capacity),
-            move=np.empty(capacity),
-        )
+        state = widened(self.state, capacity, "weights", "factor", "ones")
+        self.state = state._replace(rhs=np.zeros(capacity), move=np.empty(capacity))
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
         _update(self.p, self.state, iterates, self.atoms, rows, atoms)
@@ -172,7 +158,7 @@ def _update(
         iterates.error[row] = _publish(p, atoms, own, size, iterates.weights[row])
 
         if not (is_solved and joins and support[size - 1] == atom):
-            continuation.check_for_stall(stages, row, error, iterates.error[row], bound)
+            continuation.note_stall(stages, row, error, iterates.error[row], bound)
         if continuation.end_step(stages, row, p, residual, dual):
             iterates.idle[row] = -1
 
@@ -288,15 +274,13 @@ def _take_step(objective: SquaredNorm, own: _Row, size: int, error: float) -> tu
     """
     p, face, move, scratch = objective.p, own.face, own.move, own.scratch
     weights, change, unit_gradient = face.weights, scratch[_CHANGE], scratch[_GRADIENT]
-    new_error = -1.0
+    found = -1.0  # The new error, if the line search leaves it.
     length, blocker = cholesky.ratio_test(weights, move, size, 1.0 if p == 2 else _LONGEST_STEP * p)
     if p != 2 and length > 0:
         slope, limit, length = error * dot(unit_gradient, change, len(change)), length, 0.0
         if slope < 0:
             line = Line(own.residual, change, scratch[_FIRST_SPARE], unit_gradient)
-            length, new_error = line_search(
-                objective, line, slope, 1.0, limit, _ROUGH_SEARCH, error
-            )
+            length, found = line_search(objective, line, slope, 1.0, limit, _ROUGH_SEARCH, error)
         blocker = blocker if length == limit else -1
     add_scaled(length, change, own.residual, len(change))
     add_scaled(length, move, weights, size)
@@ -305,7 +289,7 @@ def _take_step(objective: SquaredNorm, own: _Row, size: int, error: float) -> tu
             cholesky.drop_atom(face, size, i)
             size -= 1
     set_scaled(1 / total(weights, size), weights, weights, size)
-    return size, new_error if new_error >= 0 else gradient(objective, own.residual, unit_gradient)
+    return size, found if found >= 0 else gradient(objective, own.residual, unit_gradient)
 
 
 @inline

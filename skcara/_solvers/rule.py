@@ -4,12 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.atoms import Atoms
-from skcara._numba.jit import inline
+from skcara._numba import Atoms, inline
 from skcara._solvers.answers import widened
 from skcara._solvers.block import Block
 from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
+
+NO_ATOM = -1
+# The room for a support grows through fixed sizes, so that a rule which stops when a support is
+# full stops a target at the same steps whatever the other targets need.
+_LEAST_ROOM = 34
 
 
 class Iterates(NamedTuple):
@@ -31,28 +35,15 @@ class Iterates(NamedTuple):
     gap: Floats  # The best error less the best bound. A smoothing must stay under it.
 
     @classmethod
-    def at(
-        cls, owner: Ints, targets: Floats, support: Ints, weights: Floats, size: Ints
-    ) -> "Iterates":
+    def at(cls, owner: Ints, X: Floats, support: Ints, weights: Floats, size: Ints) -> "Iterates":
         """Return iterates at these weights, ready for a rule to start."""
-        count = len(size)
-        return cls(
-            *(owner, targets, support, weights, size),
-            residual=np.empty(targets.shape),
-            error=np.empty(count),
-            dual=np.zeros(targets.shape),
-            idle=np.zeros(count, np.int64),
-            gap=np.full(count, np.inf),
-        )
+        residual, error, dual = np.empty(X.shape), np.empty(len(X)), np.zeros(X.shape)
+        idle, gap = np.zeros(len(X), np.int64), np.full(len(X), np.inf)
+        return cls(owner, X, support, weights, size, residual, error, dual, idle, gap)
 
     @property
     def capacity(self) -> int:
         return self.support.shape[1]
-
-    def with_room(self, capacity: int) -> "Iterates":
-        return self._replace(
-            support=widened(self.support, capacity), weights=widened(self.weights, capacity)
-        )
 
 
 class Rule:
@@ -60,7 +51,7 @@ class Rule:
 
     # Whether each update is optimal on the support. The atom may then come from a shortlist, and
     # a run of steps without progress means that rounding prevents any more.
-    corrective = False
+    corrective = True
 
     def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
         self.hull, self.options, self.goal, self.p = block.hull, block.options, goal, p
@@ -79,35 +70,25 @@ class Rule:
     def make_room(self, capacity: int) -> None:
         """Get ready for supports of this many atoms."""
 
+    def with_room(self, iterates: Iterates, capacity: int) -> Iterates:
+        self.make_room(capacity)
+        return widened(iterates, capacity, "support", "weights")
+
     def start(self, iterates: Iterates, n_steps: Ints) -> None:
-        """Take over the weights that all iterates hold, after `n_steps` steps by other means."""
-        raise NotImplementedError
+        """Take over the weights that all iterates hold, after `n_steps` steps by other means.
+
+        That is an update with no new atom, in which a corrective rule corrects the weights.
+        """
+        rows = np.arange(self.n_rows, dtype=np.int64)
+        self.update(iterates, rows, np.full_like(rows, NO_ATOM))
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
         """Take one step on each of `rows`, with the atom that the oracle gave for it."""
         raise NotImplementedError
 
 
-class CorrectiveRule(Rule):
-    """A rule that starts by correcting the weights given, as a step with no new atom."""
-
-    corrective = True
-
-    def start(self, iterates: Iterates, n_steps: Ints) -> None:
-        rows = np.arange(self.n_rows, dtype=np.int64)
-        self.update(iterates, rows, np.full_like(rows, NO_ATOM))
-
-
-NO_ATOM = -1
-
-
-# The room for a support grows through fixed sizes, so that a rule which stops when a support is
-# full stops a target at the same steps whatever the other targets need.
-_LEAST_ROOM = 34
-
-
 def room_for(size: int) -> int:
-    """Return the least of those sizes that holds one more atom than this."""
+    """Return the least of the fixed sizes that holds one more atom than this."""
     room = _LEAST_ROOM
     while room <= size:
         room += room // 2

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from skcara._hulls import Hull
-from skcara._runtime.memory import block_budget
+from skcara._runtime import block_budget
 from skcara._solvers import frank_wolfe, wolfe
 from skcara._solvers.answers import Answers
 from skcara._solvers.block import Block
@@ -21,7 +21,7 @@ from skcara._solvers.simplex import SimplexMethod
 from skcara._solvers.simplex.loop import SimplexLoop
 from skcara._solvers.stopping import CONVERGED, ROUNDING, RUNNING, Goal
 from skcara._typing import Array, Floats, Ints
-from skcara._validation.options import Options
+from skcara._validation import Options, slices
 
 _FIRST_ORDER: dict[str, type[Rule]] = {
     "fw": frank_wolfe.FrankWolfe,
@@ -90,15 +90,11 @@ class Solver:
         if block.options.fixed_smoothing:  # Nor can an eps that is lost in rounding set one.
             is_point |= (goal.eps <= ROUNDING * goal.radius)[running]
         size = loop_rows(block.hull, block.options, block.memory)
-        for rows, rule in (
-            (running[~is_point], rule_for(block.options)),
-            (running[is_point], corrective_rule(block.options.p)),
-        ):
+        rules = rule_for(block.options), corrective_rule(block.options.p)
+        for rows, rule in zip((running[~is_point], running[is_point]), rules, strict=True):
             kind = SimplexLoop if rule is SimplexMethod else Loop
-            for first in range(0, len(rows), size):
-                loop = kind(
-                    block, self.answers, rows[first : first + size], goal, rule, self.events
-                )
+            for part in slices(len(rows), size):
+                loop = kind(block, self.answers, rows[part], goal, rule, self.events)
                 self.answers = loop.run()
                 if resumable and not self.on_gram:  # A Gram block's loops would not fit in memory.
                     self._loops.append(loop)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.jit import inline
+from skcara._numba import inline
 from skcara._result import Status
 from skcara._typing import Array, Floats
 

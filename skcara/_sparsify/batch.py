@@ -5,14 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from skcara._hulls.per_target import PerTarget
-from skcara._solvers.answers import Answers, in_use
-from skcara._solvers.block import Block
+from skcara._hulls import PerTarget
+from skcara._solvers import Answers, Block, in_use
 from skcara._sparsify.quadratic import AnyAtoms, Quadratics, count_rows
-from skcara._typing import Array, Floats, Ints, Matrix, lazy
-from skcara._validation.arrays import as_floats
+from skcara._typing import CSR, Array, Floats, Ints, Matrix, lazy
+from skcara._validation import as_floats
 
 # An atom is left out of the pool if the dual proves that it cannot take this much weight. Answers
 # with few atoms hardly use such atoms: on digits and on spectra, 0.1 finds none shorter.
@@ -23,6 +21,8 @@ _GRAM_POOL, _POOL, _MOST_CANDIDATES = 1024, 128, 512
 
 _BY_ROW = {"targets", "products", "directions", "scores", "distances"}
 _UNKNOWN = np.empty((0, 0))
+# For a compiled search: the target to start from, and whether that one was paused.
+Resume = tuple[int, bool]
 
 
 class Pools(NamedTuple):
@@ -131,7 +131,7 @@ class Batch:
         self.per_target.forbid(heights, np.inf)
         return heights
 
-    def weights(self) -> sparse.csr_matrix:
+    def weights(self) -> CSR:
         return self.answers.matrix(self.rows, self.block.hull.known_atoms()[0].shape[0])
 
     def residuals(self) -> Floats:
@@ -181,12 +181,12 @@ class Batch:
     def run(self, search: Callable[..., int], *state: Any) -> None:
         """Call a compiled search until all targets are done, hearing Ctrl-C at each pause.
 
-        It is told the target to start from and whether that one was paused, and returns the next.
+        It is told where to `Resume`, and returns the next target.
         """
         at, paused = 0, False
         while at < len(self.rows):
             self.block.check_cancelled()
-            at, paused = search(*state, at, paused), True
+            at, paused = search(*state, (at, paused)), True
 
     def _with_atoms(self, vectors: Floats) -> Floats:
         atoms = self.block.hull.known_atoms()[0]

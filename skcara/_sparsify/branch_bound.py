@@ -16,13 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.jit import compiled, inline, routine
-from skcara._numba.vectors import add_scaled, fill, position
-from skcara._solvers.answers import Answers, keep
+from skcara._numba import add_scaled, compiled, fill, inline, position, routine
+from skcara._solvers import EXACT, Answers, keep
 from skcara._solvers.cholesky import affine_minimizer, solve_lower
-from skcara._solvers.stopping import EXACT
 from skcara._sparsify import quadratic, sweep
-from skcara._sparsify.batch import Batch
+from skcara._sparsify.batch import Batch, Resume
 from skcara._sparsify.pairs import next_of_pair
 from skcara._sparsify.quadratic import WORK_PER_PAUSE, Quadratic, Quadratics
 from skcara._sparsify.sweep import LEAST_SCHUR, Tableau
@@ -133,7 +131,7 @@ def search_exactly(batch: Batch, query: Query) -> Array:
     models, proved = batch.quadratics(batch.scores < np.inf), np.zeros(len(batch.rows), bool)
     model, room = Quadratic.empty(models), query.size.max() + 1
     work = model, Tree.empty(room, len(model.shift)), Relaxation.empty(room, len(model.shift))
-    batch.run(_search_rows, *work, models, _cuts(batch), batch.answers, query, proved)
+    batch.run(_search_rows, work, models, _cuts(batch), batch.answers, query, proved)
     return proved
 
 
@@ -146,17 +144,15 @@ def _cuts(batch: Batch) -> Cuts:
 
 @compiled
 def _search_rows(
-    model: Quadratic,
-    tree: Tree,
-    relaxation: Relaxation,
+    work: tuple[Quadratic, Tree, Relaxation],
     models: Quadratics,
     cuts: Cuts,
     answers: Answers,
     query: Query,
     proved: Array,
-    first: int,
-    paused: bool,
+    resume: Resume,
 ) -> int:
+    (model, tree, relaxation), (first, paused) = work, resume
     header, cursor = model.header[0], tree.cursor[0]
     cursor.deadline -= header.spent
     header.spent = 0

@@ -1,10 +1,13 @@
 """Exact Carathéodory reduction: the same point, on affinely independent atoms."""
 
+from typing import Any
+
 import numpy as np
 from scipy import linalg, sparse
 
-from skcara._runtime.memory import require_memory
-from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._runtime import require_memory
+from skcara._typing import CSR, Array, Floats, Ints, Matrix
+from skcara._validation import slices
 from skcara._validation.arrays import as_floats, check_matrix, check_weights
 from skcara._validation.labels import check_same_atoms, row_labels
 
@@ -52,10 +55,8 @@ def reduce_support(W: Matrix, V: Matrix) -> Matrix:
     check_same_atoms(W, "W", row_labels(V))
     V = check_matrix(V, "V")
     weights = check_weights(W, "W", V.shape[0])
-    rows = [
-        reduce_row(weights.indices[start:stop], weights.data[start:stop], V)
-        for start, stop in zip(weights.indptr[:-1], weights.indptr[1:], strict=True)
-    ]
+    parts = map(slice, weights.indptr[:-1], weights.indptr[1:])
+    rows = (reduce_row(weights.indices[part], weights.data[part], V) for part in parts)
     indices, data = zip(*rows, strict=True)
     indptr = np.cumsum([0, *map(len, indices)])
     entries = np.concatenate(data), np.concatenate(indices), indptr
@@ -113,9 +114,7 @@ def _reduce(indices: Ints, weights: Floats, V: Matrix) -> tuple[Ints, Floats]:
         indices, weights = indices[weights > 0], weights[weights > 0]
 
 
-def _moments(
-    indices: Ints, weights: Floats, V: Matrix, edges: Ints, origin: Floats | float
-) -> Floats:
+def _moments(indices: Ints, weights: Floats, V: Matrix, edges: Ints, origin: Any) -> Floats:
     """Return the sum of ``w * (1, v - origin)`` over each group of the support."""
     moments = np.empty((len(edges) - 1, V.shape[1] + 1))
     for moment, group in zip(moments, map(slice, edges[:-1], edges[1:]), strict=True):
@@ -130,8 +129,7 @@ def _compressed_moments(weights: Floats, atoms: Matrix) -> Floats:
     It is the triangle of a QR factorisation, which takes in one dense strip of features at a time.
     """
     triangle, width = weights[None], max(len(weights), _STRIP_ENTRIES // len(weights))
-    for start in range(0, atoms.shape[1], width):
-        strip = as_floats(atoms[:, start : start + width])
+    for strip in (as_floats(atoms[:, part]) for part in slices(atoms.shape[1], width)):
         moments = _in_own_units(weights[:, None] * (strip - weights @ strip))
         triangle = linalg.qr(np.vstack([triangle, moments.T]), mode="r")[0][: len(weights)]
     return triangle.T
@@ -170,8 +168,7 @@ def _empty_one(amounts: Floats, dependence: Floats) -> int:
     """Move `amounts` along a dependence until one of them is zero, and return which."""
     # Of the two ways, take the one that lowers the total. The other can pile weight on remote
     # atoms that cancel, which costs digits.
-    if dependence.sum() < 0:
-        dependence = -dependence
+    dependence = -dependence if dependence.sum() < 0 else dependence
     falling = np.flatnonzero(dependence > _MACHINE_EPSILON)
     emptied = int(falling[np.argmin(amounts[falling] / dependence[falling])])
     amounts -= amounts[emptied] / dependence[emptied] * dependence
@@ -191,7 +188,7 @@ def _leaving_out(index: int, dependences: Floats) -> Floats:
     return remaining
 
 
-def _in_the_form_of(W: Matrix, reduced: sparse.csr_matrix) -> Matrix:
+def _in_the_form_of(W: Matrix, reduced: CSR) -> Matrix:
     if not sparse.issparse(W):
         return reduced.toarray().reshape(np.shape(W))
     if sparse.isspmatrix(W):

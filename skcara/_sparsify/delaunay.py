@@ -11,20 +11,18 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from skcara._hulls import Dictionary
-from skcara._hulls.per_target import PerTarget
+from skcara._hulls import Dictionary, PerTarget
+from skcara._numba import compiled
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, support_dots
-from skcara._numba.jit import compiled
 from skcara._objectives import row_norms
-from skcara._solvers.answers import Answers, in_use
-from skcara._solvers.block import Block
+from skcara._solvers import Answers, Block, in_use
 from skcara._solvers.newton import Newton
 from skcara._solvers.rule import Iterates
 from skcara._solvers.stopping import EXACT, MAX_ATOMS
 from skcara._sparsify.quadratic import count_rows
 from skcara._typing import Array, Floats, Ints
+from skcara._validation import as_floats, slices
 
 # In scaled units, points this close are the same but for rounding. The walk aims at the first.
 _ARRIVED, _SAME_POINT = 2e-15, 1e-13
@@ -61,9 +59,8 @@ def nearest_ties(block: Block, answers: Answers, may_grow: bool) -> tuple[Answer
     """
     dictionary, tied = block.dictionary, np.zeros(block.n_targets, bool)
     chosen = np.flatnonzero(answers.status < MAX_ATOMS)
-    size = max(_TABLE_ENTRIES // dictionary.n_atoms, 8)
-    for first in range(0, len(chosen), size):
-        owners = chosen[first : first + size].astype(np.int64)
+    for part in slices(len(chosen), max(_TABLE_ENTRIES // dictionary.n_atoms, 8)):
+        owners = chosen[part].astype(np.int64)
         faces = _optimal_faces(block, answers, owners)
         if (has_choice := _has_choice(block, answers, owners, faces)).any():
             answers = answers if tied.any() else answers.copy()
@@ -126,17 +123,16 @@ def _walk(block: Block, answers: Answers, owners: Ints, faces: Array, may_grow: 
     _touch_nearest(sphere, support)
 
     rule = Newton(block, block.goal(0.0), iterates, 2.0)
-    iterates = _with_room(rule, iterates, _FIRST_ROOM)
+    iterates = rule.with_room(iterates, _FIRST_ROOM)
     rule.start(iterates, iterates.idle)
     rows, entering = np.arange(count, dtype=np.int64), np.empty(count, np.int64)
     for _ in range(50 + 20 * hull.largest_face):
         block.check_cancelled()
         _grow(sphere, rule.atoms, iterates, rows, entering)
-        rows = rows[entering[rows] >= 0]
-        if len(rows) == 0:
+        if not len(rows := rows[entering[rows] >= 0]):
             break
         if iterates.size.max() + 1 >= iterates.capacity:
-            iterates = _with_room(rule, iterates, 2 * iterates.capacity)
+            iterates = rule.with_room(iterates, 2 * iterates.capacity)
         rule.update(iterates, rows, entering[rows])
 
     found = iterates.error <= _SAME_POINT
@@ -152,8 +148,7 @@ def _walk(block: Block, answers: Answers, owners: Ints, faces: Array, may_grow: 
 
 
 def _blends(hull: Dictionary, answers: Answers, rows: Ints) -> Floats:
-    points = answers.matrix(rows, hull.n_atoms) @ hull.rows
-    return points.toarray() if sparse.issparse(points) else points
+    return as_floats(answers.matrix(rows, hull.n_atoms) @ hull.rows).copy()
 
 
 def _squared_distances(hull: Dictionary, per_target: PerTarget, points: Floats) -> Floats:
@@ -162,11 +157,6 @@ def _squared_distances(hull: Dictionary, per_target: PerTarget, points: Floats) 
     along = hull.products(per_target.apply(direction[None])) - (points @ direction)[:, None]
     products = hull.products(per_target.apply(points))
     return hull.squared_lengths(slice(None), per_target) - 2 * products + _SKEW * along**2
-
-
-def _with_room(rule: Newton, iterates: Iterates, capacity: int) -> Iterates:
-    rule.make_room(capacity)
-    return iterates.with_room(capacity)
 
 
 @compiled
@@ -185,12 +175,10 @@ def _touch_nearest(sphere: _Sphere, support: Ints) -> None:
 
 
 @compiled
-def _grow(
-    sphere: _Sphere, all_atoms: Atoms, iterates: Iterates, rows: Ints, entering: Ints
-) -> None:
+def _grow(sphere: _Sphere, views: Atoms, iterates: Iterates, rows: Ints, entering: Ints) -> None:
     """Move each centre until the sphere meets another atom, and name that atom or else -1."""
     for row in rows:
-        atoms, dual, rates = seen_by(all_atoms, row), iterates.dual[row], sphere.rates
+        atoms, dual, rates = seen_by(views, row), iterates.dual[row], sphere.rates
         slack, count, error = sphere.slack[row], sphere.n_atoms[row], iterates.error[row]
         entering[row] = -1
         if error <= _ARRIVED:

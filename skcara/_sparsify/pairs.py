@@ -7,7 +7,7 @@ is not copositive on them: Dᵢᵢ ≤ 0 or Dⱼⱼ ≤ 0, or else Dᵢⱼ + √
 
 import math
 
-from skcara._numba.jit import inline, routine
+from skcara._numba import inline, routine
 from skcara._sparsify.quadratic import WORK_PER_PAUSE, Quadratic, locate, reads_gram
 from skcara._sparsify.tree import Tree
 

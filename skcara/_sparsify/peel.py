@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._objectives import row_norms
-from skcara._solvers.answers import Answers
-from skcara._solvers.block import Block
+from skcara._solvers import Answers, Block
 from skcara._solvers.loop import Loop
 from skcara._solvers.solver import Solver, corrective_rule, rule_for
 from skcara._solvers.stopping import CONVERGED, MAX_STEPS, OUTSIDE, ROUNDING, Goal
@@ -73,11 +72,6 @@ class Peeler:
         self.mixes: dict[int, _Mix] = {}
         self.limit = np.zeros(len(block.targets))
 
-    @classmethod
-    def of(cls, block: Block) -> "Peeler | None":
-        """Return a peeler if the block is to be refined, and its hull can peel."""
-        return cls(block) if block.options.refine and block.hull.peels else None
-
     def peel(self, goal: Goal, solver: Solver) -> Ints:
         """Return the targets whose peeled answers meet the goal. Their solves are finished here."""
         self.limit = np.where(goal.eps > 0, goal.eps, goal.precision * goal.radius) * (1 - ROUNDING)
@@ -130,11 +124,8 @@ class Peeler:
         Each target bisects between a size that is too few and one that will do. It first tries
         without one atom, since that mostly fails if the answer is exact.
         """
-        sizes = {
-            row: len(mix.support) - (mix.error <= self.limit[row])
-            for row, mix in self.mixes.items()
-            if len(mix.support) <= self.largest
-        }
+        small = {row: mix for row, mix in self.mixes.items() if len(mix.support) <= self.largest}
+        sizes = {row: len(m.support) - (m.error <= self.limit[row]) for row, m in small.items()}
         too_few = dict.fromkeys(sizes, 0)
         while sizes := {row: size for row, size in sizes.items() if size > too_few[row]}:
             starts = {row: _heaviest(self.mixes[row], size) for row, size in sizes.items()}

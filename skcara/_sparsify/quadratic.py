@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._numba import dot, fill, inline, routine, set_scaled, urange
 from skcara._numba.atoms import DenseAtoms, SparseAtoms, StoredAtoms, add_combination, support_dots
-from skcara._numba.jit import inline, routine
-from skcara._numba.vectors import dot, fill, set_scaled, urange
 from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
 
@@ -21,6 +20,7 @@ from skcara._typing import Array, Floats, Ints
 WORK_PER_PAUSE = 2**26
 # The entries of M that are kept for a target, at most.
 _CACHED_ENTRIES = 2**21
+_TARGET, _FEATURE_SCALE, _METRIC, _SCRATCH = range(4)  # The rows of a model's `vectors`.
 
 
 def record(**fields: type) -> Array:
@@ -88,9 +88,6 @@ class Quadratic(NamedTuple):
         cached = np.empty(height, np.int64)
         header = record(width=np.int64, constant=float, spent=np.int64)
         return cls(models.atoms, models.gram, pool, vectors, *rows, cached, header)
-
-
-_TARGET, _FEATURE_SCALE, _METRIC, _SCRATCH = range(4)
 
 
 @routine

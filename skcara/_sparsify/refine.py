@@ -10,10 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from skcara._runtime.memory import block_budget
-from skcara._solvers import stopping
-from skcara._solvers.answers import Answers
-from skcara._solvers.block import Block
+from skcara._runtime import block_budget
+from skcara._solvers import Answers, Block, stopping
 from skcara._solvers.solver import uses_gram
 from skcara._solvers.stopping import EXACT, ROUNDING, SHARP, Goal
 from skcara._sparsify import sequential, tabu
@@ -79,14 +77,12 @@ def refine(
     return answers, minimal
 
 
-def _thresholds(
-    goal: Goal, answers: Answers, upper_bound: Floats, is_outside: Array
-) -> tuple[Floats, Floats]:
+def _thresholds(goal: Goal, answers: Answers, upper: Floats, is_outside: Array) -> list[Floats]:
     """Return the errors that the guarantee allows at the least and greatest possible distance."""
     passing = goal.allowed_errors(answers.lower_bound, is_outside) * (1 - ROUNDING)
     is_stopped = answers.status == stopping.MAX_ATOMS  # Any other answer passes as it is.
     passing = np.where(is_stopped, passing, np.maximum(passing, answers.error))
-    return passing, np.maximum(passing, goal.allowed_errors(upper_bound, upper_bound > goal.eps))
+    return [passing, np.maximum(passing, goal.allowed_errors(upper, upper > goal.eps))]
 
 
 def _reached(goal: Goal, answers: Answers) -> Array:
@@ -150,8 +146,7 @@ def _admit_projections(batch: Batch, goal: Goal) -> None:
     slopes = weights @ batch.gram - batch.products
     levels = slopes[np.arange(len(gaps)), weights.indices[weights.indptr[:-1]]]
     drops = levels - slopes.min(axis=1, initial=np.inf, where=batch.scores < np.inf)
-    likely = ~batch.passes & (drops <= 2 * gaps * (batch.error + gaps))
-    if not likely.any():
+    if not (likely := ~batch.passes & (drops <= 2 * gaps * (batch.error + gaps))).any():
         return
     part = batch.take(likely)
     duals = part.unit_residuals()

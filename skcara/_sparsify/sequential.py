@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcara._numba.jit import compiled
-from skcara._numba.vectors import set_scaled
+from skcara._numba import compiled, set_scaled
 from skcara._objectives import row_norms
-from skcara._solvers.answers import in_use
+from skcara._solvers import ROUNDING, Goal, in_use
 from skcara._solvers.rule import Iterates
 from skcara._solvers.solver import corrective_rule
-from skcara._solvers.stopping import ROUNDING, Goal
-from skcara._sparsify.batch import Batch, Pools
+from skcara._sparsify.batch import Batch, Pools, Resume
 from skcara._sparsify.quadratic import Quadratics, count_rows, measure
 from skcara._sparsify.tabu import Proposals, TabuSearch, begin, search_size
 from skcara._typing import Array, Floats, Ints
@@ -197,28 +195,21 @@ def _propose(
     search = TabuSearch.empty(models, max(sizes.max(), current.size.max()), _PROPOSED)
     n_measured = _MEASURED if _is_modelled_directly(p) else _MOST_MEASURED
     out = Proposals.empty(n_measured * len(sizes), sizes.max())
-    batch.run(_propose_rows, search, models, current, sizes, enough, p, out)
+    batch.run(_propose_rows, search, models, current, (sizes, enough, p), out)
     return out.support, out.weights, out.size
 
 
 @compiled
 def _propose_rows(
-    search: TabuSearch,
-    models: Quadratics,
-    current: Trials,
-    sizes: Ints,
-    enough: Floats,
-    p: float,
-    out: Proposals,
-    first: int,
-    paused: bool,
+    search: TabuSearch, models: Quadratics, now: Trials, aims: Any, out: Proposals, resume: Resume
 ) -> int:
     """Search each model, and rank its proposals by their true errors, which beat its values."""
+    (sizes, enough, p), (first, paused) = aims, resume
     support, weights, size, value = search.proposals
     search.model.header[0].spent, share = 0, len(out.size) // len(sizes)
     for at in range(first, len(sizes)):
         if at > first or not paused:
-            begin(search, models, at, current.support[at, : current.size[at]])
+            begin(search, models, at, now.support[at, : now.size[at]])
         if not search_size(search, sizes[at], np.inf, min(_MOVES_AN_ATOM * sizes[at], _MOST_MOVES)):
             return at
         for i in range(len(value)):

@@ -9,16 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.jit import inline, routine
+from skcara._numba import inline, routine
 from skcara._numba.simd import aligned_zeros
 from skcara._numba.vectors import add_scaled, bits, set_scaled
 from skcara._runtime.memory import require_factors
 from skcara._typing import Floats, Ints
 
-# An atom whose Schur complement is under this share of the constant lies in the span of the
-# support.
+# An atom whose Schur complement is under this share of the constant lies in the support's span.
 LEAST_SCHUR = 1e-11
-
 # A place is written over the last bits of its gain, so that one integer maximum finds the best.
 _PLACE = np.uint64(2**24 - 1)
 

@@ -4,15 +4,14 @@ At p = 2 the quadratic is the true error, so `shrink` is the whole local search.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcara._numba.jit import compiled, inline, routine
-from skcara._numba.vectors import dot, fill, position
-from skcara._solvers.answers import Answers, keep
+from skcara._numba import compiled, dot, fill, inline, position, routine
+from skcara._solvers import Answers, keep
 from skcara._sparsify import quadratic, sweep
-from skcara._sparsify.batch import Batch
+from skcara._sparsify.batch import Batch, Resume
 from skcara._sparsify.quadratic import WORK_PER_PAUSE, Quadratic, Quadratics
 from skcara._sparsify.sweep import LEAST_SCHUR, Tableau
 from skcara._typing import Array, Floats, Ints
@@ -81,7 +80,7 @@ def shrink(batch: Batch, max_atoms: int) -> None:
         models = batch.quadratics(pools)
         search = TabuSearch.empty(models, np.where(batch.passes, size, max_atoms).max(), 1)
         wanted = batch.passing_error, batch.min_size, max_atoms
-        batch.run(_shrink_rows, search, models, batch.answers, batch.rows, *wanted)
+        batch.run(_shrink_rows, search, models, batch.answers, batch.rows, wanted)
         again = cut & ((batch.size < size) | (batch.error < error) | (heights is None))
         if not again.any():
             return
@@ -91,16 +90,9 @@ def shrink(batch: Batch, max_atoms: int) -> None:
 
 @compiled
 def _shrink_rows(
-    search: TabuSearch,
-    models: Quadratics,
-    answers: Answers,
-    rows: Ints,
-    passing_errors: Floats,
-    min_size: int,
-    max_atoms: int,
-    first: int,
-    paused: bool,
+    search: TabuSearch, models: Quadratics, answers: Answers, rows: Ints, aims: Any, resume: Resume
 ) -> int:
+    (passing_errors, min_size, max_atoms), (first, paused) = aims, resume
     header, proposals = search.model.header[0], search.proposals
     header.spent = 0
     for at in range(first, len(rows)):

@@ -16,9 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.jit import inline, routine
-from skcara._numba.vectors import add_scaled, set_scaled
-from skcara._runtime.memory import require_memory
+from skcara._numba import add_scaled, inline, routine, set_scaled
+from skcara._runtime import require_memory
 from skcara._solvers.cholesky import Face, extend_factor
 from skcara._sparsify.quadratic import Quadratic, record
 from skcara._sparsify.sweep import Tableau, padded_rows
@@ -126,9 +125,7 @@ def _completes(slope: float, pivot: float, needed: float) -> bool:
 
 
 @inline
-def _cut(
-    tree: Tree, n: int, depth: int, squared: float, constant: float
-) -> tuple[float, float, float]:
+def _cut(tree: Tree, n: int, depth: int, squared: float, constant: float) -> tuple[float, ...]:
     """Return A + λB ≤ 0 as share · height − tilt · slope ≤ level, for the λ that passes fewest.
 
     B is `excess` on the node's atoms, and `excess` − slope / value on the others. The least λ and

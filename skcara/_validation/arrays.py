@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from skcara._typing import Array, Floats, Matrix
+from skcara._typing import CSR, Array, Floats, Matrix
 from skcara._validation.containers import in_memory, is_table, numbers_of, shape_of, take_rows
 from skcara._validation.nonfinite import OMIT, check_finite, where
 
@@ -24,12 +24,7 @@ def is_domain(value: Any) -> bool:
 
 
 def check_matrix(
-    matrix: Matrix,
-    name: str,
-    *,
-    finite: bool = True,
-    single_row: bool = False,
-    nan_policy: str | None = None,
+    matrix: Any, name: str, finite: bool = True, single_row: bool = False, nan_policy: Any = None
 ) -> Matrix:
     """Return a real, non-empty, 2-D array or CSR matrix. An array is not copied.
 
@@ -62,14 +57,12 @@ def read_only(values: Matrix, dtype: type) -> Array:
     return view
 
 
-def check_weights(weights: Matrix, name: str, n_atoms: int) -> sparse.csr_matrix:
+def check_weights(weights: Matrix, name: str, n_atoms: int) -> CSR:
     """Return a canonical float64 CSR copy of convex weights, with rows that sum to 1."""
     weights = check_matrix(weights, name, single_row=True)
     if weights.shape[1] != n_atoms:
         raise ValueError(f"{name} has {weights.shape[1]} columns, but there are {n_atoms} atoms.")
-    if not sparse.issparse(weights):
-        weights = np.asarray(weights, dtype=np.float64)
-    weights = sparse.csr_matrix(weights, dtype=np.float64, copy=True)
+    weights = sparse.csr_matrix(weights.astype(np.float64))
     weights.sum_duplicates()
     weights.eliminate_zeros()
     if (weights.data < 0).any():
@@ -86,12 +79,8 @@ def check_weights(weights: Matrix, name: str, n_atoms: int) -> sparse.csr_matrix
 
 
 def _is_plain(matrix: Matrix) -> bool:
-    return (
-        type(matrix) in (np.ndarray, np.memmap)
-        and matrix.ndim == 2
-        and matrix.size > 0
-        and matrix.dtype.kind in "biuf"
-    )
+    is_matrix = type(matrix) in (np.ndarray, np.memmap) and matrix.ndim == 2
+    return is_matrix and matrix.size > 0 and matrix.dtype.kind in "biuf"
 
 
 def has_masked(value: Any) -> bool:
@@ -123,9 +112,7 @@ def _converted(matrix: Matrix, name: str, single_row: bool) -> Matrix:
     if single_row and len(shape_of(matrix)) == 1:
         matrix = matrix.reshape(1, -1) if sparse.issparse(matrix) else np.asarray(matrix)[None]
     if not _is_plain(matrix):
-        matrix = check_array(
-            matrix, accept_sparse="csr", ensure_all_finite=False, allow_nd=True, input_name=name
-        )
+        matrix = check_array(matrix, "csr", ensure_all_finite=False, allow_nd=True, input_name=name)
     _refuse_cube(matrix, name)
     if matrix.dtype.kind not in "biufO":
         raise ValueError(f"{name} holds {matrix.dtype} values. Convert them to numbers.")

@@ -77,24 +77,18 @@ def _check_side(given: Any, side: str, n_columns: int, labels: list[Any] | None)
     if isinstance(given, Mapping):
         columns = list(range(n_columns)) if labels is None else labels
         if unknown := [label for label in given if label not in columns]:
-            raise ValueError(
-                f"In bounds, {side} names {listed(unknown)}, but the columns of X are "
-                f"{listed(columns)}."
-            )
+            found = f"In bounds, {side} names {listed(unknown)}"
+            raise ValueError(f"{found}, but the columns of X are {listed(columns)}.")
         given = [default if given.get(label) is None else given[label] for label in columns]
     shape = shape_of(given := default if given is None else given)
     if shape not in ((), (n_columns,)):
-        raise ValueError(
-            f"In bounds, {side} must be a number or one for each of the {n_columns} columns of X; "
-            f"got the shape {shape}."
-        )
+        wanted = f"a number or one for each of the {n_columns} columns of X"
+        raise ValueError(f"In bounds, {side} must be {wanted}; got the shape {shape}.")
     check_labels(feature_labels(given), labels, (name, "entry", "column"))
     given = given if shape else np.full(n_columns, given)
     values = as_floats(check_matrix(given, name, finite=False, single_row=True))[0]
-    for fault, found in (("NaN", np.isnan(values)), ("negative", values < 0)):
-        if found.any():
-            raise ValueError(
-                f"The {side} bounds must be at least 0, but are {fault} for "
-                f"{nonfinite.located(found, 'column', labels)}."
-            )
+    for fault, is_faulty in (("NaN", np.isnan(values)), ("negative", values < 0)):
+        if is_faulty.any():
+            place = nonfinite.located(is_faulty, "column", labels)
+            raise ValueError(f"The {side} bounds must be at least 0, but are {fault} for {place}.")
     return values + 0.0  # A copy, and -0.0 becomes 0.0.

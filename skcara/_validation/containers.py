@@ -104,6 +104,11 @@ def shape_of(value: Any) -> tuple[int, ...]:
     return tuple(shape if is_known else np.asarray(value).shape)
 
 
+def slices(count: int, size: int) -> list[slice]:
+    """Cut so many rows into runs of this size, or of one row if the size is 0."""
+    return [slice(start, start + (size or 1)) for start in range(0, count, size or 1)]
+
+
 def take_rows(matrix: Any, rows: slice | Array) -> Any:
     """Return rows of a matrix or of a table in memory, by position."""
     if library(matrix) == "pyarrow" and not isinstance(rows, slice):

@@ -9,14 +9,23 @@ from skcara._validation.options import DESCRIPTIONS
 
 T = TypeVar("T")
 
-# Each passage follows its [name]. Those from [smooth_p] on belong to `skcara.bounds`.
+# Each passage follows its [name]. Those from [smooth_p_and_eps] on belong to `skcara.bounds`.
 _TEXT = """
-[targets]
+[takes_targets]
+Parameters
+----------
 X : array-like or sparse matrix of shape (n_targets, n_features)
     The targets.
-[training_rows]
+[takes_training_rows]
+Parameters
+----------
 X : array-like or sparse matrix of shape (n_samples, n_features)
     The training rows.
+[takes_rows]
+Parameters
+----------
+X : array-like or sparse matrix of shape (n_samples, n_features)
+    The training rows, or new ones.
 [ignored_y]
 y : None
     Ignored.
@@ -47,10 +56,11 @@ References
 .. [1] C. W. Combettes and S. Pokutta, "Revisiting the approximate Carathéodory problem via
    the Frank-Wolfe algorithm", arXiv:1911.04415.
 .. [2] P. Wolfe, "Finding the nearest point in a polytope", Mathematical Programming, 1976.
-[X]
+[takes_targets_and_atoms]
+Parameters
+----------
 X : array-like or sparse matrix of shape (n_targets, n_features)
     The targets. A 1-D array is one target.
-[V]
 V : array-like or sparse matrix of shape (n_atoms, n_features), or Domain
     The atoms, or any convex set from `skcara.domains` or of your own.
 [features_seen]
@@ -68,10 +78,14 @@ eps_ : float
 [learner]
 atoms_estimator_ : estimator
     The fitted clone of `atoms`, if that is an estimator.
-[smooth_p]
+[smooth_p_and_eps]
 p : float, default=2
     The norm of the error, with 2 ≤ p < ∞.
-[nonsmooth_parameters]
+eps : float
+    The accuracy.
+[takes_nonsmooth]
+Parameters
+----------
 diameter : float
     The set's diameter in **ℓ2**, whatever `p` is.
 p : float
@@ -80,15 +94,14 @@ eps : float
     The accuracy.
 n_features : int, default=None
     The dimension. It is needed only for p < 2.
-[diameter]
+[takes_diameter]
+Parameters
+----------
 diameter : float
     The set's ℓp diameter.
 [distance]
 distance : float
     The ℓp distance from the target to the set, or a positive lower bound on it.
-[accuracy]
-eps : float
-    The accuracy.
 [returns_bound]
 Returns
 -------

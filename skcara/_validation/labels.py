@@ -1,6 +1,7 @@
 """The labels of rows and columns, and what they show about a mismatch."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from skcara._validation.warning import warn
 
 # A message lists no more labels than this.
 _MOST_LISTED = 5
+Labels = list[Any] | None
 
 
 def is_tabular(matrix: Matrix) -> bool:
@@ -76,9 +78,7 @@ def check_same_columns(X: Matrix, V: Matrix) -> None:
         check_same_features(of_targets, feature_labels(V), frames=is_tabular(X) and is_tabular(V))
 
 
-def check_same_features(
-    of_targets: list[Any] | None, of_atoms: list[Any] | None, *, frames: bool = False
-) -> None:
+def check_same_features(of_targets: Labels, of_atoms: Labels, *, frames: bool = False) -> None:
     """Raise or warn if the labels show that the columns of targets and atoms do not correspond.
 
     `frames` says that both are frames. Their names in text must then be equal, as in scikit-learn.
@@ -124,9 +124,7 @@ def check_same_rows(given: Matrix, X: Matrix, name: str) -> None:
         found.report(found.message(name, "entry", "row"), strict=False)
 
 
-def check_labels(
-    labels: Iterable[Any] | None, expected: Iterable[Any] | None, words: tuple[str, str, str]
-) -> None:
+def check_labels(labels: Labels | Array, expected: Labels | Array, words: tuple[str, ...]) -> None:
     """Refuse other labels than those expected. `words` are such as ("allowed", "row", "target")."""
     if found := _mismatch(labels, expected):
         raise ValueError(found.message(*words))
@@ -161,11 +159,7 @@ def _mismatch(given: Iterable[Any] | None, expected: Iterable[Any] | None) -> _M
     if len(given) != len(expected) or _identical(given, expected):
         return None
     all_text = all(isinstance(label, str) for label in given + expected)
-    a, b = (
-        (given, expected)
-        if all_text
-        else (list(map(_canonical, each)) for each in (given, expected))
-    )
+    a, b = (each if all_text else list(map(_canonical, each)) for each in (given, expected))
     reordered = set(a) == set(b)
     if a == b or (not (reordered or all_text) and (are_positions(a) or are_positions(b))):
         return None
@@ -179,20 +173,16 @@ def _may_be_a_fold(index: Any) -> bool:
 
 
 def _identical(a: list[Any], b: list[Any]) -> bool:
-    try:
+    with suppress(TypeError, ValueError):  # Such as pandas.NA, which is neither equal nor unequal.
         return a == b
-    except (TypeError, ValueError):  # Such as pandas.NA, which is neither equal nor unequal.
-        return False
+    return False
 
 
 def _name_unshared_columns(of_targets: list[Any], of_atoms: list[Any]) -> None:
     if are_positions(of_targets) or are_positions(of_atoms):
         return
-    parts = []
-    for who, own, other in (
-        ("X has", of_targets, of_atoms),
-        ("the atoms have", of_atoms, of_targets),
-    ):
+    parts, both = [], (of_targets, of_atoms)
+    for who, own, other in ("X has", *both), ("the atoms have", *both[::-1]):
         shared = set(map(_canonical, other))
         if extra := [label for label in own if _canonical(label) not in shared]:
             parts.append(f"only {who} {listed(extra)}")
@@ -227,17 +217,14 @@ def _canonical(label: Any) -> str:
 def _shown(label: Any) -> str:
     if isinstance(label, str):
         return repr(str(label))
-    return (
-        _canonical(label)
-        if isinstance(label, np.datetime64) or hasattr(label, "year")
-        else str(label)
-    )
+    is_time = isinstance(label, np.datetime64) or hasattr(label, "year")
+    return _canonical(label) if is_time else str(label)
 
 
 def _is_vector(container: Any) -> bool:
-    return not is_table(container) and (
-        library(container) == "dask" or len(shape_of(container)) == 1
-    )
+    if is_table(container):
+        return False
+    return library(container) == "dask" or len(shape_of(container)) == 1
 
 
 def _as_array(index: Any) -> Array:

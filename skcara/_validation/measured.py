@@ -7,24 +7,16 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from skcara._typing import Array, Floats, Matrix
-from skcara._validation import nonfinite
-from skcara._validation.arrays import check_matrix, has_masked
+from skcara._validation import labels, nonfinite
+from skcara._validation.arrays import as_floats, check_matrix, has_masked
 from skcara._validation.containers import shape_of, values_of
-from skcara._validation.labels import (
-    check_labels,
-    check_same_rows,
-    feature_labels,
-    row_labels,
-    row_names,
-)
+from skcara._validation.labels import check_labels, check_same_rows, feature_labels, row_names
 
 
-def check_feature_weights(
-    given: Any, n_features: int, labels: list[Any] | None, targets: Matrix = None
-) -> Matrix:
+def check_feature_weights(given: Any, n_features: int, names: Any, targets: Any = None) -> Matrix:
     """Return one vector of weights as a float64 copy, or a matrix with a row for each target.
 
-    `labels` name the features. Only the functions, which pass `targets`, take a matrix.
+    `names` label the features. Only the functions, which pass `targets`, take a matrix.
     """
     wanted = f"one number for each of the {n_features} features"
     n_targets = None if targets is None else _n_rows(targets)
@@ -36,25 +28,25 @@ def check_feature_weights(
             wanted += " (the functions approximate and project take a row for each target)"
         got = f"the shape {shape}" if shape else f"feature_weights={given!r:.60}"
         raise ValueError(f"feature_weights must hold {wanted}; got {got}.")
-    check_labels(feature_labels(given), labels, ("feature_weights", "entry", "feature"))
+    check_labels(feature_labels(given), names, ("feature_weights", "entry", "feature"))
     if len(shape) == 2:
         check_labels(row_names(given), row_names(targets), ("feature_weights", "row", "target"))
     weights = _check_amounts(given, "feature_weights", "feature")
-    return weights if len(shape) == 2 else _vector(weights)
+    return weights if len(shape) == 2 else as_floats(weights).flatten()
 
 
 def check_sample_weight(given: Any, X: Matrix) -> Floats:
     """Return a float64 copy of one weight for each row of `X`. A number is used for every row."""
     n_rows = _n_rows(X)
+    if given is None:
+        return np.ones(n_rows)
     if shape_of(given) == ():
         given = np.full(n_rows, given)
-    if shape_of(given) != (n_rows,):
-        raise ValueError(
-            f"sample_weight must hold one number for each of the {n_rows} rows; got the shape "
-            f"{shape_of(given)}."
-        )
+    if (shape := shape_of(given)) != (n_rows,):
+        wanted = f"one number for each of the {n_rows} rows"
+        raise ValueError(f"sample_weight must hold {wanted}; got the shape {shape}.")
     check_same_rows(given, X, "sample_weight")
-    return _vector(_check_amounts(given, "sample_weight", "row"))
+    return as_floats(_check_amounts(given, "sample_weight", "row")).flatten()
 
 
 def check_allowed(given: Any, targets: Matrix, n_atoms: int, atom_names: Array | None) -> Matrix:
@@ -114,9 +106,7 @@ def _check_amounts(given: Any, name: str, owner: str) -> Matrix:
     weights = check_matrix(given, name, finite=False, single_row=True)
     values = weights.data if sparse.issparse(weights) else weights
     if not nonfinite.is_finite(weights) or values.min(initial=0) < 0:
-        in_rows, in_columns = nonfinite.count(
-            weights, lambda each: ~((each >= 0) & (each < np.inf))
-        )
+        in_rows, in_columns = nonfinite.count(weights, lambda w: ~((w >= 0) & (w < np.inf)))
         place = nonfinite.where(in_rows, in_columns, given)
         if len(in_rows) == 1:
             place = nonfinite.located(in_columns, owner, feature_labels(given))
@@ -127,21 +117,15 @@ def _check_amounts(given: Any, name: str, owner: str) -> Matrix:
     return weights
 
 
-def _vector(row: Matrix) -> Floats:
-    return np.array(row.toarray() if sparse.issparse(row) else row, np.float64).ravel()
-
-
 def _n_rows(matrix: Matrix) -> int:
-    shape = shape_of(matrix)
-    return shape[0] if len(shape) > 1 else 1
+    return shape[0] if len(shape := shape_of(matrix)) > 1 else 1
 
 
 def check_values(y: Any, X: Matrix, owner: Any, nan_policy: str | None = None) -> Floats:
     """Return a dense float64 copy of `y`. `nan_policy` is None where `y` must be complete."""
     _check_given(y, X, owner)
-    values = check_matrix(y, "y", finite=False, single_row=True, nan_policy="omit")
-    values = np.array(values.toarray() if sparse.issparse(values) else values, np.float64)
-    values = values[0] if len(shape_of(y)) == 1 else values
+    values = as_floats(check_matrix(y, "y", finite=False, single_row=True, nan_policy="omit"))
+    values = np.array(values[0] if len(shape_of(y)) == 1 else values)
     _check_length(X, values)
     if nan_policy != "omit":
         _refuse_missing(np.isnan(values), y, ", or set nan_policy='omit'" if nan_policy else "")
@@ -154,20 +138,19 @@ def check_classes(y: Any, X: Matrix, owner: Any) -> Array:
     _check_given(y, X, owner)
     if has_masked(y):
         _refuse_missing(y.mask, y)
-    labels = y.toarray() if sparse.issparse(y) else values_of(y)
-    labels = check_array(labels, ensure_2d=False, dtype=None, ensure_all_finite=False, copy=True)
-    _check_length(X, labels)
-    _refuse_missing((labels != labels) | (labels.astype(object) == None), y)  # noqa: E711
-    if labels.dtype.kind == "f":
-        nonfinite.check_finite(labels.reshape(len(labels), -1), "y")
-    return labels
+    classes = y.toarray() if sparse.issparse(y) else values_of(y)
+    classes = check_array(classes, ensure_2d=False, dtype=None, ensure_all_finite=False, copy=True)
+    _check_length(X, classes)
+    _refuse_missing((classes != classes) | (classes.astype(object) == None), y)  # noqa: E711
+    if classes.dtype.kind == "f":
+        nonfinite.check_finite(classes.reshape(len(classes), -1), "y")
+    return classes
 
 
 def _check_given(y: Any, X: Matrix, owner: Any) -> None:
     if y is None:
-        raise ValueError(
-            f"{type(owner).__name__} requires y to be passed, but the target y is None."
-        )
+        name = type(owner).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None.")
     check_same_rows(y, X, "y")
 
 
@@ -180,11 +163,7 @@ def _check_length(X: Matrix, y: Array) -> None:
 
 
 def _refuse_missing(missing: Array, y: Any, option: str = "") -> None:
-    if missing.any():
-        rows = nonfinite.located(
-            missing.reshape(len(missing), -1).sum(axis=1), "row", row_labels(y)
-        )
-        raise ValueError(
-            f"Input y contains NaN or another missing value, in {rows}. Drop those rows from X "
-            f"and y{option}."
-        )
+    if (in_rows := missing.reshape(len(missing), -1).sum(axis=1)).any():
+        rows = nonfinite.located(in_rows, "row", labels.row_labels(y))
+        found = f"Input y contains NaN or another missing value, in {rows}."
+        raise ValueError(f"{found} Drop those rows from X and y{option}.")

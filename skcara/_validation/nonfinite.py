@@ -1,20 +1,21 @@
 """Finding NaN and infinity, and naming their rows and columns in an error."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from skcara._typing import Array, Floats, Ints, Matrix
+from skcara._validation.containers import slices
 from skcara._validation.labels import feature_labels, listed, row_names
 
 # Entries are flagged this many at a time, so that a mapped file is never held whole.
 _SCANNED_AT_ONCE = 2**20
 
 OMIT = (
-    " With nan_policy='omit', a target's gaps are left out, and so are the features that every "
-    "atom lacks. A coder and its atoms estimator each need their own nan_policy."
+    " With nan_policy='omit', a target's missing values are left out, and so are the features that "
+    "every atom lacks. A coder and its atoms estimator each need their own nan_policy."
 )
 
 
@@ -26,9 +27,7 @@ def is_finite(matrix: Matrix) -> bool:
     return not values.size or bool(np.isfinite([values.min(), values.max()]).all())
 
 
-def check_finite(
-    matrix: Matrix, name: str, nan_policy: str | None = None, labelled: Any = None
-) -> None:
+def check_finite(matrix: Matrix, name: str, nan_policy: Any = None, labelled: Any = None) -> None:
     """Refuse infinity, and NaN unless it is to be omitted.
 
     `nan_policy` is None where the user has no such option. `labelled` is the matrix as it was
@@ -36,11 +35,19 @@ def check_finite(
     """
     if is_finite(matrix):
         return
-    in_rows, in_columns = count(matrix, np.isinf)
-    if in_rows.any():
-        _refuse(name, "infinity", in_rows, in_columns, labelled)
-    if nan_policy != "omit":
-        _refuse(name, "NaN", *count(matrix, np.isnan), labelled, OMIT if nan_policy else "")
+    (in_rows, in_columns), what, option = count(matrix, np.isinf), "infinity", ""
+    if not in_rows.any():
+        if nan_policy == "omit":
+            return
+        (in_rows, in_columns), what, option = count(matrix, np.isnan), "NaN", OMIT
+    # Dropping is offered only where it would leave something.
+    spared = [word for word, hit in (("rows", in_rows), ("columns", in_columns)) if not hit.all()]
+    drop = f"Drop the {' or '.join(spared)} that have it, or"
+    raise ValueError(
+        f"Input {name} contains {what}. {drop if spared else 'Dropping would leave nothing, so'} "
+        "fill the entries in, for example with sklearn.impute.SimpleImputer. It is in "
+        f"{where(in_rows, in_columns, labelled)}.{option if nan_policy else ''}"
+    ) from None
 
 
 def count(matrix: Matrix, test: Callable[[Array], Array]) -> tuple[Ints, Ints]:
@@ -52,16 +59,12 @@ def count(matrix: Matrix, test: Callable[[Array], Array]) -> tuple[Ints, Ints]:
         entries = matrix.tocoo(copy=True)
         entries.sum_duplicates()
         found = test(entries.data)
-        return (
-            np.bincount(entries.row[found], minlength=matrix.shape[0]),
-            np.bincount(entries.col[found], minlength=matrix.shape[1]),
-        )
+        in_rows = np.bincount(entries.row[found], minlength=matrix.shape[0])
+        return in_rows, np.bincount(entries.col[found], minlength=matrix.shape[1])
     matrix = np.atleast_2d(matrix)
     in_rows, in_columns = (np.zeros(length, np.int64) for length in matrix.shape)
-    size = max(1, _SCANNED_AT_ONCE // len(in_columns))
-    for start in range(0, len(in_rows), size):
-        found = test(matrix[start : start + size])
-        in_rows[start : start + size] = found.sum(axis=1)
+    for rows in slices(len(in_rows), _SCANNED_AT_ONCE // len(in_columns)):
+        in_rows[rows] = (found := test(matrix[rows])).sum(axis=1)
         in_columns += found.sum(axis=0)
     return in_rows, in_columns
 
@@ -78,20 +81,6 @@ def with_dead_features(rows: Floats, is_live: Array) -> Floats:
     out = np.full((len(rows), len(is_live)), np.nan)
     out[:, is_live] = rows
     return out
-
-
-def _refuse(
-    name: str, what: str, in_rows: Ints, in_columns: Ints, labelled: Any, option: str = ""
-) -> NoReturn:
-    """Say where the entries are. Dropping is offered only where it would leave something."""
-    spared = [word for word, hit in (("rows", in_rows), ("columns", in_columns)) if not hit.all()]
-    fill = "fill the entries in, for example with sklearn.impute.SimpleImputer"
-    drop = f"Drop the {' or '.join(spared)} that have it, or"
-    remedy = f"{drop if spared else 'Dropping would leave nothing, so'} {fill}"
-    raise ValueError(
-        f"Input {name} contains {what}. {remedy}. It is in "
-        f"{where(in_rows, in_columns, labelled)}.{option}"
-    ) from None
 
 
 def where(in_rows: Array, in_columns: Array, labelled: Any) -> str:

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
 from skcara._validation import constraints
-from skcara._validation.constraints import COUNT, FLAG, Constraint, is_integer, one_of, optional
+from skcara._validation.constraints import COUNT, FLAG, WHOLE, Constraint, one_of, optional
 
 # The step sizes that have a meaning for each solver. The first is its default.
 _STEPS = {
@@ -24,18 +24,15 @@ _STEPS = {
     "nep": ("open_loop", "line_search", "closed_loop"),
     "hcgs": ("open_loop", "line_search", "closed_loop"),
 }
-
 # eps="auto", as a fraction of the radius.
 _AUTO_EPS = 0.01
 
 _ATOM_INDEX = Constraint(
-    lambda index: is_integer(index) and index >= 0,
-    "the index of an atom (the functions also take a matrix of weights)",
+    WHOLE.holds, "the index of an atom (the functions also take a matrix of weights)"
 )
-_N_JOBS = optional(Constraint(lambda n: is_integer(n) and n != 0, "an integer other than 0"))
+_N_JOBS = Constraint(lambda n: constraints.is_integer(n) and n != 0, "an integer other than 0")
 _VERBOSE = Constraint(
-    lambda level: FLAG.holds(level) or (is_integer(level) and level >= 0),
-    "True, False or an integer of at least 0",
+    lambda level: FLAG.holds(level) or WHOLE.holds(level), f"True, False or {WHOLE.description}"
 )
 _MEMORY = Constraint(
     lambda memory: isinstance(memory, (str, os.PathLike)) or hasattr(memory, "cache"),
@@ -76,7 +73,7 @@ class Options:
     on_outside: str = _option("warn", one_of("warn", "ignore", "raise"))
     certificate: bool = _option(False, FLAG)
     history: bool = _option(False, FLAG)
-    n_jobs: int | None = _option(None, _N_JOBS)
+    n_jobs: int | None = _option(None, optional(_N_JOBS))
     verbose: bool | int = _option(False, _VERBOSE)
 
     must_reach: bool = False  # The approximator's guarantee, error ≤ eps, not the projector's.
@@ -91,10 +88,8 @@ class Options:
         if self.step == "auto":
             object.__setattr__(self, "step", steps[0])
         elif self.step not in steps:
-            raise ValueError(
-                f"step={self.step!r} has no meaning for solver={self.solver!r}, which takes "
-                f"{one_of('auto', *steps).description}."
-            )
+            found = f"step={self.step!r} has no meaning for solver={self.solver!r}"
+            raise ValueError(f"{found}, which takes {one_of('auto', *steps).description}.")
         if self.refine == "exact" and self.p != 2:
             raise ValueError(f"refine='exact' needs p=2; got p={self.p:g}. Use refine=True.")
         object.__setattr__(self, "p", float(self.p))
@@ -102,8 +97,7 @@ class Options:
     @staticmethod
     def among(arguments: Mapping[str, Any], **fixed: Any) -> "Options":
         """Return the options among a function's arguments, or an estimator's attributes."""
-        merged = {**_DEFAULTS, **arguments, **fixed}
-        values = _in_order(merged)
+        values = _in_order(merged := {**_DEFAULTS, **arguments, **fixed})
         try:
             return _cached_options(isinstance(merged.get("eps"), str), *values)
         except TypeError:  # A list or an array, which the checks will name.
@@ -135,7 +129,6 @@ class Options:
 
 
 _FIELDS = {each.name: each.metadata["option"] for each in fields(Options) if each.metadata}
-
 _DEFAULTS = {each.name: each.default for each in fields(Options)}
 _in_order = operator.itemgetter(*_DEFAULTS)
 

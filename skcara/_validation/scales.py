@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.preprocessing import StandardScaler
+from sklearn.utils.sparsefuncs import mean_variance_axis
 
 from skcara._typing import Floats, Matrix
 from skcara._validation.arrays import as_floats
@@ -12,7 +12,7 @@ from skcara._validation.nonfinite import located
 from skcara._validation.warning import warn
 
 # Variances are estimated from about this many rows, and from no fewer than this.
-_SAMPLED_ROWS, _LEAST_ROWS = 2048, 20
+_SAMPLED_ROWS, _LEAST_ROWS = 512, 20
 # Columns rule a table if they hold this share of its variance, and each has this many times that
 # of the median column among the rest.
 _RULING_SHARE, _RULING_RATIO = 0.95, 100
@@ -27,9 +27,8 @@ def warn_if_unscaled(X: Matrix, labels: list[Any] | None, weights: Floats | None
     values = rows.data if sparse.issparse(rows) else rows
     values /= np.fmax.reduce(np.abs(values), axis=None, initial=1e-300)
     with np.errstate(all="ignore"):  # A column may have no value.
-        moments = StandardScaler(with_mean=False).fit(rows)
-    variances = np.nan_to_num(moments.var_)
-    if (np.diff(variances) <= 0).all() and (moments.mean_**2 <= 0.01 * variances).all():
+        means, variances = np.nan_to_num(mean_variance_axis(sparse.csr_matrix(rows), 0))
+    if (variances[1:] <= 1.5 * variances[:-1]).all() and (means**2 <= 0.05 * variances).all():
         return  # These are principal components, whose variances are meant to differ.
     ranked = np.argsort(-variances)[: np.count_nonzero(variances)]
     for count in range(1, min(2, (len(ranked) - 1) // 2) + 1):

@@ -5,8 +5,7 @@ The theorems are those of Combettes and Pokutta, arXiv:1911.04415.
 
 import math
 
-from skcara._validation.constraints import Constraint, is_real
-from skcara._validation.docs import documented
+from skcara._validation import Constraint, documented, is_real
 from skcara.bounds._general import cardinality_after, checked, in_units_of_eps, smoothness_of
 
 _FROM_TWO = Constraint(lambda q: is_real(q) and 2 <= q < math.inf, "finite and at least 2")
@@ -22,14 +21,11 @@ def interior(diameter: float, *, margin: float, p: float = 2, eps: float) -> int
 
     From Theorem 4.4, for Frank-Wolfe with closed-loop steps.
 
-    Parameters
-    ----------
-    {diameter}
+    {takes_diameter}
     margin : float
         The radius of an ℓp ball about the target that, within the set's affine hull, lies in
         the set. It is at most half the diameter.
-    {smooth_p}
-    {accuracy}
+    {smooth_p_and_eps}
 
     {returns_bound}
 
@@ -40,12 +36,8 @@ def interior(diameter: float, *, margin: float, p: float = 2, eps: float) -> int
     452
     """
     size, smoothness = in_units_of_eps(diameter, eps), smoothness_of(p)
-    margin = checked("margin", margin)
-    if margin > diameter / 2:
-        raise ValueError(
-            f"margin cannot exceed half the diameter; got margin={margin!r} and "
-            f"diameter={diameter!r}."
-        )
+    if (margin := checked("margin", margin)) > diameter / 2:
+        raise ValueError(f"margin cannot exceed half the diameter; got {margin=} and {diameter=}.")
     return _linear_rate(size, smoothness, gain=(margin / float(diameter)) ** 2 / smoothness)
 
 
@@ -55,15 +47,12 @@ def strongly_convex(diameter: float, *, alpha: float, p: float = 2, eps: float) 
 
     From Theorem 4.6, for any target and Frank-Wolfe with closed-loop steps.
 
-    Parameters
-    ----------
-    {diameter}
+    {takes_diameter}
     alpha : float
         The set holds the ℓp ball of radius ``t (1 - t) alpha ‖x - y‖²`` about
         ``(1 - t) x + t y``, for all of its points x and y. An ℓ2 ball of radius r has
         ``alpha = 1 / (2 r)`` for p = 2.
-    {smooth_p}
-    {accuracy}
+    {smooth_p_and_eps}
 
     {returns_bound}
 
@@ -85,15 +74,12 @@ def uniformly_convex(diameter: float, *, alpha: float, q: float, p: float = 2, e
 
     From Theorem 4.8, for any target and Frank-Wolfe with closed-loop steps.
 
-    Parameters
-    ----------
-    {diameter}
+    {takes_diameter}
     alpha, q : float
         The set holds the ℓp ball of radius ``t (1 - t) alpha ‖x - y‖ ** q`` about
         ``(1 - t) x + t y``, for all of its points x and y, with q ≥ 2. The unit ℓq ball has
         ``alpha = 2 ** (1 - q) / q`` for p = q.
-    {smooth_p}
-    {accuracy}
+    {smooth_p_and_eps}
 
     {returns_bound}
 
@@ -119,14 +105,11 @@ def strongly_convex_projection(
     From Theorem 4.5, as in Corollary 7.1, for a target outside the set and Frank-Wolfe with
     closed-loop steps.
 
-    Parameters
-    ----------
-    {diameter}
+    {takes_diameter}
     alpha : float
         The set's strong convexity, as in `strongly_convex`.
     {distance}
-    {smooth_p}
-    {accuracy}
+    {smooth_p_and_eps}
 
     {returns_bound}
 
@@ -150,14 +133,11 @@ def uniformly_convex_projection(
     From Theorem 4.7, as in Corollary 7.2, for a target outside the set and Frank-Wolfe with
     closed-loop steps.
 
-    Parameters
-    ----------
-    {diameter}
+    {takes_diameter}
     alpha, q : float
         The set's uniform convexity, as in `uniformly_convex`, with q > 2.
     {distance}
-    {smooth_p}
-    {accuracy}
+    {smooth_p_and_eps}
 
     {returns_bound}
 

@@ -13,26 +13,16 @@ import numpy as np
 from skcara._hulls import Dictionary
 from skcara._objectives import lipschitz_constant
 from skcara._typing import Matrix
-from skcara._validation.arrays import as_floats, check_matrix
-from skcara._validation.constraints import (
-    COUNT,
-    EXPONENT,
-    FLAG,
-    NON_NEGATIVE,
-    POSITIVE,
-    Constraint,
-    is_real,
-    optional,
-)
-from skcara._validation.docs import documented
+from skcara._validation import Constraint, as_floats, check_matrix, documented, is_real
+from skcara._validation.constraints import COUNT, EXPONENT, FLAG, NON_NEGATIVE, POSITIVE, optional
 
+_POWER_OF_TWO = Constraint(lambda n: COUNT.holds(n) and n & (n - 1) == 0, "a power of 2")
+# A lower bound that is an integer must not be rounded up to the next by an error in its last bits.
+_CEILING_SLACK = 1e-12
 _NONSMOOTH = Constraint(
     lambda p: is_real(p) and (1 <= p < 2 or p == math.inf),
     "in [1, 2) or np.inf (for other p, see bounds.general)",
 )
-_POWER_OF_TWO = Constraint(lambda n: COUNT.holds(n) and n & (n - 1) == 0, "a power of 2")
-# A lower bound that is an integer must not be rounded up to the next by an error in its last bits.
-_CEILING_SLACK = 1e-12
 _SAMPLED = Constraint(
     lambda p: is_real(p) and (1 < p < 2 or p == math.inf),
     "in (1, 2) or np.inf (for other p, see bounds.nonsmooth and bounds.general)",
@@ -101,9 +91,7 @@ def max_cardinalities(atoms: Dictionary, p: float, tolerances: Iterable[float]) 
 
 def _widest_range(atoms: Dictionary) -> float:
     """Return the ℓ∞ diameter, which takes no pairs of atoms."""
-    V = atoms.source
-    highest, lowest = V.max(axis=0), V.min(axis=0)
-    return float(np.max(as_floats(highest) - as_floats(lowest)))
+    return float(np.max(as_floats(atoms.source.max(axis=0)) - as_floats(atoms.source.min(axis=0))))
 
 
 @documented
@@ -114,11 +102,8 @@ def general(diameter: float, *, p: float = 2, eps: float) -> int:
     proof needs only that a step does as well as the open-loop step's smoothness bound, so it
     covers closed-loop steps, line search and the fully corrective method too.
 
-    Parameters
-    ----------
-    {diameter}
-    {smooth_p}
-    {accuracy}
+    {takes_diameter}
+    {smooth_p_and_eps}
 
     {returns_bound}
 
@@ -153,8 +138,7 @@ def nep(
     start_diameter : float, default=0
         The theorem's D₀: the ℓ2 diameter of the vertices that are no farther from the target than
         the start. It counts only for p = 2, where the bound holds even with 0.
-    {smooth_p}
-    {accuracy}
+    {smooth_p_and_eps}
     reach : float, default=None
         For p > 2, the greatest ℓ2 distance from the target, or its projection, to an iterate. The
         set's ℓ2 diameter always serves. Without it no bound exists, so the result is
@@ -194,9 +178,7 @@ def nonsmooth(diameter: float, *, p: float, eps: float, n_features: int | None =
     From Theorem 6.7, for any target and Frank-Wolfe with open-loop steps on the smoothed norm.
     G is ``n_features ** (1 / p - 1 / 2)`` for p < 2, and 1 for p = ∞.
 
-    Parameters
-    ----------
-    {nonsmooth_parameters}
+    {takes_nonsmooth}
 
     {returns_bound}
 
@@ -218,9 +200,7 @@ def hcgs(diameter: float, *, p: float, eps: float, n_features: int | None = None
     From Theorem 6.4, for any target, with open-loop steps and smoothing that does not depend on
     `eps`.
 
-    Parameters
-    ----------
-    {nonsmooth_parameters}
+    {takes_nonsmooth}
 
     {returns_bound}
 
@@ -266,8 +246,7 @@ def hadamard_lower(n: int, *, eps: float) -> int:
 
 def _lipschitz(p: float, n_features: int | None) -> float:
     """Return the Lipschitz constant of the ℓp norm, in ℓ2 (Lemma 6.3)."""
-    p = checked("p", p, _NONSMOOTH)
-    if p == math.inf:
+    if (p := checked("p", p, _NONSMOOTH)) == math.inf:
         return 1
     if n_features is None:
         raise ValueError(f"The bound for p={p!r} depends on the dimension. Pass n_features.")
@@ -286,12 +265,11 @@ def sampling(diameter: float, *, p: float, eps: float, n_features: int | None = 
 
     So few atoms exist, but no solver is proved to find them.
 
-    Parameters
-    ----------
-    {diameter}
+    {takes_diameter}
     p : float
         The norm of the error, with 1 < p < 2 or p = ∞.
-    {accuracy}
+    eps : float
+        The accuracy.
     n_features : int, default=None
         The dimension. It is needed only for p = ∞.
 
@@ -312,9 +290,8 @@ def sampling(diameter: float, *, p: float, eps: float, n_features: int | None = 
     try:
         return max(math.ceil(size ** (p / (p - 1))), 1)
     except OverflowError:
-        raise ValueError(
-            f"With p={p!r} so near 1 the bound is above 1e308. Use bounds.nonsmooth."
-        ) from None
+        message = f"With p={p!r} so near 1 the bound is above 1e308. Use bounds.nonsmooth."
+        raise ValueError(message) from None
 
 
 def checked(name: str, value: float, constraint: Constraint = POSITIVE) -> float:

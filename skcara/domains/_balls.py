@@ -5,15 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from skcara._typing import Floats
-from skcara._validation.constraints import COUNT, EXPONENT, POSITIVE, Constraint
+from skcara._validation.constraints import COUNT, EXPONENT, POSITIVE, Constraint, are_counts
 from skcara.domains._base import check_rows, unit_directions, without_negative_zeros
 
-_SHAPE = Constraint(
-    lambda shape: (
-        isinstance(shape, (tuple, list)) and len(shape) == 2 and all(map(COUNT.holds, shape))
-    ),
-    "a pair of integers of at least 1",
-)
+_SHAPE = Constraint(lambda at: are_counts(at) and len(at) == 2, "a pair of integers of at least 1")
 
 
 @dataclass(frozen=True)
@@ -59,9 +54,8 @@ class LpBall:
     def nearest_vertex(self, points: Floats) -> Floats:
         """Return the extreme point nearest to each row in ℓ2, for q = 1, 2 or ∞."""
         if self.q not in (1, 2, np.inf):
-            raise NotImplementedError(
-                f"LpBall has nearest_vertex only for q = 1, 2 or np.inf; got q={self.q!r}."
-            )
+            message = f"LpBall has nearest_vertex only for q = 1, 2 or np.inf; got q={self.q!r}."
+            raise NotImplementedError(message)
         # All vertices have one ℓ2 norm, so the nearest has the greatest inner product.
         return self.oracle(-check_rows(points, "points", self.n_features))
 

@@ -65,7 +65,6 @@ class Domain(Protocol):
         vertices : ndarray of shape (n, n_features)
             Row i is an extreme point v that minimises ``directions[i] @ v``.
         """
-        ...
 
 
 def check_rows(rows: ArrayLike, name: str, n_features: int) -> Floats:

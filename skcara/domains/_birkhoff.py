@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from skcara._typing import Floats, Ints
-from skcara._validation.constraints import COUNT, EXPONENT
+from skcara._validation import COUNT, EXPONENT
 from skcara.domains._base import check_point, check_rows, completed, unit_directions
 
 # The entries' common denominator is sought up to the first number. Without one, the unit is the
@@ -104,9 +104,8 @@ def peel_permutations(matrix: Floats) -> Iterator[tuple[float, Ints]]:
     searching = mixed or unit > _FINEST_UNIT
     width = max(1, searching * min(matrix.size // 3, _BEAM_ENTRIES // matrix.size))
     while beam[0].matrix.any():
-        following = _advance(beam, width, _N_WEIGHTS if searching else 1, mixed)
-        if not following:  # The sums were not quite equal.
-            break
+        if not (following := _advance(beam, width, _N_WEIGHTS if searching else 1, mixed)):
+            break  # The sums were not quite equal.
         beam = following
         while beam[0].taken and all(each.taken[0] is beam[0].taken[0] for each in beam):
             weight, columns = beam[0].taken[0]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from skcara._objectives import row_norms
 from skcara._typing import Floats
-from skcara._validation.constraints import COUNT, EXPONENT
+from skcara._validation import COUNT, EXPONENT
 from skcara.domains._base import ZERO_WEIGHT, check_point, check_rows, without_negative_zeros
 
 
@@ -78,11 +78,9 @@ def _check_ends(lower: ArrayLike, upper: ArrayLike) -> tuple[Floats, Floats]:
     if not np.isfinite([lower, upper]).all():
         raise ValueError("lower and upper must be finite, since a domain is bounded.")
     if (lower > upper).any():
-        feature = np.argmax(lower > upper)
-        raise ValueError(
-            f"The box is empty: feature {feature} has lower={lower[feature]} above "
-            f"upper={upper[feature]}."
-        )
+        at = np.argmax(lower > upper)
+        found = f"feature {at} has lower={lower[at]} above upper={upper[at]}"
+        raise ValueError(f"The box is empty: {found}.")
     return without_negative_zeros(lower), without_negative_zeros(upper)
 
 
@@ -110,10 +108,8 @@ class Simplex:
 
     def oracle(self, directions: Floats) -> Floats:
         """Return, for each direction, the unit vector of its least entry."""
-        directions = check_rows(directions, "directions", self.n_features)
-        vertices = np.zeros(directions.shape)
-        vertices[np.arange(len(directions)), directions.argmin(axis=1)] = 1
-        return vertices
+        lowest = check_rows(directions, "directions", self.n_features).argmin(axis=1)
+        return (np.arange(self.n_features) == lowest[:, None]).astype(np.float64)
 
     def nearest_vertex(self, points: Floats) -> Floats:
         """Return the vertex nearest to each row in ℓ2."""

@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from graphlib import CycleError, TopologicalSorter
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from skcara._typing import Floats, Ints
-from skcara._validation.constraints import EXPONENT
+from skcara._typing import CSR, Floats, Ints
+from skcara._validation import EXPONENT
 from skcara.domains._base import ZERO_WEIGHT, check_point, check_rows, completed, unit_directions
 
 _Edge: TypeAlias = tuple[Hashable, Hashable]
@@ -41,8 +41,7 @@ class PathPolytope:
     _is_polytope = True
 
     def __init__(self, edges: Iterable[_Edge], source: Hashable, sink: Hashable) -> None:
-        self.edges = _check_edges(edges)
-        self.source, self.sink = source, sink
+        self.edges, self.source, self.sink = _check_edges(edges), source, sink
         self.n_features = len(self.edges)
         # Nodes are numbered in topological order, from the source at 0 to the sink at the end.
         self._tails, self._incoming = _number_nodes(self.edges, source, sink)
@@ -77,7 +76,7 @@ class PathPolytope:
             yield width, path
             flow = flow - width * path
 
-    def _conservation(self) -> tuple[sparse.csr_matrix, Floats]:
+    def _conservation(self) -> tuple[CSR, Floats]:
         """Return the matrix that gives each node's net outflow, and what that must be."""
         numbers = {self.source: 0, self.sink: 1}
         nodes = [numbers.setdefault(node, len(numbers)) for edge in self.edges for node in edge]
@@ -115,9 +114,7 @@ def _check_edges(edges: Iterable[_Edge]) -> tuple[_Edge, ...]:
         raise ValueError("edges must hold (tail, head) pairs, as in [(0, 1), (1, 2)].") from error
 
 
-def _number_nodes(
-    edges: tuple[_Edge, ...], source: Hashable, sink: Hashable
-) -> tuple[Ints, list[Ints]]:
+def _number_nodes(edges: tuple[_Edge, ...], source: Any, sink: Any) -> tuple[Ints, list[Ints]]:
     """Number the nodes that the source reaches, in topological order and as far as the sink.
 
     Return the number of each edge's tail (-1 if it has none), and each numbered node's edges

@@ -1,16 +1,16 @@
 """A polytope given by linear inequalities."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, sparse
+from scipy import linalg
 from scipy.optimize import OptimizeResult, linprog
 
 from skcara._objectives import row_norms
 from skcara._typing import Array, Floats, Ints, Matrix
-from skcara._validation.arrays import check_finite, check_matrix
-from skcara._validation.constraints import EXPONENT
+from skcara._validation import EXPONENT
+from skcara._validation.arrays import as_floats, check_finite, check_matrix
 from skcara.domains._base import check_rows, unit_directions, without_negative_zeros
 
 # The tightest tolerances that HiGHS accepts. They are absolute, so `_Frame` rescales the problem.
@@ -22,17 +22,12 @@ _HIGHS_OPTIONS = {
     "presolve": False,
 }
 _OPTIMAL, _INFEASIBLE, _UNBOUNDED = 0, 2, 3
-
 # Near a projection the vertices of a face almost tie. Costs this large settle ties to 1e-13.
 _COST_SIZE = 1e3
-
 # In a frame, a slack or a pivot below this is rounding.
 _ROUNDING = 1e-12
-
 # A frame fits if the bounding box that is measured in it has this size, to within this factor.
-_FIT = 1e3
-_MAX_FRAMES = 6
-
+_FIT, _MAX_FRAMES = 1e3, 6
 # Alternate sweeps over rows and columns. The units need only be right to a few powers of ten.
 _BALANCING_SWEEPS = 20
 
@@ -72,11 +67,7 @@ class Polytope:
     _is_polytope = True
 
     def __init__(
-        self,
-        A_ub: Matrix,
-        b_ub: ArrayLike,
-        A_eq: Matrix | None = None,
-        b_eq: ArrayLike | None = None,
+        self, A_ub: Matrix, b_ub: ArrayLike, A_eq: Matrix = None, b_eq: ArrayLike | None = None
     ) -> None:
         constraints = _check_constraints(A_ub, b_ub, A_eq, b_eq)
         self.n_features = constraints.A.shape[1]
@@ -126,13 +117,8 @@ class _Frame:
 
     def solve(self, cost: Floats) -> OptimizeResult:
         A, b, equal = self.A, self.b, self.is_equality
-        return linprog(
-            _COST_SIZE * cost,
-            *(A[~equal], b[~equal], A[equal], b[equal]),
-            bounds=(None, None),
-            method="highs-ds",
-            options=_HIGHS_OPTIONS,
-        )
+        program = _COST_SIZE * cost, A[~equal], b[~equal], A[equal], b[equal]
+        return linprog(*program, bounds=(None, None), method="highs-ds", options=_HIGHS_OPTIONS)
 
     def vertex(self, cost: Floats) -> Floats:
         """Return the x at a vertex that minimises ``cost @ y``."""
@@ -237,9 +223,7 @@ def _power_of_two(sizes: Floats) -> Floats:
     return np.ldexp(1.0, np.frexp(sizes)[1])
 
 
-def _check_constraints(
-    A_ub: Matrix, b_ub: ArrayLike, A_eq: Matrix | None, b_eq: ArrayLike | None
-) -> _Constraints:
+def _check_constraints(A_ub: Matrix, b_ub: ArrayLike, A_eq: Matrix, b_eq: Any) -> _Constraints:
     A, b = _check_sides(A_ub, b_ub, "ub")
     n_inequalities = len(A)
     if (A_eq is None) != (b_eq is None):
@@ -253,13 +237,10 @@ def _check_constraints(
 
 
 def _check_sides(A: Matrix, b: ArrayLike, kind: str) -> tuple[Floats, Floats]:
-    A = check_matrix(A, f"A_{kind}", single_row=True)
-    A = np.asarray(A.toarray() if sparse.issparse(A) else A, dtype=np.float64)
+    A = as_floats(check_matrix(A, f"A_{kind}", single_row=True))
     b = np.array(b, dtype=np.float64, ndmin=1)
     if b.shape != (len(A),):
-        raise ValueError(
-            f"b_{kind} must have one entry for each of the {len(A)} rows of A_{kind}; got shape "
-            f"{b.shape}."
-        )
+        wanted = f"one entry for each of the {len(A)} rows of A_{kind}"
+        raise ValueError(f"b_{kind} must have {wanted}; got shape {b.shape}.")
     check_finite(b, f"b_{kind}")
     return A, b

@@ -15,11 +15,9 @@ from skcara._archetypes.selection import REPRODUCED
 from skcara._describe import Description, encoded_labels
 from skcara._estimators.archetypal_analysis import ArchetypalAnalysis
 from skcara._typing import Floats, Matrix
-from skcara._validation.arrays import as_floats, check_matrix
+from skcara._validation import as_floats, check_matrix, feature_labels, warn
 from skcara._validation.constraints import COUNT, is_integer, is_real
-from skcara._validation.labels import feature_labels
-from skcara._validation.warning import warn
-from skcara.metrics import _coder, _steps
+from skcara.metrics import _coder, _last_coder
 from skcara.plot._canvas import AS_TEXT, aligned, axes, legend, palette, text_of, write_cells
 
 if TYPE_CHECKING:
@@ -116,11 +114,10 @@ def selection(model: Any, *, ax: Axes | None = None) -> list[Line2D]:
     if not hasattr(model, "selection_"):
         raise ValueError("There was no choice. Fit with n_archetypes='auto', or with candidates.")
     table, count, ax = model.selection_, model.n_archetypes_, axes(ax, (8, 4))
+    counts = table["n_archetypes"]
     lines = [
-        *ax.plot(table["n_archetypes"], table["agreement"], "o-", label="agreement of two halves"),
-        *ax.plot(
-            table["n_archetypes"], table["explained"], "s-", label="held-out variance explained"
-        ),
+        *ax.plot(counts, table["agreement"], "o-", label="agreement of two halves"),
+        *ax.plot(counts, table["explained"], "s-", label="held-out variance explained"),
         ax.axhline(REPRODUCED, color="C0", linestyle=":", label="agreement needed"),
         ax.axvline(count, color="0.85", linewidth=10, zorder=0, label=f"chosen: {count}"),
     ]
@@ -200,15 +197,13 @@ def profiles(
     ax = axes(ax, (12, 5) if is_crowded else None)
     places = _place_features(ax, features)
     style: dict[str, Any] = {"marker": "o" if n_features <= _MOST_TICKS else "", "markersize": 4}
-    lines = [
-        ax.plot(places, row, color=color, label=text_of(name), **style)[0]
-        for row, color, name in zip(values, palette(count), names, strict=True)
-    ]
+    each = zip(values, palette(count), names := [*map(text_of, names)], strict=True)
+    lines = [ax.plot(places, row, color=c, label=name, **style)[0] for row, c, name in each]
     ax.set(xlabel="feature", ylabel="value")
     if X is not None:
         ax.axhline(50, color="0.85", zorder=0)
         ax.set(ylabel="percentile among the rows", ylim=(-3, 103))
-    legend(ax, lines, [text_of(name) for name in names])
+    legend(ax, lines, names)
     return lines
 
 
@@ -276,14 +271,13 @@ def description(
 
 
 def _analysis_in(model: Any) -> ArchetypalAnalysis:
-    coders = [step for step in _steps(model) if hasattr(step, "decompose")]
-    if not coders or not isinstance(coders[-1], ArchetypalAnalysis):
+    if not isinstance(coder := _last_coder(model), ArchetypalAnalysis):
         raise TypeError(
             f"A fitted ArchetypalAnalysis is needed, or a pipeline with one; got {model!r}. A "
             "coder that learned its atoms keeps one as atoms_estimator_."
         )
-    check_is_fitted(coders[-1])
-    return coders[-1]
+    check_is_fitted(coder)
+    return coder
 
 
 def _one_each(given: Any, default: Sequence[Any], name: str, things: str) -> list[Any]:
@@ -299,18 +293,15 @@ def _comparable_rows(model: ArchetypalAnalysis, X: Matrix) -> Matrix:
     if not model.fit_scale:
         return rows
     # The length of a row's fit, since its own depends on its missing values and wild entries.
-    result = model.decompose(X)
-    Z = np.nan_to_num(model.archetypes_)
+    result, Z = model.decompose(X), np.nan_to_num(model.archetypes_)
     squares = np.ravel(result.weights.multiply(result.weights @ (Z @ Z.T)).sum(axis=1))
     lengths = result.scale * np.sqrt(squares)
-    rows, factors = rows[lengths > 0], 1 / lengths[lengths > 0]
-    return sparse.diags(factors) @ rows if sparse.issparse(rows) else factors[:, None] * rows
+    return sparse.diags(1 / lengths[lengths > 0]) @ rows[lengths > 0]
 
 
 def _percentiles(values: Floats, X: Matrix) -> Floats:
     """Return the share of the measured rows below each value, with half of those equal to it."""
-    columns = X.tocsc() if hasattr(X, "tocsc") else X
-    percentiles = np.full(values.shape, np.nan)
+    columns, percentiles = X.tocsc() if sparse.issparse(X) else X, np.full(values.shape, np.nan)
     for feature, wanted in enumerate(values.T):
         column = np.sort(as_floats(columns[:, [feature]]).ravel())
         if len(column := column[~np.isnan(column)]):
@@ -329,9 +320,7 @@ def _place_features(ax: Axes, features: list[Any]) -> Floats:
     from matplotlib.ticker import MaxNLocator
 
     if all(map(is_real, features)) and abs(np.sign(np.diff(features)).sum()) == len(features) - 1:
-        ax.xaxis.set_major_locator(
-            MaxNLocator("auto", integer=bool(np.all(np.mod(features, 1) == 0)))
-        )
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=not np.mod(features, 1).any()))
         return np.array(features, np.float64)
     places, stride = np.arange(len(features), dtype=np.float64), -(-len(features) // _MOST_TICKS)
     slanted: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}

@@ -12,10 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from skcara._typing import Ints
-from skcara._validation.constraints import is_real
-from skcara._validation.containers import in_memory, library
+from skcara._validation import in_memory, is_real, library, warn
 from skcara._validation.labels import are_positions
-from skcara._validation.warning import warn
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -41,9 +39,8 @@ def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
-        raise ImportError(
-            "skcara.plot needs Matplotlib, which is the plot extra: pip install matplotlib."
-        ) from error
+        message = "skcara.plot needs Matplotlib, which is the plot extra: pip install matplotlib."
+        raise ImportError(message) from error
     return plt.subplots(figsize=size, layout="constrained")[1]
 
 
@@ -60,9 +57,7 @@ def palette(count: int) -> list[Any]:
     """Return `count` different colours."""
     from matplotlib import colormaps
 
-    colors = colormaps["tab10"]
-    if count > colors.N:
-        colors = colormaps["turbo"].resampled(count)
+    colors = colormaps["tab10"] if count <= 10 else colormaps["turbo"].resampled(count)
     return [colors(i) for i in range(count)]
 
 
@@ -164,13 +159,8 @@ def aligned(values: Any, name: str, labels: Iterable[Any] | None) -> Any:
     if len(labels) == len(index) and (are_positions(labels) or are_positions(index)):
         return values
     cause = f"lacks the label {absent[0]!r} of W" if absent else "repeats labels, unlike W's"
+    remedy = f"Give it W's labels, or pass {name}.to_numpy()"
     if len(labels) != len(index) or not absent:
-        raise ValueError(
-            f"The index of {name} {cause}. Give it W's labels, or pass {name}.to_numpy() to go by "
-            "position."
-        )
-    warn(
-        f"The index of {name} {cause}, so it is matched by position. Give it W's labels, or pass "
-        f"{name}.to_numpy() if that is meant."
-    )
+        raise ValueError(f"The index of {name} {cause}. {remedy} to go by position.")
+    warn(f"The index of {name} {cause}, so it is matched by position. {remedy} if that is meant.")
     return values

@@ -9,7 +9,7 @@ from scipy.spatial import ConvexHull, QhullError
 
 from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Ints, Matrix
-from skcara._validation.arrays import as_floats, check_matrix
+from skcara._validation import as_floats, check_matrix
 from skcara._validation.labels import are_positions, feature_labels
 from skcara.plot._canvas import AS_TEXT, axes, equal_scales, legend, text_of, write_beside
 
@@ -63,17 +63,15 @@ def hull(X: Matrix, result: Decomposition, *, ax: Axes | None = None) -> dict[st
     # A missing value adds nothing to the residual.
     filled = np.where(np.isnan(targets), approximations, targets)
 
-    ax = axes(ax)
+    # A hollow marker does not hide a target or an atom at the same point.
+    ax, hollow = axes(ax), {"facecolor": "none", "edgecolor": "C0", "linewidth": 1.5}
     drawn: dict[str, Artist] = {
         "hull": ax.fill(*_outline(atoms).T, facecolor="0.94", edgecolor="0.6", zorder=0)[0],
         "atoms": _scatter(ax, atoms, s=12, color="0.6"),
         "support": _scatter(ax, atoms[used], s=26, color="0.15"),
         "residuals": _join(ax, filled, approximations, colors="C3"),
         "targets": _scatter(ax, targets, marker="x", color="C3", zorder=4),
-        # A hollow marker does not hide a target or an atom at the same point.
-        "approximations": _scatter(
-            ax, approximations, s=70, facecolor="none", edgecolor="C0", linewidth=1.5, zorder=3
-        ),
+        "approximations": _scatter(ax, approximations, s=70, zorder=3, **hollow),
     }
     if result.scale is not None:
         in_hull = result.weights @ atoms
@@ -98,10 +96,8 @@ def hull(X: Matrix, result: Decomposition, *, ax: Axes | None = None) -> dict[st
 
 def _check_result(result: Decomposition, targets: Floats) -> None:
     if not isinstance(result, Decomposition):
-        raise TypeError(
-            "result must be a Decomposition, as from project or an estimator's decompose; "
-            f"got {type(result).__name__}."
-        )
+        wanted = "a Decomposition, as from project or an estimator's decompose"
+        raise TypeError(f"result must be {wanted}; got {type(result).__name__}.")
     if targets.shape[1] != 2 or result.atoms.shape[1] != 2:
         raise ValueError(
             f"plot.hull draws 2 features, but X has {targets.shape[1]} and the atoms have "
@@ -130,9 +126,8 @@ def _join(ax: Axes, starts: Floats, ends: Floats, **style: Any) -> Artist:
 def _write_names(ax: Axes, names: Any, points: Floats, rows: Ints, color: str) -> None:
     if len(rows) > _MOST_NAMES or names is None or are_positions(names):
         return
-    names = list(names)
     for row in rows:
-        write_beside(ax, text_of(names[row]), points[row], (6, 5), color=color, size=9)
+        write_beside(ax, text_of(list(names)[row]), points[row], (6, 5), color=color, size=9)
     ax.margins(0.1)
 
 

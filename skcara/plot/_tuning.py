@@ -12,8 +12,7 @@ from scipy import sparse
 from skcara._hulls import Dictionary
 from skcara._result import Decomposition, Status
 from skcara._typing import Floats, Ints, Matrix
-from skcara._validation.arrays import as_floats
-from skcara._validation.constraints import EXPONENT, FLAG
+from skcara._validation import EXPONENT, FLAG, as_floats
 from skcara.bounds._general import max_cardinalities
 from skcara.metrics import _mean_scores
 from skcara.plot import _canvas as canvas
@@ -113,9 +112,7 @@ def tradeoff(
     return lines
 
 
-def _along_history(
-    result: Decomposition, solved: Ints, distance: Floats, p: float
-) -> tuple[Floats, Floats]:
+def _along_history(result: Decomposition, solved: Ints, distance: Floats, p: float) -> Floats:
     """Return the mean cardinality and accuracy at each step. A finished target keeps its last."""
     if result.history is None:
         raise ValueError(
@@ -129,7 +126,7 @@ def _along_history(
         padded = history[np.minimum(np.arange(length), len(history) - 1)]
         cardinality += padded["cardinality"]
         accuracy += _accuracy(padded["error"], dist, p)
-    return cardinality / len(histories), accuracy / len(histories)
+    return np.array([cardinality, accuracy]) / len(histories)
 
 
 def _accuracy(error: Floats, distance: Floats, p: float) -> Floats:
@@ -204,15 +201,11 @@ def heatmap(
     scores = _mean_scores(cv_results, score)
     candidates = list(cv_results["params"])
     rounds = np.asarray(cv_results.get("iter", np.zeros(len(scores))))
-    first_round = candidates[
-        : np.count_nonzero(rounds == min(rounds))
-    ]  # Later, the resource varies.
+    first_round = candidates[: sum(rounds == min(rounds))]  # Later, the resource varies.
     searched = set().union(*candidates)
     varied = {name for name in searched if len(_values(name, first_round)) > 1}
     short = {name.split("__")[-1] for name in searched}
-    if (
-        len(varied or searched) == 1 and y == "p" and not {x, y} <= short
-    ):  # The defaults ask for too much.
+    if len(varied or searched) == 1 and y == "p" and not {x, y} <= short:  # It has no second axis.
         x, y = min(varied or searched).split("__")[-1] if x == "eps" else x, None
     across, up = _full_name(x, candidates), "" if y is None or y == x else _full_name(y, candidates)
     candidates = [{"": "", **candidate} for candidate in candidates]
@@ -253,15 +246,13 @@ def heatmap(
 
 
 def _full_name(name: str, candidates: list[dict[str, Any]]) -> str:
-    searched = sorted(set().union(*candidates))
-    if name in searched:
+    if name in (searched := sorted(set().union(*candidates))):
         return name
     matches = [full for full in searched if full.endswith(f"__{name}")]
     if len(matches) != 1:
         problem = "several parameters" if matches else "no parameter"
-        raise ValueError(
-            f"The search has {problem} named {name!r}. Choose x and y from {matches or searched}."
-        )
+        found = f"The search has {problem} named {name!r}."
+        raise ValueError(f"{found} Choose x and y from {matches or searched}.")
     return matches[0]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from skcara._result import Decomposition
-from skcara._typing import Floats, Matrix
+from skcara._typing import CSR, Floats, Matrix
 from skcara._validation.arrays import check_matrix, check_weights
 from skcara._validation.constraints import COUNT, FLAG, is_integer
 from skcara._validation.containers import library, shape_of
@@ -68,8 +68,7 @@ def weights(
     """
     COUNT.check("max_bars", max_bars)
     named = _named_weights(W, names)
-    at = _position(named, target)
-    row = named.matrix[at]
+    row = named.matrix[at := _position(named, target)]
     order = np.argsort(-row.data, kind="stable")
     lengths, labels = row.data[order], [named.atoms[atom] for atom in row.indices[order]]
     if row.nnz > max_bars:
@@ -95,7 +94,7 @@ def weights(
 
 
 class _NamedWeights(NamedTuple):
-    matrix: sparse.csr_matrix  # A target with no data has an empty row.
+    matrix: CSR  # A target with no data has an empty row.
     atoms: list[str]
     targets: list[Any] | None
 
@@ -119,7 +118,7 @@ def _named_weights(W: Matrix, names: Any) -> _NamedWeights:
     return _NamedWeights(matrix, [text_of(name) for name in names], targets)
 
 
-def _convex_or_empty(matrix: Matrix) -> sparse.csr_matrix:
+def _convex_or_empty(matrix: Matrix) -> CSR:
     """Check the rows as convex weights, but for those that are all zero."""
     matrix = sparse.csr_matrix(matrix.astype(np.float64))
     matrix.sum_duplicates()
@@ -200,16 +199,13 @@ def simplex(
     n_targets, n_atoms = W.shape
     if n_atoms < 2:
         raise ValueError("A simplex plot needs at least 2 atoms, but W has 1 column.")
-    for key in style:
-        style[key] = aligned(style[key], key, target_names)
+    style = {key: aligned(value, key, target_names) for key, value in style.items()}
     dtype: Any = getattr(groups, "dtype", None)
     categories = dtype.categories if hasattr(dtype, "ordered") else ()  # Those of pandas.
     if groups is not None:
-        if np.shape(groups := aligned(groups, "groups", target_names)) != (n_targets,):
-            raise ValueError(
-                f"groups must hold one class for each of the {n_targets} targets; "
-                f"got the shape {np.shape(groups)}."
-            )
+        if (shape := np.shape(groups := aligned(groups, "groups", target_names))) != (n_targets,):
+            wanted = f"one class for each of the {n_targets} targets"
+            raise ValueError(f"groups must hold {wanted}; got the shape {shape}.")
         if style.keys() & {"c", "color"}:
             raise ValueError("groups sets the colours, so it cannot be given with c or color.")
 
@@ -220,8 +216,8 @@ def simplex(
     if groups is not None:
         style["c"] = _group_colors(ax, groups, categories)
     x, y = np.where(np.diff(W.indptr) > 0, (W @ corners).T, np.nan)
-    defaults: dict[str, Any] = {"s": 14, "alpha": 0.75, "zorder": 3, "plotnonfinite": True}
-    points = ax.scatter(x, y, **{**defaults, **style})
+    style = {"s": 14, "alpha": 0.75, "zorder": 3, "plotnonfinite": True, **style}
+    points = ax.scatter(x, y, **style)
     if points.get_array() is not None and not points.cmap.get_bad()[3]:  # Else NaN would vanish.
         points.set_cmap(points.cmap.with_extremes(bad=_NO_GROUP_COLOR))
     if colorbar and points.get_array() is not None:

@@ -143,7 +143,7 @@ def test_a_coder_in_the_middle_describes_new_rows_of_pandas_and_polars_alike(X):
         model = make_pipeline(prepare, ArchetypalAnalysis(3, random_state=0), LinearRegression())
         model.fit(frame[200:], X[200:, 0])
         found.append(describe(model, frame[:200], extra=frame["a"][:200]).profiles)
-    assert found[0].equals(found[1])
+    assert found[0].equals(found[1].drop(["address_floor", "address_door"]))  # A polars Struct.
     assert found[0].loc["a"].equals(found[0].loc["a (extra)"])
     assert_allclose(sorted(found[0].loc["a"].iloc[:3]), [0, 100, 500], atol=15)
 

@@ -21,13 +21,13 @@ def mix_of_permutations(rng, n, weights):
     return sum(weight * np.eye(n)[rng.permutation(n)] for weight in weights).ravel()
 
 
-@pytest.mark.parametrize("n_gaps", [0, 1, 2])
+@pytest.mark.parametrize("n_missing", [0, 1, 2])
 @pytest.mark.parametrize("name", PEELING)
-def test_vertices_add_up_to_the_point_and_keep_to_its_zeros(name, n_gaps, rng):
+def test_vertices_add_up_to_the_point_and_keep_to_its_zeros(name, n_missing, rng):
     domain, vertices = LISTED[name]()
     for size in range(1, len(vertices) + 1):
         point = rng.dirichlet(np.ones(size)) @ rng.permutation(vertices)[:size]
-        point[rng.permutation(len(point))[:n_gaps]] = np.nan
+        point[rng.permutation(len(point))[:n_missing]] = np.nan
         point.flags.writeable, known = False, ~np.isnan(point)
         weights, atoms = peeled(domain, point)
         assert (cdist(atoms, vertices).min(axis=1) == 0).all()

@@ -66,7 +66,7 @@ def test_a_target_stops_where_its_plain_problem_does(rng, kinds, eps, relative):
 
 @pytest.mark.parametrize("p", [1, 2, 1000, np.inf])
 @pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix])
-def test_a_gap_in_a_large_feature_leaves_the_small_ones_their_digits(rng, p, storage):
+def test_a_missing_value_in_a_large_feature_leaves_the_small_ones_their_digits(rng, p, storage):
     V = rng.random((6, 7)) * np.r_[1e12, np.ones(6)] * (rng.random((6, 7)) < 0.9)
     W = rng.dirichlet(np.ones(6), 3)
     X = W @ V * np.r_[np.nan, np.ones(6)]

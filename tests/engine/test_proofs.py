@@ -54,7 +54,7 @@ def test_a_domain_keeps_its_radius_in_a_feature_that_no_probe_varies():
 
 
 @pytest.mark.parametrize("p", NORMS)
-def test_a_filled_gap_does_not_depend_on_the_number_of_targets(p):
+def test_a_filled_missing_value_does_not_depend_on_the_number_of_targets(p):
     V, x = [[1, 2, 9], [2, 1, 1], [3, 3, 1], [1, 4, 1]], [2, 3, np.nan]
     options = {"p": p, "eps": 0, "fit_scale": True, "nan_policy": "omit"}
     one, many = (project([x] * count, V, **options).reconstruct() for count in (1, 16))

@@ -77,14 +77,14 @@ def tour():
 
 def what_precompile_misses():
     def signatures():
-        return {(name, each) for name, cache in CACHES.items() for each in cache.kernel.overloads}
+        return {(name, each) for name, cache in CACHES.items() for each in cache.function.overloads}
 
     skcara.precompile()
     before = signatures()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         tour()
-    return [name for name in CACHES if not CACHES[name].kernel.overloads], signatures() - before
+    return [name for name in CACHES if not CACHES[name].function.overloads], signatures() - before
 
 
 def test_every_function_is_compiled_for_all_the_types_that_reach_it():

@@ -22,7 +22,7 @@ def _correct(atoms, basis, size, atom, work, refines_edges):
 
 @compiled
 def _long_step(signs, residual, change, slope, limit, kinks):
-    return long_step(signs, residual, change, slope, limit, 0.0, kinks)
+    return long_step((signs, residual, change), slope, limit, 0.0, kinks)
 
 
 def distance(x, V, p):

@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._numba import add_scaled, compiled, inline, position, routine, set_scaled, total
 from skcara._numba.atoms import Atoms, seen_by, set_residual
-from skcara._numba.jit import compiled, inline, routine
-from skcara._numba.vectors import add_scaled, position, set_scaled, total
 from skcara._objectives import conjugate, norm, normalise
 from skcara._runtime.memory import require_factors
 from skcara._solvers.answers import widened
 from skcara._solvers.block import Block
-from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
+from skcara._solvers.rule import NO_ATOM, Iterates, Rule
 from skcara._solvers.simplex import pivots
 from skcara._solvers.simplex.pivots import UNIT_SUM, Basis, PivotScratch
 from skcara._solvers.stopping import ROUNDING, Goal
@@ -55,7 +54,7 @@ def _perturbation_lengths(goal: Goal, owners: Ints) -> Floats:
     return np.clip(lengths, _LEAST_PERTURBATION * radius, _PERTURBATION * radius)
 
 
-class SimplexMethod(CorrectiveRule):
+class SimplexMethod(Rule):
     def __init__(self, block: Block, goal: Goal, iterates: Iterates, p: float) -> None:
         super().__init__(block, goal, iterates, p)
         targets, n_features, self.owners = iterates.targets, self.hull.n_features, iterates.owner
@@ -79,12 +78,8 @@ class SimplexMethod(CorrectiveRule):
 
     def make_room(self, capacity: int) -> None:
         require_factors(self.n_rows, capacity)
-        self.state = self.state._replace(
-            values=widened(self.state.values, capacity + 1),
-            constraints=widened(self.state.constraints, capacity + 1),
-            edges=widened(self.state.edges, capacity + 1),
-            work=PivotScratch.empty(self.hull.n_features, capacity + 1),
-        )
+        state = widened(self.state, capacity + 1, "values", "constraints", "edges")
+        self.state = state._replace(work=PivotScratch.empty(self.hull.n_features, capacity + 1))
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
         _update(self.p, self.state, iterates, self.atoms, rows, atoms)

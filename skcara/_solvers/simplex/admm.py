@@ -12,13 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._numba import add_scaled, compiled, dot, set_scaled
 from skcara._numba.atoms import Atoms, atom_dot, seen_by, set_residual
-from skcara._numba.jit import compiled
-from skcara._numba.vectors import add_scaled, dot, set_scaled
 from skcara._objectives import Envelope, conjugate, gradient, norm, normalise
 from skcara._solvers.block import Block
 from skcara._solvers.newton import Newton
-from skcara._solvers.rule import NO_ATOM, CorrectiveRule, Iterates
+from skcara._solvers.rule import NO_ATOM, Iterates, Rule
 from skcara._solvers.stopping import Goal
 from skcara._typing import Floats, Ints
 
@@ -36,7 +35,7 @@ class _ADMMState(NamedTuple):
     scratch: Floats
 
 
-class ADMM(CorrectiveRule):
+class ADMM(Rule):
     """Euclidean steps towards a shifted target, the `aim`, judged in the true norm."""
 
     corrective = False  # Its corrections are optimal for the aim, not for the target.
@@ -57,11 +56,10 @@ class ADMM(CorrectiveRule):
         super().start(iterates, n_steps)
 
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
-        p, state = self.p, self.state
-        _move_aims(p, state, iterates, self.atoms, rows, atoms)
-        aiming = iterates._replace(targets=state.aims, residual=state.aim_residuals)
+        _move_aims(self.p, self.state, iterates, self.atoms, rows, atoms)
+        aiming = iterates._replace(targets=self.state.aims, residual=self.state.aim_residuals)
         self.euclidean.update(aiming, rows, atoms)
-        _measure(p, iterates, self.atoms, rows)
+        _measure(self.p, iterates, self.atoms, rows)
 
 
 @compiled

@@ -6,15 +6,12 @@ only propose atoms: the loop proves the answer, and supplies any atom that they 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skcara._hulls import Hull
-from skcara._hulls.per_target import PerTarget
-from skcara._numba.atoms import Atoms, seen_by
-from skcara._numba.jit import compiled, inline, routine
-from skcara._numba.vectors import fill, urange
+from skcara._hulls import Hull, PerTarget
+from skcara._numba import Atoms, compiled, fill, inline, routine, seen_by, urange
 from skcara._objectives import norm
 from skcara._solvers.rule import NO_ATOM, Iterates, compiled_room_for
 from skcara._solvers.simplex import SimplexState, load_basis, measure, pivots, step
@@ -58,16 +55,10 @@ class Prices(NamedTuple):
 
 @compiled
 def step_by_prices(
-    p: float,
-    prices: Prices,
-    state: SimplexState,
-    iterates: Iterates,
-    all_atoms: Atoms,
-    rows: Ints,
-    new: Ints,
-    n_steps: Ints,
+    p: float, prices: Prices, state: SimplexState, iterates: Iterates, all_atoms: Atoms, steps: Any
 ) -> None:
     """Step to the oracle's atom, and then to those that the prices propose while each gains."""
+    rows, new, n_steps = steps
     for at in range(len(rows)):
         row = rows[at]
         atoms, room = seen_by(all_atoms, row), compiled_room_for(iterates.size[row])

@@ -38,7 +38,7 @@ class _PricingLoop(Loop):
         if self.prices is None:
             return super()._update(rows, atoms)
         state = self.prices, self.rule.state, self.iterates, self.rule.atoms
-        step_by_prices(self.rule.p, *state, rows, atoms, self.answers.n_steps)
+        step_by_prices(self.rule.p, *state, (rows, atoms, self.answers.n_steps))
 
 
 class SimplexLoop(_PricingLoop):

@@ -10,17 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skcara._numba import add_scaled, dot, fill, inline, routine, set_scaled, total
 from skcara._numba.atoms import Atoms, add_combination, atom_entry, support_dots
-from skcara._numba.jit import inline, routine
-from skcara._numba.vectors import (
-    add_scaled,
-    dot,
-    fill,
-    largest_magnitude,
-    position,
-    set_scaled,
-    total,
-)
+from skcara._numba.vectors import largest_magnitude, position
 from skcara._solvers.rule import NO_ATOM
 from skcara._solvers.simplex.ratio_tests import first_to_reach_height, long_step
 from skcara._typing import Floats, Ints
@@ -74,7 +66,9 @@ class PivotScratch(NamedTuple):
 def rebuild(atoms: Atoms, basis: Basis, size: int, normal: Floats) -> None:
     """Make a basis that holds every weight where it is."""
     residual = basis.residual
-    _reset(basis)
+    # Start from the first atom alone, with a height of zero.
+    basis.constraints[0], basis.constraints[1] = ZERO_HEIGHT, UNIT_SUM
+    basis.edges[0, 0], basis.edges[0, 1], basis.edges[1, 0], basis.edges[1, 1] = 1.0, 0.0, 0.0, 1.0
     for i in range(1, size):
         _hold_atom(atoms, basis, i)
     top = 0
@@ -129,15 +123,13 @@ def correct(
 
 
 @inline
-def _find_multipliers(
-    atoms: Atoms, basis: Basis, size: int, costs: Floats, multipliers: Floats
-) -> None:
+def _find_multipliers(atoms: Atoms, basis: Basis, size: int, costs: Floats, out: Floats) -> None:
     """Write how fast the linear part of the objective rises along each edge."""
     if basis.is_l1:
         costs[0] = 0.0
         support_dots(atoms, basis.support, size, basis.signs, costs[1:])
     for c in range(size + 1):
-        multipliers[c] = dot(costs, basis.edges[c], size + 1) if basis.is_l1 else basis.edges[c, 0]
+        out[c] = dot(costs, basis.edges[c], size + 1) if basis.is_l1 else basis.edges[c, 0]
 
 
 @inline
@@ -211,15 +203,12 @@ def _pivot(
     for i in range(size + 1):
         if move[i] < -least_rate and basis.values[i] < -length * move[i]:
             length, variable = max(basis.values[i], 0.0) / -move[i], i
+    edge, kinks = (basis.signs, residual, change), (work.kinks, work.kink_features)
     if basis.is_l1:
-        kinks = work.kinks, work.kink_features
-        length, feature = long_step(basis.signs, residual, change, slope, length, least_rate, kinks)
-        side = 0.0
+        (length, feature), side = long_step(edge, slope, length, least_rate, kinks), 0.0
     else:
         height = basis.values[0], move[0]
-        length, feature, side = first_to_reach_height(
-            basis.signs, residual, change, height, length, least_rate, work.kinks
-        )
+        length, feature, side = first_to_reach_height(edge, height, length, least_rate, work.kinks)
     add_scaled(length, move, basis.values, size + 1)
     add_scaled(length, change, residual, len(residual))
 
@@ -246,14 +235,6 @@ def polish_dual(atoms: Atoms, basis: Basis, size: int, work: PivotScratch) -> No
     for c in range(size + 1):
         if basis.constraints[c] >= 0:
             dual[basis.constraints[c]] -= dot(scores, basis.edges[c], size + 1)
-
-
-@inline
-def _reset(basis: Basis) -> None:
-    """Keep the first atom alone, with a height of zero."""
-    basis.constraints[0], basis.constraints[1] = ZERO_HEIGHT, UNIT_SUM
-    basis.edges[0, 0], basis.edges[0, 1] = 1.0, 0.0
-    basis.edges[1, 0], basis.edges[1, 1] = 0.0, 1.0
 
 
 @routine

@@ -5,30 +5,25 @@ That for ℓ1 is the long-step test of Barrodale and Roberts (1973), which passe
 
 import math
 
-from skcara._numba.jit import inline
-from skcara._numba.vectors import urange
+from skcara._numba import inline, urange
 from skcara._typing import Floats, Ints
 
 # Keeps a length of zero from losing its sign.
 _TINY = 1e-300
+# The basis's signs, the residual, and its change along the edge.
+Edge = tuple[Floats, Floats, Floats]
 
 
 @inline
 def long_step(
-    signs: Floats,
-    residual: Floats,
-    change: Floats,
-    slope: float,
-    limit: float,
-    least_rate: float,
-    kinks: tuple[Floats, Ints],
+    edge: Edge, slope: float, limit: float, least_rate: float, kinks: tuple[Floats, Ints]
 ) -> tuple[float, int]:
     """Minimise ‖residual + t change‖₁ over [0, limit], and flip the signs of the features passed.
 
     Return t and the feature that is zero there, or -1 at the limit. The slope rises at each kink,
     so this is a weighted median, found by repeated partition.
     """
-    lengths, features = kinks
+    (signs, residual, change), (lengths, features) = edge, kinks
     for i in range(len(signs)):
         rate = -signs[i] * change[i]
         lengths[i] = max(signs[i] * residual[i], 0.0) / rate if rate > least_rate else math.inf
@@ -66,19 +61,13 @@ def _swap(kinks: tuple[Floats, Ints], a: int, b: int) -> None:
 
 @inline
 def first_to_reach_height(
-    signs: Floats,
-    residual: Floats,
-    change: Floats,
-    height: tuple[float, float],
-    limit: float,
-    least_rate: float,
-    scratch: Floats,
+    edge: Edge, height: tuple[float, float], limit: float, least_rate: float, scratch: Floats
 ) -> tuple[float, int, float]:
     """Find where a free feature first meets ± the height, given as its value and rate.
 
     Return t, the feature and its sign; or `limit` and -1 if none does before it.
     """
-    level, rate = height
+    (signs, residual, change), (level, rate) = edge, height
     for i in range(len(signs)):
         up, down = change[i] - rate, -change[i] - rate
         above = max(level - residual[i], 0.0) / up if up > least_rate else math.inf

@@ -18,16 +18,14 @@ import numpy as np
 
 from skcara._hulls import Dictionary, Hull
 from skcara._hulls.scaling import scale_row
-from skcara._numba.atoms import Atoms, seen_by, support_dots
-from skcara._numba.jit import compiled
+from skcara._numba import Atoms, compiled, seen_by, set_scaled, support_dots, total
 from skcara._numba.simd import prefetch
-from skcara._numba.vectors import set_scaled, total
 from skcara._solvers.answers import EVENT_WIDTH, Answers, recall
 from skcara._solvers.block import Block
 from skcara._solvers.stopping import RUNNING, Goal, verdict
 from skcara._solvers.wolfe import minimum_norm
 from skcara._solvers.wolfe.face_maps import face_maps, guess
-from skcara._solvers.wolfe.gram_rows import OwnGram, affordable, apply_own_norm, padded
+from skcara._solvers.wolfe.gram_rows import OwnGram, affordable, apply_norm, padded
 from skcara._solvers.wolfe.minimum_norm import Log, Target, Workspace, descend
 from skcara._typing import Array, Floats, Ints
 
@@ -191,7 +189,7 @@ def _solve_rows(
         prefetch(X[row + _AHEAD if row + _AHEAD < len(X) else row])
         gram, at_rows, magnitude, n_unlike = shared_gram, support, 1.0, 0
         if own is not None:
-            squared, magnitude, n_unlike = apply_own_norm(own, row, factors, point)
+            squared, magnitude, n_unlike = apply_norm(own, row, factors, point)
             if n_unlike:
                 gram, at_rows = own.table, work.slots
         if not squared < _LONGEST_TARGET_SQUARED:

@@ -7,13 +7,12 @@ The search for that face is block principal pivoting (Júdice and Pires, 1994).
 
 import numpy as np
 
-from skcara._numba.jit import compiled, inline
+from skcara._numba import compiled, inline
 from skcara._numba.simd import aligned_zeros, load, store
 from skcara._solvers.cholesky import NO_WEIGHT
 from skcara._typing import Floats, Ints
 
 _MOST_MAPPED = 8
-
 # Atoms that are nearer to dependence than this would leave a map too few digits to be worth trying.
 _LEAST_MAP_PIVOT = 1e-6
 # Flipping all wrong atoms at once mostly ends within this many rounds, but it can cycle. After

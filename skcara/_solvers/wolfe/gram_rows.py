@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skcara._hulls import Dictionary
-from skcara._numba import simd
-from skcara._numba.jit import inline, routine
+from skcara._numba import inline, routine, simd
 from skcara._numba.simd import aligned_zeros, if_less, load, store, zeros
 from skcara._numba.vectors import dot, largest_magnitude
 from skcara._typing import Array, Floats, Ints
@@ -124,9 +123,7 @@ def affordable(dictionary: Dictionary, feature_scale: Floats) -> Array:
 
 
 @inline
-def apply_own_norm(
-    own: OwnGram, row: int, factors: Floats, point: Floats
-) -> tuple[float, float, int]:
+def apply_norm(own: OwnGram, row: int, factors: Floats, point: Floats) -> tuple[float, float, int]:
     """Apply a target's factors to its `point`, and list the features that count and are not at t.
 
     Return the point's squared length, t², and the number of those features.

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skcara._numba.jit import inline, routine
+from skcara._numba import inline, routine, urange
 from skcara._numba.simd import aligned_zeros, lane_sum, load, splice, store, zeros
-from skcara._numba.vectors import urange
 from skcara._typing import Floats, Ints
 
 QUAD = 4
@@ -138,10 +137,8 @@ def _dot(a: Floats, b: Floats, size: int) -> float:
 @inline
 def _append(vector: Floats, size: int, quad: Floats, entry: float) -> None:
     """Write the last quad: its own entries up to `size`, then this one, then zeros."""
-    used = size % QUAD
-    store(
-        vector, size - used, splice(splice(quad, entry + zeros(QUAD), used), zeros(QUAD), used + 1)
-    )
+    used, blank = size % QUAD, zeros(QUAD)
+    store(vector, size - used, splice(splice(quad, entry + blank, used), blank, used + 1))
 
 
 @inline

@@ -5,13 +5,13 @@ share one score, the `level`, and the lower bound is error − (level − least 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skcara._hulls.pricing import is_nearer
+from skcara._numba import inline, routine
 from skcara._numba.atoms import Atoms, set_residual
-from skcara._numba.jit import inline, routine
 from skcara._numba.simd import aligned_zeros
 from skcara._numba.vectors import euclidean_norm, set_scaled, total, urange
 from skcara._solvers.answers import Answers, keep, recall
@@ -29,6 +29,7 @@ _GRAM_NOISE = 4e-15
 # Above it, the error is _ROUGH but can steer the steps. Above the second it is _SHARP, and is kept.
 _MEASURED, _ROUGH, _SHARP = range(3)
 _LEAST_ROUGH, _LEAST_SHARP = 1e-8, 1e-3
+_Error = tuple[float, int]  # An error, and the trust in it.
 # Weights whose sum is further from 1 than this are scaled, and measured again.
 _SUM_NOISE = 5e-16
 # A shortlist is made again once its best slope is this share of the one it was made with.
@@ -146,7 +147,7 @@ def descend(
 
             # 4. Certify: the Frank-Wolfe gap bounds the distance from below.
             if (trust == _ROUGH) & (offset + level > 0):
-                error, trust = _certify(atoms, target, face, size, offset + level, gap, answers)
+                error, trust = _certify(atoms, target, face, size, (offset + level, gap), answers)
                 status = verdict(goal, row, error, answers.lower_bound[row], goal.precision)
         _log(log, row, answers.n_steps[row], error, answers.lower_bound[row], size)
         if (status == RUNNING) & (answers.n_steps[row] >= goal.max_steps):
@@ -179,9 +180,8 @@ def _factor(
             gram_rows.set_own_row(own, target.n_unlike, target.magnitude, atom, slot)
         if has_shortlist:
             gather(work.shortlist.atoms, gram_row, work.shortlist.gram[slot])
-        if not inverse_cholesky.append_atom(
-            work.face, i, gram_row, target.products[atom], work.column
-        ):
+        product = target.products[atom]
+        if not inverse_cholesky.append_atom(work.face, i, gram_row, product, work.column):
             return False
     return True
 
@@ -216,15 +216,12 @@ def _correct(face: InverseFace, slots: Ints, optimum: Floats, size: int) -> tupl
 
 
 @inline
-def _error(
-    atoms: Atoms, target: Target, face: InverseFace, size: int, squared: float
-) -> tuple[float, int]:
+def _error(atoms: Atoms, target: Target, face: InverseFace, size: int, squared: float) -> _Error:
     """Return the error and the trust in it, given what the factor makes of its square."""
     if squared > _LEAST_ROUGH * (target.magnitude + target.squared_length):
         return math.sqrt(squared), _ROUGH
-    return _measure(
-        atoms, face.support, face.weights, size, target.point, target.residual
-    ), _MEASURED
+    error = _measure(atoms, face.support, face.weights, size, target.point, target.residual)
+    return error, _MEASURED
 
 
 @inline
@@ -248,28 +245,21 @@ def _lowest_listed(work: Workspace, size: int, level: float, noise: float) -> in
 
 
 @inline
-def _make_shortlist(
-    shortlist: Shortlist, target: Target, slots: Ints, size: int, lanes: Floats
-) -> None:
+def _make_shortlist(out: Shortlist, target: Target, slots: Ints, size: int, lanes: Floats) -> None:
     """List the atoms that the oracle left in `lanes`."""
     for lane in range(LANES):
-        shortlist.atoms[lane] = lanes[lane]
-    gather(shortlist.atoms, target.products, shortlist.products)
+        out.atoms[lane] = lanes[lane]
+    gather(out.atoms, target.products, out.products)
     for i in range(size):
-        gather(shortlist.atoms, target.gram[target.rows[i]], shortlist.gram[slots[i]])
+        gather(out.atoms, target.gram[target.rows[i]], out.gram[slots[i]])
 
 
 @inline
 def _certify(
-    atoms: Atoms,
-    target: Target,
-    face: InverseFace,
-    size: int,
-    squared: float,
-    gap: float,
-    answers: Answers,
-) -> tuple[float, int]:
-    """Keep the lower bound if it is the highest so far. Return the error and the trust in it."""
+    atoms: Atoms, target: Target, face: InverseFace, size: int, found: Any, answers: Answers
+) -> _Error:
+    """Keep the lower bound if it is the highest so far, given the squared error and the gap."""
+    squared, gap = found
     error, row, residual = math.sqrt(squared), target.row, target.residual
     if error - gap / error > answers.lower_bound[row]:
         answers.lower_bound[row] = error - gap / error
