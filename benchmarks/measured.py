@@ -1,6 +1,6 @@
-"""Gaps, feature weights, a free scale and ties, beside what people run per row. On one thread.
+"""Missing values, feature weights, a free scale and ties, beside per-row solvers, on one thread.
 
-`options` fails if an answer of ours is worse than the peer's. `shared` shows that gaps or weights
+`options` fails if an answer of ours is worse than the peer's. `shared` shows that NaN or weights
 which all targets share cost almost nothing, since they are applied to the atoms once. `scenes`
 gives the RMSE against the public scenes' reference abundances.
 """
@@ -43,12 +43,12 @@ def compare(option, name, peer, each, peer_each, costs, peer_costs):
 
 def options():
     header("option", "workload", "skcara, a target", "peer", "speed-up")
-    gaps()
+    missing_values()
     scale()
     ties()
 
 
-def gaps():
+def missing_values():
     for name, X, V in available(LIBRARIES):
         X = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
         seconds, result = ours(X, V, nan_policy="omit")
@@ -59,7 +59,7 @@ def gaps():
             peer_seconds += elapsed
             peer_errors.append(errors(W, *problem, 2)[0])
         each = seconds / len(X), peer_seconds / SAMPLE
-        compare("10% gaps", name, "NNLS", *each, result.error, np.array(peer_errors))
+        compare("10% missing", name, "NNLS", *each, result.error, np.array(peer_errors))
 
 
 def shared():

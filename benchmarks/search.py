@@ -1,6 +1,6 @@
 """A new user's first job, in new processes: the first answers, and a search over p and eps.
 
-Cold runs start from an empty kernel cache, and each takes as long as the compiler does. BLAS has
+Cold runs start from an empty compile cache, and each takes as long as the compiler does. BLAS has
 one thread in each process, so that `n_jobs` alone sets the number of cores.
 """
 

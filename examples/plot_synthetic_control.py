@@ -39,54 +39,56 @@ panel.loc[2010:, "Treated"] -= 10
 # A placebo run pretends that a donor was treated, and fits it by the other donors. One call makes
 # them all: there the regions are rows, and ``allowed`` keeps each from using itself.
 def study(panel, treated, start):
-    """Return the fitted model, and each region's gap from its synthetic control."""
+    """Return the fitted model, and each region's difference from its synthetic control."""
     donors, before = panel.drop(columns=treated), panel.index < start
     model = SimplexRegression().fit(donors[before], panel.loc[before, treated])
 
     others = ~np.eye(donors.shape[1], dtype=bool)
     placebo = project(donors[before].T, donors[before].T, eps=0, allowed=others)
-    gaps = donors - donors.to_numpy() @ placebo.weights.T
-    gaps[treated] = panel[treated] - model.predict(donors)
+    effects = donors - donors.to_numpy() @ placebo.weights.T
+    effects[treated] = panel[treated] - model.predict(donors)
 
     ridge = RidgeCV().fit(donors[before], panel.loc[before, treated])
-    ratios = (gaps[~before] ** 2).mean() / (gaps[before] ** 2).mean()
+    ratios = (effects[~before] ** 2).mean() / (effects[before] ** 2).mean()
     rank = (ratios >= ratios[treated]).sum()
     print(model.decomposition_.to_frame().round(4).to_string(index=False))
     print(f"{'':20}RMSE before   mean effect")
-    for name, gap in [
-        ("synthetic control", gaps[treated]),
+    for name, effect in [
+        ("synthetic control", effects[treated]),
         ("baseline: RidgeCV", panel[treated] - ridge.predict(donors)),
     ]:
-        print(f"{name:20}{np.sqrt((gap[before] ** 2).mean()):11.2f}{gap[~before].mean():14.2f}")
+        print(
+            f"{name:20}{np.sqrt((effect[before] ** 2).mean()):11.2f}{effect[~before].mean():14.2f}"
+        )
     print(f"By its error after over its error before, {treated} ranks {rank} of {len(ratios)}")
-    return model, gaps
+    return model, effects
 
 
-model, gaps = study(panel, "Treated", 2010)
+model, effects = study(panel, "Treated", 2010)
 
 
 # %%
 # The counterfactual
 # ------------------
-def draw(panel, treated, start, model, gaps, outcome="outcome", name=None):
+def draw(panel, treated, start, model, effects, outcome="outcome", name=None):
     _, (left, right) = plt.subplots(1, 2, figsize=(9, 3.5), layout="constrained", num=name)
     plot.weights(model.decomposition_, ax=left)
     left.set(ylabel="donor")
     right.plot(panel[treated], "k", label=treated)
-    right.plot(panel[treated] - gaps[treated], "--", label="synthetic control")
+    right.plot(panel[treated] - effects[treated], "--", label="synthetic control")
     right.axvline(start - 0.5, color="C3", label="policy begins")
     right.set(xlabel="year", ylabel=outcome)
     right.legend()
 
     _, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
-    ax.plot(gaps.drop(columns=treated), color="0.8", linewidth=0.8)[0].set_label("placebo runs")
-    ax.plot(gaps[treated], "k", label=treated)
+    ax.plot(effects.drop(columns=treated), color="0.8", linewidth=0.8)[0].set_label("placebo runs")
+    ax.plot(effects[treated], "k", label=treated)
     ax.axvline(start - 0.5, color="C3", label="policy begins")
     ax.set(xlabel="year", ylabel=f"{outcome}, less the synthetic control")
     ax.legend()
 
 
-draw(panel, "Treated", 2010, model, gaps, name="synthetic_control")
+draw(panel, "Treated", 2010, model, effects, name="synthetic_control")
 
 # %%
 # Predictor weights

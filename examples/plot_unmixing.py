@@ -53,8 +53,8 @@ dead = (abs(microns - 1.4) < 0.06) | (abs(microns - 1.9) < 0.08)  # Water vapour
 cube[..., dead] = rng.integers(10_000, size=(height, width, dead.sum()))
 
 # %%
-# Pixels as rows, and gaps as NaN
-# -------------------------------
+# Pixels as rows, and missing values as NaN
+# -----------------------------------------
 X = cube.reshape(-1, cube.shape[-1]).astype(np.float32)
 X[X == FILL] = np.nan
 X[:, dead] = np.nan

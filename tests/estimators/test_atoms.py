@@ -101,7 +101,7 @@ def test_frozen_estimator_keeps_its_atoms(X):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("holes", [np.s_[:, 1], np.s_[:30, 2], np.s_[0, 0]])
-def test_frozen_atoms_do_not_depend_on_the_gaps_in_the_rows(X, holes):
+def test_frozen_atoms_do_not_depend_on_the_missing_values_in_the_rows(X, holes):
     kmeans = KMeans(3, random_state=0).fit(X)
     X[holes] = np.nan
     coder = SparseProjector(atoms=FrozenEstimator(kmeans), nan_policy="omit").fit(X)

@@ -118,13 +118,13 @@ class Life(RuleBasedStateMachine):
     @rule(
         seed=seeds,
         n_targets=st.sampled_from([20, 1]),
-        gaps=st.sampled_from(["own", "shared", "none"]),
+        missing=st.sampled_from(["own", "shared", "none"]),
     )
-    def solve(self, seed, n_targets, gaps):
+    def solve(self, seed, n_targets, missing):
         rng = np.random.default_rng(seed)
         X = blends(rng, n_targets) + 0.2
-        if gaps != "none" and self.model.nan_policy == "omit":
-            holes = rng.random((n_targets if gaps == "own" else 1, N_FEATURES)) < 0.15
+        if missing != "none" and self.model.nan_policy == "omit":
+            holes = rng.random((n_targets if missing == "own" else 1, N_FEATURES)) < 0.15
             X = np.where(holes & (np.arange(N_FEATURES) != 1), np.nan, X)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

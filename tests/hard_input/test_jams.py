@@ -127,7 +127,7 @@ def test_a_rule_aims_at_each_targets_own_eps(rng, solver, eps, p):
     X = rng.dirichlet(np.ones(12), 5) @ V
     if p == 1:
         heavy, scale = np.full(X.shape, 1e4), 1e4
-    else:  # Only gaps change this norm, so the feature that sets the radius goes.
+    else:  # Only missing values change this norm, so the feature that sets the radius goes.
         V[:, 0] *= 1e4
         heavy, scale = np.tile([0.0, 1, 1, 1], (5, 1)), 1.0
     options = {"p": p, "eps": eps * scale, "solver": solver, "max_steps": 2000}

@@ -113,7 +113,7 @@ def test_the_default_solver_always_finishes_with_a_proof(problem, p, eps, option
     st.sampled_from([np.float64, np.float32]),
     any_norm,
     st.sampled_from([0, 1e-10, 1e-6]),
-    st.sets(st.sampled_from(["gaps", "weights", "allowed", "scale", "ties", "start"])),
+    st.sets(st.sampled_from(["missing", "weights", "allowed", "scale", "ties", "start"])),
 )
 def test_it_also_finishes_under_each_targets_own_terms(seed, kind, dtype, p, eps, terms):
     rng = np.random.default_rng(seed)
@@ -122,7 +122,7 @@ def test_it_also_finishes_under_each_targets_own_terms(seed, kind, dtype, p, eps
         V = V + 2 * np.abs(V).max() + 1
     X = np.vstack([in_the_hull(rng, V), around_the_hull(rng, V)[:2]])
     problem = Measured(X.astype(dtype), V.astype(dtype), p, fit_scale="scale" in terms)
-    if "gaps" in terms:
+    if "missing" in terms:
         problem.X[rng.random(X.shape) < 0.3] = np.nan
     if "weights" in terms:
         problem.feature_weights = rng.lognormal(0, 2, X.shape) * (rng.random(X.shape) < 0.9)

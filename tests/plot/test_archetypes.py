@@ -60,7 +60,7 @@ def test_what_cannot_be_drawn_is_named():
         plot.explained_variance([model], frame[:2])
 
 
-def test_percentiles_leave_out_gaps(ax):
+def test_percentiles_leave_out_missing_values(ax):
     X = np.vstack([LINE, [np.nan, 30, 5]]) * [1, 1, np.nan]
     model = ArchetypalAnalysis(2, nan_policy="omit").fit(X)
     lines = plot.profiles(model, X, ax=ax)

@@ -315,7 +315,7 @@ def test_hull_has_equal_axes_only_for_features_of_like_size(ax, unit, aspect):
     assert len(set(map(tuple, drawn["hull"].get_xy()))) == 4
 
 
-def test_hull_shows_gaps_and_scale(ax):
+def test_hull_shows_missing_values_and_scale(ax):
     result = without_data(project([[1, 1], [0, 0], [2, 1]], SQUARE, eps=0), 1)
     result = replace(result, scale=np.array([3, np.nan, 1]))
     drawn = plot.hull([[3, 3], [np.nan, np.nan], [2, np.nan]], result, ax=ax)

@@ -55,7 +55,7 @@ child = multiprocessing.get_context("fork").Process(target=solve, args=["child"]
 child.start()
 child.join()
 assert child.exitcode == 0
-atexit.register(solve, "exit", p=3)  # Its kernels are not loaded yet.
+atexit.register(solve, "exit", p=3)  # Its compiled functions are not loaded yet.
 threading.Thread(target=outlive).start()
 """
     names = "parent", "child", "thread", "loky", "exit"

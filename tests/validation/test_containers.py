@@ -265,7 +265,7 @@ JOBS_TOO_LARGE = {
 @pytest.mark.parametrize(("job", "message"), JOBS_TOO_LARGE.values(), ids=JOBS_TOO_LARGE)
 def test_a_job_that_cannot_fit_is_refused_before_it_takes_memory(monkeypatch, job, message):
     monkeypatch.setattr(memory, "free_memory", lambda: 2**30)
-    by_estimator(TARGETS, ATOMS)  # Loading the kernels is not the job's doing.
+    by_estimator(TARGETS, ATOMS)  # Loading compiled code is not the job's doing.
     tracemalloc.start()
     try:
         with pytest.raises(MemoryError, match=message):

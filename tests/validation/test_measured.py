@@ -1,4 +1,4 @@
-"""Gaps, feature weights, masks and a free scale, as a user passes them to functions and coders."""
+"""Missing values, feature weights, masks and a free scale, as a user passes them."""
 
 import pickle
 import tracemalloc
@@ -32,8 +32,8 @@ pytestmark = pytest.mark.filterwarnings("error::skcara.InputWarning")
 V = np.array([[1.0, 0, 0, 2], [0, 1, 0, 4], [0, 0, 1, 8]])
 W = np.array([[0.5, 0.3, 0.2], [0.1, 0.1, 0.8]])
 X = W @ V
-GAPS = np.array([[False, False, False, True], [True, False, False, False]])
-HOLED = np.where(GAPS, np.nan, X)
+MISSING = np.array([[False, False, False, True], [True, False, False, False]])
+HOLED = np.where(MISSING, np.nan, X)
 ATOMS = pd.DataFrame(V, list("abc"), list("wxyz"))
 TARGETS = pd.DataFrame(X, ["first", "second"], list("wxyz"))
 
@@ -68,7 +68,7 @@ both_doors = pytest.mark.parametrize("solve", [by_function, by_projector])
 
 @pytest.fixture
 def measured(rng):
-    """Targets with gaps, one with no data, and atoms that lack a feature."""
+    """Targets with missing values, one with no data, and atoms that lack a feature."""
     atoms, targets = rng.random((5, 9)), 3 * rng.random((7, 9))
     atoms[:, 2] = targets[np.arange(7), rng.integers(9, size=7)] = targets[3] = np.nan
     options = {"nan_policy": "omit", "feature_weights": rng.uniform(0.1, 5, 9), "fit_scale": True}
@@ -76,7 +76,7 @@ def measured(rng):
 
 
 def by_nnls(targets, atoms, weights, allowed=True):
-    """Return the amounts of the atoms and the weighted residuals, which are 0 on the gaps."""
+    """Return the amounts of the atoms and the weighted residuals, which are 0 where missing."""
     amounts, residuals = np.zeros((len(targets), len(atoms))), np.zeros(targets.shape)
     for row, x in enumerate(targets):
         known, used = ~np.isnan(x + atoms[0]), np.broadcast_to(allowed, amounts.shape)[row]
@@ -100,7 +100,7 @@ def test_all_options_together_reach_the_solver(solve, measured):
     assert_allclose(result.reconstruct()[has_data], (amounts @ atoms)[has_data], atol=1e-9)
 
 
-def test_scores_follow_gaps_weights_and_scale_and_skip_targets_with_no_data(measured):
+def test_scores_follow_missing_values_weights_and_scale_and_skip_targets_with_no_data(measured):
     targets, atoms, options = measured
     coder, weights = SparseProjector(eps=0, **options).fit(atoms), options["feature_weights"]
     amounts, residuals = (np.delete(each, 3, 0) for each in by_nnls(targets, atoms, weights))
@@ -117,16 +117,16 @@ def test_scores_follow_gaps_weights_and_scale_and_skip_targets_with_no_data(meas
 def in_arrow(rows):
     pa = pytest.importorskip("pyarrow")
     return pa.table(
-        {name: pa.array(rows[:, at], mask=GAPS[:, at]) for at, name in enumerate("wxyz")}
+        {name: pa.array(rows[:, at], mask=MISSING[:, at]) for at, name in enumerate("wxyz")}
     )
 
 
-WITH_GAPS = {
-    "masked": lambda: np.ma.array(np.where(GAPS, np.inf, X), mask=GAPS),
-    "masked rows": lambda: list(np.ma.array(X, mask=GAPS)),
-    "None": lambda: np.where(GAPS, None, X).tolist(),
+WITH_MISSING = {
+    "masked": lambda: np.ma.array(np.where(MISSING, np.inf, X), mask=MISSING),
+    "masked rows": lambda: list(np.ma.array(X, mask=MISSING)),
+    "None": lambda: np.where(MISSING, None, X).tolist(),
     "pandas NA": lambda: pd.DataFrame(HOLED).astype("Float64"),
-    "pandas objects": lambda: pd.DataFrame(np.where(GAPS, pd.NA, X)),
+    "pandas objects": lambda: pd.DataFrame(np.where(MISSING, pd.NA, X)),
     "polars null": lambda: pl.DataFrame(HOLED).fill_nan(None),
     "Arrow null": lambda: in_arrow(X),
     "sparse": lambda: sparse.csr_matrix(HOLED),
@@ -135,27 +135,27 @@ WITH_GAPS = {
 
 @both_doors
 @pytest.mark.filterwarnings("ignore:X has feature names")
-@pytest.mark.parametrize("make", WITH_GAPS.values(), ids=WITH_GAPS)
-def test_every_kind_of_gap_is_left_out_or_refused_with_the_option(solve, make):
+@pytest.mark.parametrize("make", WITH_MISSING.values(), ids=WITH_MISSING)
+def test_every_kind_of_missing_value_is_left_out_or_refused_with_the_option(solve, make):
     assert_allclose(solve(make(), V, nan_policy="omit").weights.toarray(), W)
     with pytest.raises(ValueError, match="nan_policy='omit'"):
         solve(make(), V)
 
 
-def test_inverse_transform_fills_the_gaps():
+def test_inverse_transform_fills_the_missing_values():
     coder = SparseProjector(eps=0, nan_policy="omit").fit(V)
     assert get_tags(coder).input_tags.allow_nan
     assert_allclose(coder.inverse_transform(coder.transform(HOLED)), X)
 
 
 @every_door
-def test_infinity_is_never_a_gap(solve):
+def test_infinity_is_never_a_missing_value(solve):
     with pytest.raises(ValueError, match=r"infinity.* 1 of 2 rows \(1\) and 1 of 4 columns \(2\)"):
         solve(np.where(X == 0.8, np.inf, HOLED), V, nan_policy="omit")
 
 
 @pytest.mark.parametrize("solve", [by_function, by_fixed_atoms])
-def test_an_atom_may_have_no_gap_of_its_own(solve):
+def test_an_atom_may_have_no_missing_value_of_its_own(solve):
     atoms = ATOMS.copy()
     atoms.loc["b", "y"] = atoms["w"] = np.nan
     with pytest.raises(ValueError, match=r"1 of 3 rows \('b'\) and 1 of 4 columns \('y'\)"):
@@ -166,7 +166,7 @@ def test_an_atom_may_have_no_gap_of_its_own(solve):
         solve(X, V * [np.nan, 1, 1, 1], feature_weights=[0, 1, 1, 1])
 
 
-def test_training_rows_with_gaps_are_coded_but_are_no_atoms():
+def test_training_rows_with_missing_values_are_coded_but_are_no_atoms():
     rows = np.insert(V, 1, HOLED[0], axis=0)
     coder = SparseProjector(eps=0, nan_policy="omit", leave_one_out=True)
     with pytest.warns(InputWarning, match=r"1 of 4 rows \(1\).*only the complete rows"):
@@ -203,11 +203,11 @@ def test_sample_weight_is_refused_where_nothing_is_learned():
 
 
 def test_each_target_may_have_its_own_feature_weights():
-    spoiled = np.where(GAPS, 9.0, X)
-    for weights in (~GAPS, sparse.csr_matrix(2.0 * ~GAPS), pd.DataFrame(1.0 * ~GAPS)):
+    spoiled = np.where(MISSING, 9.0, X)
+    for weights in (~MISSING, sparse.csr_matrix(2.0 * ~MISSING), pd.DataFrame(1.0 * ~MISSING)):
         assert_allclose(by_function(spoiled, V, feature_weights=weights).weights.toarray(), W)
     with pytest.raises(ValueError, match="functions approximate and project take a row"):
-        by_projector(spoiled, V, feature_weights=~GAPS)
+        by_projector(spoiled, V, feature_weights=~MISSING)
 
 
 def test_rows_of_feature_weights_are_held_to_the_targets():

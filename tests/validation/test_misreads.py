@@ -201,7 +201,7 @@ def test_columns_may_repeat_or_mix_their_labels(solve, labels, dtype):
         lambda X: pd.DataFrame(X).astype(pd.SparseDtype(float, np.nan)),
     ],
 )
-def test_a_gap_of_any_kind_is_located_or_left_out(store):
+def test_a_missing_value_of_any_kind_is_located_or_left_out(store):
     X = np.repeat(W @ V, 3, axis=0)
     X[1, 2] = np.nan
     with pytest.raises(ValueError, match=r"1 of 3 rows \(1\) and 1 of 4 columns \(2\)"):

@@ -1,4 +1,4 @@
-"""Tables of every library: their gaps are gaps, and their labels are only labels."""
+"""Tables of every library: their nulls are missing values, and their labels are only labels."""
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,11 @@ dd = pytest.importorskip("dask.dataframe")
 pytestmark = pytest.mark.filterwarnings("error::skcara.InputWarning")
 
 ROWS = np.random.default_rng(0).integers(1, 6, (12, 3)).astype(float)
-GAPPY = np.where(np.arange(36).reshape(12, 3) % 7 == 3, np.nan, ROWS)
+INCOMPLETE = np.where(np.arange(36).reshape(12, 3) % 7 == 3, np.nan, ROWS)
 ATOMS, NAMES = 12 * np.eye(4, 3), ["a", "b", "c"]
 OMIT = {"eps": 0, "nan_policy": "omit"}
 
-# Each makes a column of whole numbers from a list with None in its gaps.
+# Each makes a column of whole numbers from a list with None for missing values.
 COLUMNS = {
     "categorical": lambda cells: pd.Series(pd.Categorical(cells)),
     "unused text": lambda cells: pd.Series(pd.Categorical(cells, [*range(6), "refused"])),
@@ -59,22 +59,22 @@ def table(kind, rows):
 
 
 @every_column
-def test_a_gap_in_targets_or_atoms_is_a_gap(kind, monkeypatch):
-    expected = project(GAPPY, ATOMS, **OMIT).reconstruct()
-    assert_allclose(project(table(kind, GAPPY), ATOMS, **OMIT).reconstruct(), expected)
+def test_a_missing_value_in_targets_or_atoms_is_left_out(kind, monkeypatch):
+    expected = project(INCOMPLETE, ATOMS, **OMIT).reconstruct()
+    assert_allclose(project(table(kind, INCOMPLETE), ATOMS, **OMIT).reconstruct(), expected)
     dead = ROWS * [1, np.nan, 1]
     assert_array_equal(SparseProjector(**OMIT).fit(table(kind, dead)).atoms_, dead)
     with pytest.raises(ValueError, match=r"X contains NaN.* 5 of 12 rows"):
-        project(table(kind, GAPPY), ATOMS)
-    monkeypatch.setattr(arrays, "_SLAB_ENTRIES", 3)  # The first slab has no gap.
-    assert isinstance(arrays.check_targets(table(kind, GAPPY), "omit"), arrays.Slabs)
-    assert_allclose(project(table(kind, GAPPY), ATOMS, **OMIT).reconstruct(), expected)
+        project(table(kind, INCOMPLETE), ATOMS)
+    monkeypatch.setattr(arrays, "_SLAB_ENTRIES", 3)  # The first slab has no missing value.
+    assert isinstance(arrays.check_targets(table(kind, INCOMPLETE), "omit"), arrays.Slabs)
+    assert_allclose(project(table(kind, INCOMPLETE), ATOMS, **OMIT).reconstruct(), expected)
 
 
 @every_column
-def test_a_gap_in_y_is_a_gap(kind):
+def test_a_missing_value_in_y_is_left_out(kind):
     for form in column, lambda kind, y: table(kind, np.column_stack([y, ROWS[:, 1]])):
-        y = form(kind, GAPPY[:, 0])
+        y = form(kind, INCOMPLETE[:, 0])
         found = SimplexRegression(nan_policy="omit").fit(ROWS, y).coef_
         assert_allclose(np.atleast_2d(found)[0], [1, 0, 0], atol=1e-9)
         for model in SparseConvexRegressor(), SparseConvexClassifier():
@@ -83,33 +83,33 @@ def test_a_gap_in_y_is_a_gap(kind):
 
 
 @every_column
-def test_a_gap_in_weights_or_a_mask_is_refused(kind):
+def test_a_missing_value_in_weights_or_a_mask_is_refused(kind):
     with pytest.raises(ValueError, match=r"sample_weight .* NaN"):
-        SimplexRegression().fit(ROWS, ROWS[:, 0], column(kind, GAPPY[:, 0]))
+        SimplexRegression().fit(ROWS, ROWS[:, 0], column(kind, INCOMPLETE[:, 0]))
     with pytest.raises(ValueError, match=r"feature_weights .* NaN"):
-        project(ROWS, ATOMS, feature_weights=column(kind, GAPPY[1]))
+        project(ROWS, ATOMS, feature_weights=column(kind, INCOMPLETE[1]))
     with pytest.raises(ValueError, match=r"feature_weights .* NaN"):
-        project(ROWS, ATOMS, feature_weights=table(kind, GAPPY))
+        project(ROWS, ATOMS, feature_weights=table(kind, INCOMPLETE))
     with pytest.raises(ValueError, match=r"allowed must hold only.* 5 of 12 rows"):
-        project(ROWS, ATOMS[:3], allowed=table(kind, GAPPY / GAPPY))
+        project(ROWS, ATOMS[:3], allowed=table(kind, INCOMPLETE / INCOMPLETE))
 
 
 @pytest.mark.parametrize("kind", ["categorical", "nullable", "polars", "arrow dictionary"])
-def test_classes_without_gaps_stay_integers(kind):
+def test_classes_without_missing_values_stay_integers(kind):
     classes = SparseConvexClassifier().fit(ROWS, column(kind, ROWS[:, 0])).classes_
     assert classes.dtype.kind in "iuO"
     assert list(classes) == sorted(set(ROWS[:, 0]))
 
 
 @pytest.mark.parametrize("make", [pd.Categorical, pd.CategoricalIndex, pd.array])
-def test_a_gap_in_an_array_of_pandas_is_a_gap(make):
+def test_a_missing_value_in_an_array_of_pandas_is_left_out(make):
     assert project(make([1, None, 3]), ATOMS, **OMIT).error[0] < 1e-9
 
 
-def test_gaps_do_not_lower_the_precision_of_the_weights():
-    assert project(table("polars", GAPPY), ATOMS, **OMIT).weights.dtype == np.float64
+def test_missing_values_do_not_lower_the_precision_of_the_weights():
+    assert project(table("polars", INCOMPLETE), ATOMS, **OMIT).weights.dtype == np.float64
     coder = SparseProjector(**OMIT).fit(table("polars", ATOMS))
-    assert coder.transform(table("polars", GAPPY)).dtype == np.float64
+    assert coder.transform(table("polars", INCOMPLETE)).dtype == np.float64
 
 
 @pytest.mark.parametrize(
@@ -213,7 +213,7 @@ def test_a_model_fitted_on_a_frame_refuses_reordered_columns_of_any_library(kind
 def test_atoms_are_learned_from_the_complete_rows_of_any_table(kind):
     coder = SparseProjector(atoms=KMeans(2, random_state=0), nan_policy="omit")
     with pytest.warns(UserWarning, match="rows"):
-        expected = coder.fit(GAPPY).atoms_
+        expected = coder.fit(INCOMPLETE).atoms_
     with pytest.warns(UserWarning, match="rows"):
-        coder.fit(TABLES[kind](pd.DataFrame(GAPPY, columns=NAMES)))
+        coder.fit(TABLES[kind](pd.DataFrame(INCOMPLETE, columns=NAMES)))
     assert_allclose(coder.atoms_, expected)
