@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from skcara._numba.jit import _announce_fallback
 from skcara._precompile import _small_problems
 
 
@@ -25,6 +26,15 @@ def _share_the_compiling():
             warnings.simplefilter("ignore")
             for step in list(_small_problems())[:: -1 if int(worker[-1]) % 2 else 1]:
                 step()
+
+
+@pytest.fixture(autouse=True)
+def _no_compile_falls_back():
+    """The fallback gives right answers, so no other test would notice a slow, uncached solver."""
+    yield
+    fell_back = _announce_fallback.cache_info().currsize
+    _announce_fallback.cache_clear()
+    assert not fell_back, "A compile fell back. The DEBUG log of 'skcara' has the cause."
 
 
 @pytest.fixture

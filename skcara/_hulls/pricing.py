@@ -65,10 +65,11 @@ def offer_scores(
     for a forbidden atom. A later atom must win by more than `ties`.
     """
     (directions, lengths, ties), (first, tile, margin) = asked, rough
+    shortlists, shortlist_scores = lists
     for row in range(len(tile)):
         scores, least, length = tile[row], leaders.value[row], lengths[row]
         ceiling = np.float32(least / length + margin)
-        shortlist, held = lists[0][row], lists[1][row]  # Its atoms, and their scores.
+        shortlist, held = shortlists[row], shortlist_scores[row]
         for start in range(0, len(scores), SHORTLIST):
             stop = min(start + SHORTLIST, len(scores))
             lanes = scores[start:stop]
