@@ -14,7 +14,7 @@ from skcara._sparsify.caratheodory import reduce_support
 from skcara._validation.public import publish as _publish
 from skcara._validation.warning import InputWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ArchetypalAnalysis",
