@@ -1,9 +1,8 @@
 """skcara beside its peers: `fit` plus `transform` at eps=0, warm, at the same thread count.
 
 A table fails if our error on any target exceeds the peer's by 1e-9 radii. The manual shows the
-first five tables. The others are:
+first six tables. The others are:
 
-few     many targets on 8 to 64 archetypes, with `transform` alone.
 rows    solvers that take one target at a time, as our speed-up over them. SciPy's NNLS gets a
         penalty row for the sum, and DAQP solves the dual. The `archetypes` package stops after
         300 projected-gradient steps, up to 0.02 radii short of the least error.
