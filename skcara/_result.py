@@ -52,7 +52,7 @@ class Decomposition:
     cardinality : ndarray of shape (n_targets,)
         The number of atoms in each combination.
     n_steps : ndarray of shape (n_targets,)
-        The number of steps. A step is one oracle call and the update that follows it.
+        The number of steps. A step chooses an atom and updates the weights.
     status : ndarray of shape (n_targets,)
         `Status` values, as small integers: compare them as in ``status == Status.OUTSIDE``.
     dual : ndarray of shape (n_targets, n_features) or None

@@ -93,7 +93,7 @@ class Block:
         return products
 
     def goal(self, eps: float) -> Goal:
-        """Return what a call's `eps` asks of each target. Tolerances are worked out only here."""
+        """Return what a call's `eps` asks of each target, in scaled units."""
         options, hull, unit = self.options, self.hull, self.unit
         eps_scale, radius = self.tolerance or self.own_tolerance()
         own_eps, own_radius = np.empty(count := len(self.targets)), np.empty(count)

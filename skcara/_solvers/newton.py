@@ -199,8 +199,8 @@ def _correct(
         if _is_solved(now, last, first):
             return size, True
         refactor |= p != 2 and now.gap > _GOOD_PROGRESS * last.gap
-        if dual_length >= _CANCELLED and _spans_target(now):  # Secants would zigzag here.
-            set_scaled(1.0, unit_gradient, own.dual, len(own.dual))  # This makes them tangents.
+        if dual_length >= _CANCELLED and _spans_target(now):  # `_set_metric` would zigzag.
+            set_scaled(1.0, unit_gradient, own.dual, len(own.dual))  # Its secants become tangents.
     return size, False
 
 

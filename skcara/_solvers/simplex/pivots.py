@@ -1,8 +1,8 @@
 """The simplex method for p = 1 and p = ∞, on a basis as small as the support.
 
-The variables are a height t, at position 0, and then the weights. As many constraints as variables
-hold with equality, which fixes a vertex. Pivots follow the steepest edge to the best vertex on the
-support.
+The variables are a height t (the error at p = ∞, and 0 at p = 1), and then the weights. As many
+constraints as variables hold with equality, which fixes a vertex. Pivots follow the steepest edge
+to the best vertex on the support.
 """
 
 import math

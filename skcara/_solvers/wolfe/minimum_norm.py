@@ -228,7 +228,7 @@ def _error(atoms: Atoms, target: Target, face: InverseFace, size: int, squared: 
 def _oracle(
     target: Target, face: InverseFace, size: int, noise: float, scores: Floats, lanes: Floats
 ) -> tuple[int, float, float]:
-    """Score all atoms. Return the best if it clearly beats the support, the level and the gap."""
+    """Score all atoms. Return the best if it clearly beats the support, the level and its lead."""
     combine(target.gram, target.rows, face.weights, size, -1.0, target.products, scores)
     level = _mean(scores, face.support, face.weights, size)  # Which no factor has rounded.
     atom, least = gram_rows.lowest_score(scores, level - noise, noise, lanes)
