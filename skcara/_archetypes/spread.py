@@ -8,7 +8,8 @@ features that are active with it.
 
 import numpy as np
 from scipy import sparse
-from scipy.special import pdtr, pdtrc
+from scipy.special import pdtr
+from scipy.stats import hypergeom
 from sklearn.utils.extmath import randomized_svd
 
 from skcara._archetypes.rows import batches
@@ -122,9 +123,11 @@ def _pairs_beyond_chance(far: Array, counts: Array, level: float) -> tuple[Array
         together = far[:, batch].T @ far
         by_chance = np.outer(counts[batch], counts / len(far))
         first, second = np.nonzero(together > 2 * by_chance + 2)
-        seen = together[first, second]
-        kept = (pdtrc(seen - 1, by_chance[first, second]) < level) & (first + batch.start != second)
-        found.append(np.array([seen, first + batch.start, second], int)[:, kept])
+        seen = together[first, second].astype(int)
+        first += batch.start
+        # Fisher's exact test. So far out, its tail is under twice its first term.
+        chance = 2 * np.exp(hypergeom.logpmf(seen, len(far), counts[first], counts[second]))
+        found.append(np.array([seen, first, second], int)[:, (chance < level) & (first != second)])
     pairs = np.hstack(found)
     return pairs[0], pairs[1:]
 

@@ -69,7 +69,8 @@ def learn(X, sources, options):
     return model, distances[linear_sum_assignment(distances)].max(), [w.message for w in caught]
 
 
-@pytest.mark.parametrize("seed", range(N_CASES))
+# In 376 and 520, a feature of a group of nine rows or fewer has about as many wild entries.
+@pytest.mark.parametrize("seed", sorted({*range(N_CASES), 376, 520}))
 def test_each_source_is_recovered_or_a_warning_says_why_not(seed):
     _, miss, said = learn(*case(seed))
     assert miss < 0.25 or any("set aside" in str(message) for message in said)
