@@ -44,6 +44,7 @@ def searched_pipeline(X, y):
     return search.fit(X[labelled], y[labelled])
 
 
+print("The job: predict one source's share in spectra with spikes, from 40 labelled spectra")
 print("[1/3] Learning archetypes and searching over p and eps, on five data sets", flush=True)
 sets = [spectra(seed) for seed in range(5)]
 searches = [searched_pipeline(X, y) for X, y in sets]
@@ -71,7 +72,9 @@ def baseline(X, y, prepare):
     return make_pipeline(FunctionTransformer(prepare), pls).fit(X[labelled], y[labelled])
 
 
-print("[2/3] Scoring on 500 new spectra from each set, beside baselines", flush=True)
+print(
+    "[2/3] Scoring on 500 new spectra from each set, beside partial least squares (PLS)", flush=True
+)
 models = {
     "archetypes and ridge": searches,
     "fixed threshold and PLS": [baseline(*each, lambda X: despiked(X, 1)) for each in sets],
@@ -108,7 +111,7 @@ axes["archetypes"].set(title="The five archetypes", xlabel="band", ylabel="arche
 axes["archetypes"].set_yticks(2.5 * np.arange(5), range(5))
 
 plot.heatmap(searches[0].cv_results_, ax=axes["search"])
-axes["search"].set_title("Minus the cross-validated RMSE; best framed")
+axes["search"].set_title("Negated RMSE in the search; the best is framed")
 
 fig.savefig("quickstart.png")
 print("Saved quickstart.png")
