@@ -1,4 +1,4 @@
-"""Sparse convex combinations in any ℓp norm, with a proof on every answer."""
+"""Sparse convex combinations with proofs. For a table, see `ArchetypalAnalysis` and `describe`."""
 
 from skcara import bounds, domains, metrics, plot
 from skcara._describe import Description, describe

@@ -123,8 +123,7 @@ def _pairs_beyond_chance(far: Array, counts: Array, level: float) -> tuple[Array
         together = far[:, batch].T @ far
         by_chance = np.outer(counts[batch], counts / len(far))
         first, second = np.nonzero(together > 2 * by_chance + 2)
-        seen = together[first, second].astype(int)
-        first += batch.start
+        seen, first = together[first, second].astype(int), first + batch.start
         # Fisher's exact test. So far out, its tail is under twice its first term.
         chance = 2 * np.exp(hypergeom.logpmf(seen, len(far), counts[first], counts[second]))
         found.append(np.array([seen, first, second], int)[:, (chance < level) & (first != second)])

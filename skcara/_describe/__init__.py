@@ -5,18 +5,16 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from skcara._describe.columns import profiles_of
+from skcara._describe.columns import LEAST_MEMBERS, profiles_of
 from skcara._describe.description import Description
 from skcara._describe.distances import measure
 from skcara._result import import_pandas
 from skcara._typing import Matrix
 from skcara._validation import COUNT, Constraint, check_matrix, in_memory, is_real, library
-from skcara._validation.labels import feature_labels, row_labels
+from skcara._validation.labels import feature_labels, listed, row_labels
 from skcara.metrics import _coder, _last_coder, _steps
 
 _SHARE = Constraint(lambda share: is_real(share) and 0 < share <= 1, "above 0 and at most 1")
-# A median or a share of fewer rows than this is mostly chance.
-_LEAST_MEMBERS = 10
 
 
 def describe(
@@ -79,9 +77,10 @@ def describe(
 
     rows = check_matrix(targets, "X", finite=False, nan_policy="omit")
     distances, facts = measure(coder, rows, result.error)
-    n_members = max(round(share * n_rows), _LEAST_MEMBERS)
+    n_members = max(round(share * n_rows), LEAST_MEMBERS)
     n_ranked = min(max(n_members, n_examples), np.isfinite(distances).sum(axis=0).min())
     nearest = np.array([each.argsort(kind="stable")[:n_ranked].copy() for each in distances.T])
+    members = nearest[:, :n_members]
     of, at = np.arange(count).repeat(min(n_examples, n_ranked)), nearest[:, :n_examples].ravel()
     examples = {"archetype": names.array[of], "row": list(index[at]), "distance": distances[at, of]}
 
@@ -94,7 +93,10 @@ def describe(
 
     is_flat = len(getattr(X, "shape", None) or (len(X), *np.shape(X[0]))) != 2
     table, labels = (rows, encoded_labels(model, coder)) if is_flat else (X, feature_labels(X))
-    labels, values, contrasts, is_share = profiles_of(table, labels, extra, nearest[:, :n_members])
+    labels, values, contrasts, is_share = profiles_of(table, labels, extra, members)
+    caption = f"Medians and shares of the {members.shape[1]:,} rows nearest to each archetype."
+    if others := list(names[2 * (leading[members.T] == range(count)).sum(0) < members.shape[1]]):
+        caption += f"\nFor {listed(others)}, another archetype leads most of those rows."
     return Description(
         pd.DataFrame(values, pd.Index(labels, tupleize_cols=False), [*names, "all"]),
         pd.DataFrame(sizes, pd.Index(names, name="archetype")),
@@ -102,11 +104,14 @@ def describe(
         pd.DataFrame(by_row, index),
         np.reshape(contrasts, (-1, count + 1)),
         np.array(is_share),
+        f"{caption}\nAn archetype leads the rows in which it is the heaviest.",
     )
 
 
 def _same_rows(extra: Any, X: Matrix, index: Any) -> Any:
     """Return `extra` in the order of the rows of X, which have this index."""
+    if isinstance(extra, str):
+        raise TypeError(f"extra must be a column, not the name {extra!r}. X's own are all shown.")
     if (length := extra.shape[0] if getattr(extra, "shape", ()) else len(extra)) != len(index):
         raise ValueError(f"extra has {length} rows, but X has {len(index)}. Give it the same rows.")
     if library(extra) != "pandas" or row_labels(X) is None or extra.index.equals(index):

@@ -18,6 +18,8 @@ _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta")
 _OF_ALL, _OF_MEMBERS = 0.01, 0.25
 # A category shows no more levels than this, or than there are archetypes.
 _MOST_LEVELS = 12
+# A median or a share of fewer rows than this is mostly chance, so its contrast fades.
+LEAST_MEMBERS = 10
 
 
 class Profile(NamedTuple):
@@ -57,7 +59,7 @@ def _of_table(X: Matrix, labels: Any, members: Ints) -> Iterator[Profile]:
         column = X.iloc[:, at] if library(X) == "pandas" else values_of(X[label])
         column = pd.Series(column if column.ndim == 1 else list(column))  # A struct has a width.
         if (kind := pd.api.types.infer_dtype(column)) in _NUMBERS:
-            yield _of_numbers(label, column.to_numpy(np.float64, na_value=np.nan), members)
+            found = [_of_numbers(label, column.to_numpy(np.float64, na_value=np.nan), members)]
         elif kind in _TIMES:
             if column.dtype == object and "delta" in kind:
                 column = pd.to_timedelta(column)
@@ -66,9 +68,11 @@ def _of_table(X: Matrix, labels: Any, members: Ints) -> Iterator[Profile]:
                 column = pd.to_datetime(column, errors="coerce", utc=is_zoned)
             medians = [column.iloc[rows].median() for rows in (*members, slice(None))]
             ranks = _of_numbers(label, column.rank().to_numpy(np.float64), members)
-            yield Profile(label, medians, ranks.contrasts, False)
+            found = [Profile(label, medians, ranks.contrasts, False)]
         else:
-            yield from _of_levels(label, column, members)
+            found = list(_of_levels(label, column, members))
+        fading = np.r_[column.notna().to_numpy()[members].sum(axis=1) / LEAST_MEMBERS, 1].clip(0, 1)
+        yield from (each._replace(contrasts=fading * each.contrasts) for each in found)
 
 
 def _of_numbers(label: Any, values: Floats, members: Ints) -> Profile:
@@ -94,10 +98,11 @@ def _of_levels(label: Any, column: Any, members: Ints) -> Iterator[Profile]:
         codes, levels = column.map(str, na_action="ignore").factorize()
     groups = (*codes[members], codes)
     counts = np.array([np.bincount(each[each >= 0], minlength=len(levels)) for each in groups])
-    totals = counts.sum(axis=1, keepdims=True)
-    shares = counts / np.where(totals > 0, totals, np.nan)
+    shares = np.array([each / (each.sum() or np.nan) for each in counts])
     largest = np.fmax.reduce(shares)
-    common = np.flatnonzero((counts[-1] > 1) & ((shares[-1] >= _OF_ALL) | (largest >= _OF_MEMBERS)))
+    is_text = np.sort(shares[-1])[-_MOST_LEVELS:].sum() < 0.5  # Names repeat, but none is common.
+    is_common = (shares[-1] >= _OF_ALL) & ~is_text | (largest >= _OF_MEMBERS)
+    common = np.flatnonzero(is_common & (counts[-1] > 1))
     for at in sorted(common, key=lambda at: -largest[at])[: max(_MOST_LEVELS, len(members))]:
         yield _of_shares(f"{label}={levels[at]}", shares[:, at])
 

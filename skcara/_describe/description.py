@@ -1,6 +1,7 @@
 """What `describe` returns, and how it is written out."""
 
 from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ class Description:
         A column for each archetype, and ``"all"`` for all rows. A number or a date has a row with
         the members' median, and a 0/1 or boolean column one with their share. A category has a row
         of shares, ``column=level``, for each of up to 12 common levels, so free text has none.
+        Missing values are skipped: a share is of the rows that have a value.
     sizes : pandas.DataFrame
         Each archetype's mean ``weight``, and the number of ``rows`` in which it is the heaviest.
     examples : pandas.DataFrame
@@ -33,7 +35,7 @@ class Description:
     rows : pandas.DataFrame
         For each row, its heaviest ``archetype`` and that ``weight``; its ``error``, scaled up for
         missing values so that rows compare; the share of its features that is ``measured``; and,
-        with `robust`, the number of its ``wild`` entries.
+        with `robust`, the number of its ``wild`` entries. A robust model's error is in ℓ1.
     """
 
     profiles: Any
@@ -42,25 +44,26 @@ class Description:
     rows: Any
     _contrasts: Floats  # See `Profile`.
     _is_share: Array
+    _caption: str
 
     def __repr__(self) -> str:
         table, note = self._printed()
-        return table.to_string() + f"\n{note}" * bool(note)
+        return f"{table.to_string()}\n{note}"
 
     def _repr_html_(self) -> str:
         table, note = self._printed()
-        return f"{table.to_html()}<p>{note}</p>"
+        return f"{table.to_html()}<p>{escape(note)}</p>"
 
     def _printed(self) -> tuple[Any, str]:
-        """Return the profiles above the sizes as a table of text, and a note on what it omits."""
+        """Return the profiles above the sizes as a table of text, and a note on what it shows."""
         total, shown = len(self.profiles), self._most_telling(_MOST_PRINTED)
         shown = shown if total > len(shown) else np.sort(shown)
         weights, counts = ([*each, each.sum()] for _, each in self.sizes.items())
         cells = [*self._cells(shown), [_written(w, True) for w in weights], counts]
         labels = [*map(str, self.profiles.index[shown]), "(mean weight)", "(rows led)"]
-        note = f"The {len(shown)} most telling of {total:,} profiles. All are in .profiles."
+        note = f"\nThe {len(shown)} most telling of {total:,} profiles. All are in .profiles."
         table = import_pandas("describe").DataFrame(cells, labels, self.profiles.columns)
-        return table, note * (total > len(shown))
+        return table, self._caption + note * (total > len(shown))
 
     def _most_telling(self, count: int) -> Ints:
         """Return the positions of so many profiles, best first, with each archetype's best."""

@@ -201,7 +201,7 @@ def _announce(folder: Path | None) -> None:
         _announced = True
         logging.getLogger("skcara").warning(
             "skcara is compiling its solvers, which takes some seconds. %s",
-            "They are cached, so later runs do not wait."
+            "Each is cached, so it is compiled only once."
             if folder
             else "To have them cached for later runs, set NUMBA_CACHE_DIR to a writable folder.",
         )

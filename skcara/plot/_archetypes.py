@@ -213,8 +213,8 @@ def description(
     """Draw the profiles as a table of coloured cells with their values, the most telling first.
 
     A cell is red above the value for all rows, and blue below it. The colour's depth is the
-    difference in percentile or, for a share, Cohen's h, so columns in any units compare.
-    Under each archetype's name is the number of rows in which it is the heaviest.
+    difference in percentile or, for a share, Cohen's h, so columns in any units compare. It
+    fades for a value that rests on few rows.
 
     Parameters
     ----------
@@ -252,7 +252,7 @@ def description(
     if not len(shown):
         raise ValueError("There are no profiles to draw.")
 
-    ax = axes(ax, (4.2 + 1.0 * len(sizes), 1.7 + 0.22 * len(shown)))
+    ax = axes(ax, (4.2 + 1.0 * len(sizes), 2.1 + 0.22 * len(shown)))
     image = ax.imshow(description._contrasts[shown], "RdBu_r", aspect="auto", vmin=-1, vmax=1)
     write_cells(ax, image, description._cells(shown), size=9)
     names = [f"archetype {name}" if is_integer(name) else text_of(name) for name in sizes.index]
@@ -267,6 +267,7 @@ def description(
     ax.spines[:].set_visible(False)
     bar = ax.figure.colorbar(image, ax=ax, location="bottom", shrink=0.6, aspect=40, pad=0.02)
     bar.set_ticks([-1, 0, 1], labels=["far below", "as in all rows", "far above"], size=9)
+    bar.set_label(textwrap.fill(description._caption, 40 + 10 * len(sizes)), size=8, **AS_TEXT)
     return image
 
 

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.collections import PathCollection
     from matplotlib.container import BarContainer
 
-# As many names of groups as fit under axes of the default size.
-_LEGEND_COLUMNS = 4
+# As many letters as fit in a legend under axes of the default size. A marker takes about ten.
+_LEGEND_WIDTH = 72
 _NO_GROUP_COLOR = (0.8, 0.8, 0.8, 1.0)
 
 
@@ -101,6 +101,8 @@ class _NamedWeights(NamedTuple):
 
 def _named_weights(W: Matrix, names: Any) -> _NamedWeights:
     """Return checked weights, with the names that they or the caller give to their atoms."""
+    if hasattr(type(W), "fit"):
+        raise TypeError("W must be weights, not a model. Pass what its transform returns.")
     if isinstance(W, Decomposition):
         W, atoms, targets = W.weights, W.atom_names, W.target_names
     elif len(shape_of(W)) == 1:  # A row taken from a frame carries its label as its name.
@@ -169,7 +171,7 @@ def simplex(
         data is left out.
     names : sequence of length n_atoms, default=None
         The atoms' names. None takes a result's `atom_names` or the columns of a frame, and
-        otherwise numbers the atoms.
+        otherwise numbers the atoms. For a sparse matrix, pass ``model.get_feature_names_out()``.
     groups : array-like of shape (n_targets,), default=None
         A class for each target, shown by colour and in a legend; a missing one is grey. A Series
         or an xarray is matched to the targets' names by its labels. A pandas categorical keeps its
@@ -241,7 +243,8 @@ def _group_colors(ax: Axes, groups: Any, categories: Sequence[Any]) -> Floats:
     handles = [Line2D([], [], marker="o", ls="", color=color) for color in colors.values()]
     labels = ["missing" if group is None else text_of(group) for group in colors]
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0)}  # Names reach out at the sides.
-    canvas.legend(ax, handles, labels, ncols=_LEGEND_COLUMNS, **below)
+    n_columns = _LEGEND_WIDTH // (10 + max(map(len, labels)))
+    canvas.legend(ax, handles, labels, ncols=min(max(n_columns, 1), 4), **below)
     return np.array([colors[group] for group in groups])
 
 

@@ -127,8 +127,33 @@ def test_a_category_of_many_levels_keeps_those_that_tell(X, coder):
     town = np.array([f"town {at % 40}" for at in range(len(X))])
     town[members(X)[1][:5]] = "rare"
     profiles = describe(coder, X, extra=pd.Series(town, name="t")).profiles
-    assert len(profiles) == 6 + 12
+    assert list(profiles.index[6:]) == ["t=rare"]
     assert profiles.loc["t=rare", 1] == pytest.approx(1 / 3)
+    assert len(describe(coder, X, extra=[f"s{at % 20}" for at in range(300)]).profiles) == 6 + 12
+
+
+def test_the_caption_names_archetypes_that_the_rows_do_not_reach(X, coder):
+    coder.rename(["a", "b", "<c>"])
+    assert "of the 15 rows nearest" in repr(describe(coder, X))
+    assert "For" not in repr(describe(coder, X))
+    found = describe(coder, X[coder.transform(X).toarray()[:, 2] < 0.3])
+    assert "For '<c>', another archetype leads most" in repr(found)
+    assert "<c>" not in found._repr_html_()
+
+
+def test_a_share_of_two_rows_tells_less_than_one_of_all_members(X, coder):
+    full = np.where(np.isin(range(300), members(X)[0][:6]), "yes", "no")
+    few = np.full(300, None)
+    few[members(X)[1]], few[members(X)[0][:2]] = "no", "yes"
+    found = describe(coder, X, extra=pd.DataFrame({"few": few, "full": full}))
+    assert list(found.profiles.loc[["few=yes", "full=yes"], 0]) == [1, 0.4]
+    order = list(found.profiles.index[found._most_telling(10)])
+    assert order.index("full=yes") < order.index("few=yes")
+
+
+def test_extra_is_not_a_name(X, coder):
+    with pytest.raises(TypeError, match="not the name 'age'"):
+        describe(coder, X, extra="age")
 
 
 def test_a_coder_in_the_middle_describes_new_rows_of_pandas_and_polars_alike(X):

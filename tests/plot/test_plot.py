@@ -421,3 +421,17 @@ def test_the_wrong_kind_of_object_is_named():
         plot.hull(SQUARE, SQUARE)
     with pytest.raises(TypeError, match="cv_results_ of a fitted search; got GridSearchCV"):
         plot.heatmap(GridSearchCV(SparseProjector(), {}))
+
+
+def test_a_legend_of_long_groups_leaves_room_for_the_polygon():
+    groups = ["Adelie Penguin (Pygoscelis adeliae)", "Gentoo penguin (Pygoscelis papua)"] * 2
+    ax = plot.simplex(np.eye(4), groups=[f"{name} {at}" for at, name in enumerate(groups)]).axes
+    ax.figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().width < ax.figure.bbox.width
+    assert ax.patches[0].get_window_extent().height > 0.4 * ax.figure.bbox.height
+
+
+@pytest.mark.parametrize("draw", [plot.simplex, plot.weights])
+def test_a_model_is_not_weights(draw):
+    with pytest.raises(TypeError, match="not a model"):
+        draw(SparseProjector().fit(np.eye(3)))
