@@ -85,7 +85,7 @@ def test_a_compile_is_logged_once_and_a_load_never(toy, caplog, capsys, monkeypa
 
     ((name, message),) = lines()
     assert name == "skcara"
-    assert "They are cached" in message
+    assert "Each is cached" in message
     assert lines() == []
     monkeypatch.setattr(cache, "_is_writable", lambda _: False)
     toy.edit("bodies", "1000", "2000")
