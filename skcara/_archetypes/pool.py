@@ -102,8 +102,7 @@ class Pool:
         blocks = sparse.csr_matrix(entries, (count * size, points.size))
         here, slopes = (np.take_along_axis(each, working, axis=1) for each in (weights, gradient))
         step = 1 / self.squared_lengths[working].max(axis=1, keepdims=True).clip(1e-100)
-        found = _spectral_steps(blocks, here, slopes, step)
-        np.put_along_axis(weights, working, found, axis=1)
+        np.put_along_axis(weights, working, _spectral_steps(blocks, here, slopes, step), axis=1)
         return sparse.csr_matrix(weights)
 
 

@@ -75,8 +75,7 @@ def typical(sizes: Floats, mass: Floats) -> Floats:
     if (flat := quartiles == 0).any() and (is_positive := sizes > 0).any():
         medians = quantiles(np.where(is_positive, sizes, np.nan)[:, flat], mass, 0.5)
         masses = np.broadcast_to(mass[:, None], sizes.shape)[is_positive]
-        of_all = quantiles(sizes[is_positive][:, None], masses, 0.5)
-        quartiles[flat] = np.fmin(medians, of_all)
+        quartiles[flat] = np.fmin(medians, quantiles(sizes[is_positive][:, None], masses, 0.5))
     return quartiles
 
 

@@ -58,8 +58,7 @@ def reduce_support(W: Matrix, V: Matrix) -> Matrix:
     parts = map(slice, weights.indptr[:-1], weights.indptr[1:])
     rows = (reduce_row(weights.indices[part], weights.data[part], V) for part in parts)
     indices, data = zip(*rows, strict=True)
-    indptr = np.cumsum([0, *map(len, indices)])
-    entries = np.concatenate(data), np.concatenate(indices), indptr
+    entries = np.concatenate(data), np.concatenate(indices), np.cumsum([0, *map(len, indices)])
     return _in_the_form_of(W, sparse.csr_matrix(entries, shape=weights.shape))
 
 
@@ -151,8 +150,7 @@ def _sparse_factors(moments: Floats, n_terms: int) -> Floats:
     dependences = _dependences(moments / sizes[:, None], n_terms)
     amounts = sizes.copy()
     while len(dependences):
-        emptied = _empty_one(amounts, dependences[0])
-        dependences = _leaving_out(emptied, dependences)
+        dependences = _leaving_out(_empty_one(amounts, dependences[0]), dependences)
     return amounts / sizes
 
 

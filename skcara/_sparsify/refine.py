@@ -150,8 +150,7 @@ def _admit_projections(batch: Batch, goal: Goal) -> None:
         return
     part = batch.take(likely)
     duals = part.unit_residuals()
-    bounds = np.minimum(part.heights(duals).min(axis=1), part.error)
-    answers.raise_bounds(part.rows, bounds, duals)
+    answers.raise_bounds(part.rows, np.minimum(part.heights(duals).min(axis=1), part.error), duals)
     exact = batch.error - answers.lower_bound[batch.rows] <= gaps
     batch.passing_error[exact] = np.maximum(batch.passing_error, batch.error)[exact]
     batch.failing_error[exact] = np.minimum(batch.failing_error, batch.passing_error + gaps)[exact]
