@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import metadata_routing
+from sklearn.utils.metadata_routing import WARN
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from skcara._engine import decompose
@@ -128,11 +129,15 @@ class AtomModel(Estimator):
         return hasattr(self, self._atoms_attribute)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: v for name, v in super().__getstate__().items() if name not in _NOT_PICKLED}
+        state = {name: v for name, v in super().__getstate__().items() if name not in _NOT_PICKLED}
+        return state | ({"_format": 4} if "_metadata_request" in state else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_atom_labels" in state:  # Their name in version 0.1.0.
             state = {"_atom_names": state.pop("_atom_labels"), **state}
+        if state.pop("_format", 3) < 4 and {"atoms", "_metadata_request"} <= state.keys():
+            fit = state["_metadata_request"].fit  # Until 0.4.0, a coder's False meant "not set".
+            fit.add_request(param="sample_weight", alias=fit.requests.get("sample_weight") or WARN)
         super().__setstate__(state)
         if self.__sklearn_is_fitted__():
             for name in self._fitted_in_private:  # Older versions stored fewer of them.

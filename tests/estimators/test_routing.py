@@ -90,3 +90,13 @@ def test_cross_validation_weights_the_fit_and_the_score():
         for a, b in KFold(2).split(X)
     ]
     assert_allclose(found["test_score"], expected)
+
+
+@pytest.mark.parametrize(("stored", "expected"), [(False, "trust"), (True, True)])
+def test_a_coder_stored_by_0_3_0_keeps_its_request(stored, expected):
+    """There False was the default, which any `set_..._request` stored and the learner overrode."""
+    learner = ArchetypalAnalysis(3).set_fit_request(sample_weight="trust")
+    state = SparseProjector(atoms=learner).set_fit_request(sample_weight=stored).__getstate__()
+    del state["_format"]
+    (coder := SparseProjector.__new__(SparseProjector)).__setstate__(state)
+    assert request_of(coder, "fit") == expected
