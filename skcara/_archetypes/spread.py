@@ -53,10 +53,12 @@ def spreads(rows: Floats, sizes: Floats, mass: Floats, n_archetypes: int) -> Flo
         # An indicator is constant but for one other value, which it repeats.
         values, counts = np.unique(rows[is_far[:, at], at], return_counts=True)
         is_real[:, at] |= (rows[:, at] == values[counts.argmax()]) & (counts.max() > 1)
-    return np.fmax(spread, quantiles(np.where(is_real, sizes, np.nan), mass, 0.5))
+    # The median, or less where many far entries are wild, since some then pass for real by chance.
+    share = 0.5 * is_real.sum(axis=0) / is_far.sum(axis=0).clip(1)
+    return np.fmax(spread, quantiles(np.where(is_real, sizes, np.nan), mass, share.clip(0, 0.5)))
 
 
-def quantiles(values: Floats, mass: Floats, share: float) -> Floats:
+def quantiles(values: Floats, mass: Floats, share: float | Floats) -> Floats:
     """Return a weighted quantile of each column's entries that are not NaN, or else NaN."""
     order = np.argsort(values, axis=0)
     ranked = np.take_along_axis(values, order, axis=0)
@@ -94,9 +96,9 @@ def _in_patterns(is_far: Array, n_archetypes: int) -> Array:
     counts, level = is_far.sum(axis=0), _FALSE_ALARM / n_features**2
     together, (first, second) = _pairs_beyond_chance(far, counts, level)
 
-    def accompanied(linked: Array) -> Array:
-        entries = np.ones(linked.sum(), np.float32), (first[linked], second[linked])
-        return is_far & (far @ sparse.csr_matrix(entries, (n_features, n_features)) > 0)
+    def accompanied(linked: Array) -> Array:  # By over a quarter of its partners: one may be wild.
+        entries = 1 / np.bincount(second[linked])[second[linked]], (first[linked], second[linked])
+        return is_far & (far @ sparse.csr_matrix(entries, (n_features, n_features)) > 0.25)
 
     dependent = accompanied(together > 0)
     # Two features are linked if they are far together in half of the rows in which either is,
@@ -104,10 +106,10 @@ def _in_patterns(is_far: Array, n_archetypes: int) -> Array:
     n_wild = np.median(counts - dependent.sum(axis=0))
     in_either = counts[first] + counts[second] - together - 2 * n_wild
     linked = accompanied(2 * together >= in_either)
-    # A group's only marker is active in place of the other groups' markers. One marker gives weak
-    # evidence of that, so the suspects are tested together.
+    # A group's only marker is active in place of other groups' markers. One gives weak evidence, so
+    # suspects are tested together, against 0.8 of chance, since picking them lowers their count.
     markers = is_far & (pdtr(*_beside(far)) < _SUSPECT)
-    markers &= pdtr(*(each.sum() / 2 for each in _beside(1.0 * markers))) < _FALSE_ALARM
+    markers &= pdtr(*np.sum(_beside(1.0 * markers), axis=1) * [1, 0.8] / 2) < _FALSE_ALARM
     is_real = accompanied(together >= GROUP_SHARE * n_rows)
     # Spikes that are a few features wide are dependent too, but they fall in too many places.
     if _has_few_patterns(dependent | markers, n_archetypes):
@@ -120,8 +122,7 @@ def _pairs_beyond_chance(far: Array, counts: Array, level: float) -> tuple[Array
     found = []
     for batch in batches(len(counts), len(counts)):
         together = far[:, batch].T @ far
-        by_chance = np.outer(counts[batch], counts / len(far))
-        first, second = np.nonzero(together > 2 * by_chance + 2)
+        first, second = np.nonzero(together > 2 * np.outer(counts[batch], counts / len(far)) + 2)
         seen, first = together[first, second].astype(int), first + batch.start
         # Fisher's exact test. So far out, its tail is under twice its first term.
         chance = 2 * np.exp(hypergeom.logpmf(seen, len(far), counts[first], counts[second]))

@@ -193,8 +193,7 @@ def profiles(
                 "say little. Pass the whole pipeline, or the rows after any scaler in it."
             )
 
-    is_crowded = labels is not None and n_features > _MOST_TICKS / 2
-    ax = axes(ax, (12, 5) if is_crowded else None)
+    ax = axes(ax, (12, 5) if labels is not None and n_features > _MOST_TICKS / 2 else None)
     places = _place_features(ax, features)
     style: dict[str, Any] = {"marker": "o" if n_features <= _MOST_TICKS else "", "markersize": 4}
     each = zip(values, palette(count), names := [*map(text_of, names)], strict=True)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 from sklearn import config_context, get_config
-from sklearn.datasets import load_breast_cancer, load_iris, load_wine
+from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
 from sklearn.preprocessing import normalize, scale
 
 from skcara import InputWarning
@@ -41,6 +41,19 @@ def test_spikes_that_are_three_features_wide_are_wild():
         start = rng.integers(58)
         X[row, start : start + 3] += rng.uniform(20, 40)
     assert miss(fit(X, robust=True).archetypes_, sources) < 0.03
+
+
+@pytest.mark.parametrize(
+    ("name", "n_rows", "seed"), [("digits", 300, 7), ("jasper", 300, 0), ("jasper", 1000, 1)]
+)
+def test_spikes_beside_the_real_extremes_of_many_features_are_wild(name, n_rows, seed, real_data):
+    clean = load_digits().data / 16 if name == "digits" else real_data(name)["X"]
+    rng = np.random.default_rng(seed)
+    X = clean[rng.choice(len(clean), n_rows, replace=False)]
+    spikes = (rng.random(X.shape) < 0.05) * rng.uniform(2, 10, X.shape)
+    model = fit(X + spikes, 4, robust=True, max_no_improvement=0)
+    assert model.wild_.toarray()[spikes > 4].all()
+    assert model.archetypes_.max() < 1.5
 
 
 def test_the_wild_entries_are_listed_for_each_row_and_column_as_given():
