@@ -3,8 +3,8 @@
 Each cell is the MMD times 1,000, in the Gaussian kernel at the median distance, with the CPU time.
 Our time includes the exact `error_`, which no peer computes. Two peers are from `goodpoints`:
 Compress++ with g = 4, and the weighted method `recomb_thin`, whose time includes JAX's compiling.
-That needs `jax` and `qpsolvers[proxqp]`. k-means weighs its centres, which are not rows, by their
-clusters' sizes. The random sample is the mean of 20. `pm25` needs SKCARA_DATA.
+k-means weighs its centres, which are not rows, by their clusters' sizes. The random sample is the
+mean of 20. `pm25` needs SKCARA_DATA.
 """
 
 import os
