@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skcara._hulls.per_target import Mask
-from skcara._numba import compiled, inline, set_scaled, urange
+from skcara._numba import compiled, fill, inline, set_scaled, urange
 from skcara._numba.atoms import Atoms, StoredAtoms, add_atom, atom_dot, seen_by, support_dots
 from skcara._objectives import norm
 from skcara._typing import Array, Floats, Ints
@@ -48,7 +48,7 @@ class Leaders(NamedTuple):
 
 
 @inline
-def _count_under(ceiling: np.float32, scores: Array, start: int, stop: int) -> np.int32:
+def count_under(ceiling: np.float32, scores: Array, start: int, stop: int) -> np.int32:
     count = np.int32(0)
     for i in urange(start, stop):
         count = np.int32(count + np.int32(scores[i] <= ceiling))
@@ -78,7 +78,7 @@ def offer_scores(
                     score, holder, record = lanes[lane], shortlist[lane], held[lane]
                     shortlist[lane] = np.int32(first + start + lane) if score < record else holder
                     held[lane] = score if score < record else record
-            if _count_under(ceiling, scores, start, stop) == 0:
+            if count_under(ceiling, scores, start, stop) == 0:
                 continue
             for i in range(start, stop):
                 if scores[i] <= ceiling:
@@ -118,7 +118,7 @@ def offer_distances(
         ceiling = np.float32((a * least + b) * least + c if least < math.inf else math.inf)
         for start in range(0, len(scores), SHORTLIST):
             stop = min(start + SHORTLIST, len(scores))
-            if _count_under(ceiling, scores, start, stop) == 0:
+            if count_under(ceiling, scores, start, stop) == 0:
                 continue
             for i in range(start, stop):
                 if scores[i] <= ceiling:
@@ -135,8 +135,7 @@ def rough_distances(columns: Array, points: Floats, is_l1: bool, out: Array) -> 
     last = points.shape[1] - 1
     for row in range(len(points)):
         distances = out[row]
-        for atom in range(len(distances)):
-            distances[atom] = 0
+        fill(0.0, distances, len(distances))
         for i in range(0, last + 1, 2):  # Two columns share each store.
             j = min(i + 1, last)
             a, b, counted = columns[i], columns[j], np.float32(j - i)

@@ -80,7 +80,7 @@ class FrankWolfe(Rule):
     def start(self, iterates: Iterates, n_steps: Ints) -> None:
         # The open loop's first step has length 1. A start with k atoms counts as k − 1 steps, or
         # it would be thrown away.
-        self.state.clock[:] = np.maximum(n_steps, iterates.size - 1)
+        self.state.clock[:] = np.maximum(n_steps[iterates.owner], iterates.size - 1)
         rows = np.arange(self.n_rows, dtype=np.int64)
         FrankWolfe.update(self, iterates, rows, np.full_like(rows, NO_ATOM))
 

@@ -47,7 +47,7 @@ class Loop:
 
     def run(self) -> Answers:
         """Work until every target has a status."""
-        self.rule.start(self.iterates, self.answers.n_steps[self.iterates.owner])
+        self.rule.start(self.iterates, self.answers.n_steps)
         return self.resume(self.goal, self.answers)
 
     def resume(self, goal: Goal, answers: Answers) -> Answers:
@@ -81,11 +81,8 @@ class Loop:
     def _step(self, rows: Ints, atoms: Ints) -> None:
         self.block.check_cancelled()
         if len(rows):
-            self._update(rows, atoms)
+            self.rule.update(self.iterates, rows, atoms)
             self._record(rows, n_steps=1)
-
-    def _update(self, rows: Ints, atoms: Ints) -> None:
-        self.rule.update(self.iterates, rows, atoms)
 
     def _step_from_shortlists(self, rows: Ints, shortlists: Ints) -> None:
         """Take the steps that the shortlists can supply, before all atoms are priced again."""
@@ -180,7 +177,7 @@ def _certify(
 
         n_steps, patience = answers.n_steps[owner], _PATIENCE + iterates.size[row]
         is_stuck = iterates.idle[row] > patience
-        if is_stuck and 0 < answers.lower_bound[owner] > error - noise:
+        if is_stuck and answers.lower_bound[owner] > max(error - noise, 0.0):
             answers.lower_bound[owner] = error  # The two differ only by their own rounding.
         bound = answers.lower_bound[owner]
         iterates.gap[row] = error - bound
@@ -207,7 +204,7 @@ def _price_shortlists(
 ) -> None:
     """Choose each row's best shortlisted atom, or NO_ATOM if only the full oracle can help.
 
-    A shortlist is padded with NO_ATOM, which as an index is scored like the last atom.
+    A shortlist is padded with NO_ATOM, a harmless index: if that wins, the oracle is asked.
     """
     iterates, answers, goal = state
     for at in range(len(rows)):

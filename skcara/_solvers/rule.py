@@ -19,7 +19,7 @@ _LEAST_ROOM = 34
 class Iterates(NamedTuple):
     """The current point of each target in the loop, in scaled units.
 
-    After an update, a rule leaves `error` true to the weights, and `residual` so but for rounding.
+    After an update, a rule leaves the weights' `error`, and their `residual` up to rounding.
     `dual` is the next direction for the oracle, with ‖dual‖_q ≤ 1. Weights in use may be zero.
     """
 
@@ -75,7 +75,7 @@ class Rule:
         return widened(iterates, capacity, "support", "weights")
 
     def start(self, iterates: Iterates, n_steps: Ints) -> None:
-        """Take over the weights that all iterates hold, after `n_steps` steps by other means.
+        """Take over the weights that all iterates hold. `n_steps` is the count of each owner.
 
         That is an update with no new atom, in which a corrective rule corrects the weights.
         """

@@ -7,7 +7,7 @@ cannot cycle. The weights reported are those of the same basis for the true targ
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,9 @@ from skcara._objectives import conjugate, norm, normalise
 from skcara._runtime.memory import require_factors
 from skcara._solvers.answers import widened
 from skcara._solvers.block import Block
-from skcara._solvers.rule import NO_ATOM, Iterates, Rule
+from skcara._solvers.rule import NO_ATOM, Iterates, Rule, compiled_room_for
 from skcara._solvers.simplex import pivots
+from skcara._solvers.simplex.incremental import Prices, lowest_priced, reset_prices
 from skcara._solvers.simplex.pivots import UNIT_SUM, Basis, PivotScratch
 from skcara._solvers.stopping import ROUNDING, Goal
 from skcara._typing import Floats, Ints
@@ -30,6 +31,8 @@ _PERTURBATION, _LEAST_PERTURBATION = 1e-9, 1e-12
 _WEIGHT_NOISE = 1e-12
 # In scaled units, rounding cannot decide a gap above this, so edges are not corrected.
 _WIDE_GAP = 1e-3
+# A target returns to the loop, which judges it, after this many steps by incremental pricing.
+_MOST_AT_ONCE = 100
 
 
 class SimplexState(NamedTuple):
@@ -81,56 +84,69 @@ class SimplexMethod(Rule):
         state = widened(self.state, capacity + 1, "values", "constraints", "edges")
         self.state = state._replace(work=PivotScratch.empty(self.hull.n_features, capacity + 1))
 
+    def start(self, iterates: Iterates, n_steps: Ints) -> None:
+        self.prices = Prices.of(self.hull, self.per_target, self.goal.path_independent)
+        self.n_steps = n_steps
+        super().start(iterates, n_steps)
+
     def update(self, iterates: Iterates, rows: Ints, atoms: Ints) -> None:
-        _update(self.p, self.state, iterates, self.atoms, rows, atoms)
+        _update(self.p, self.state, self.prices, iterates, self.atoms, (rows, atoms, self.n_steps))
 
 
 @compiled
 def _update(
-    p: float, state: SimplexState, iterates: Iterates, all_atoms: Atoms, rows: Ints, new: Ints
+    p: float, state: SimplexState, prices: Prices, iterates: Iterates, all_atoms: Atoms, steps: Any
 ) -> None:
+    """Take a fully-corrective step to each row's atom, and then to those that `prices` propose."""
+    rows, new, n_steps = steps
     for at in range(len(rows)):
-        step(p, state, iterates, seen_by(all_atoms, rows[at]), rows[at], new[at])
+        row, size = rows[at], iterates.size[rows[at]]
+        atoms, room = seen_by(all_atoms, row), compiled_room_for(size)
+        basis, atom = _load_basis(p, state, iterates, atoms, row, new[at])
+        goes_on = len(prices.scores) > 0
+        refines = goes_on or iterates.idle[row] > 0 or not _WIDE_GAP < iterates.gap[row] < math.inf
+        reset_prices(prices, row)
+        for n_more in range(_MOST_AT_ONCE + 1):
+            # Add the atom, and correct the weights.
+            size, gain, effort = pivots.correct(atoms, basis, size, atom, state.work, refines)
+            state.effort[row] += effort
+            if atom != NO_ATOM and gain > ROUNDING / 100:  # The perturbed target's gain counts.
+                iterates.idle[row] = -1
+
+            # Price the next, unless that gained nothing or all that is left is the perturbation.
+            goes_on &= (gain > 0 or atom == NO_ATOM) and size < room and n_more < _MOST_AT_ONCE
+            if not (goes_on and norm(basis.residual, p) >= state.reached[row]):
+                break
+            atom = lowest_priced(prices, row, basis.support, size, basis.dual)
+            if atom == NO_ATOM:
+                break
+            n_steps[iterates.owner[row]] += 1
+
+        # Scale the dual vector for the oracle, and measure the error for the true target.
+        if refines:
+            pivots.polish_dual(atoms, basis, size, state.work)
+        normalise(basis.dual, conjugate(p))
+        _true_weights(atoms, basis, size, iterates.targets[row], iterates.weights[row])
+        iterates.size[row], iterates.error[row] = size, norm(basis.residual, p)
 
 
 @inline
-def step(
+def _load_basis(
     p: float, state: SimplexState, iterates: Iterates, atoms: Atoms, row: int, atom: int
-) -> None:
-    """Take one fully-corrective step: add the atom, correct the weights, and measure."""
-    size = iterates.size[row]
+) -> tuple[Basis, int]:
+    """Return a row's basis, with the perturbed target's residual, and the atom to add to it."""
+    support, values, size = iterates.support[row], state.values[row], iterates.size[row]
     if atom == NO_ATOM:  # The first step starts from the weights that were given.
-        set_scaled(1.0, iterates.weights[row], state.values[row, 1:], size)
-    basis = load_basis(p, state, iterates, atoms, row)
+        set_scaled(1.0, iterates.weights[row], values[1:], size)
+    residual, dual = iterates.residual[row], iterates.dual[row]
+    set_residual(atoms, support, size, values[1:], state.perturbed[row], residual)
+    constraints, edges, signs = state.constraints[row], state.edges[row], state.signs[row]
+    basis = Basis(p < 2, support, values, constraints, edges, signs, residual, dual)
     # An atom of the support can look worth adding only if rounding has spoilt the basis.
-    if atom == NO_ATOM or position(atom, basis.support, size) < size:
+    if atom == NO_ATOM or position(atom, support, size) < size:
         pivots.rebuild(atoms, basis, size, state.work.small[0])
         atom = NO_ATOM
-    refines = iterates.idle[row] > 0 or not _WIDE_GAP < iterates.gap[row] < math.inf
-    size, gain, effort = pivots.correct(atoms, basis, size, atom, state.work, refines)
-    state.effort[row] += effort
-    if refines:
-        pivots.polish_dual(atoms, basis, size, state.work)
-    measure(p, iterates, atoms, basis, row, size)
-    if atom != NO_ATOM and gain > ROUNDING / 100:  # Progress on the perturbed target counts.
-        iterates.idle[row] = -1
-
-
-@inline
-def load_basis(p: float, state: SimplexState, iterates: Iterates, atoms: Atoms, row: int) -> Basis:
-    """Return a row's basis. Until `measure`, its residual is that of the perturbed target."""
-    support, values, residual = iterates.support[row], state.values[row], iterates.residual[row]
-    set_residual(atoms, support, iterates.size[row], values[1:], state.perturbed[row], residual)
-    constraints, edges, signs = state.constraints[row], state.edges[row], state.signs[row]
-    return Basis(p < 2, support, values, constraints, edges, signs, residual, iterates.dual[row])
-
-
-@inline
-def measure(p: float, iterates: Iterates, atoms: Atoms, basis: Basis, row: int, size: int) -> None:
-    """Scale the dual vector for the oracle, and write the weights and error for the true target."""
-    normalise(basis.dual, conjugate(p))
-    _true_weights(atoms, basis, size, iterates.targets[row], iterates.weights[row])
-    iterates.size[row], iterates.error[row] = size, norm(basis.residual, p)
+    return basis, atom
 
 
 @routine

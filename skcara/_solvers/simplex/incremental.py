@@ -6,23 +6,20 @@ only propose atoms: the loop proves the answer, and supplies any atom that they 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skcara._hulls import Hull, PerTarget
-from skcara._numba import Atoms, compiled, fill, inline, routine, seen_by, urange
-from skcara._objectives import norm
-from skcara._solvers.rule import NO_ATOM, Iterates, compiled_room_for
-from skcara._solvers.simplex import SimplexState, load_basis, measure, pivots, step
+from skcara._hulls.pricing import count_under
+from skcara._numba import fill, inline, routine, set_scaled, urange
+from skcara._solvers.rule import NO_ATOM
 from skcara._typing import Array, Floats, Ints
 
 # In scaled units, what float32 may have wrong in the score for a dual of unit ℓ2 length.
 _SCORE_NOISE = 1e-6
 # A search passes over this many scores at a time, with a few vector instructions.
 _SKIPPED = 64
-# A target returns to the loop, which judges it, after this many steps.
-_MOST_AT_ONCE = 100
 # With a mask, each target needs its own row of starting scores, so the atoms must be this few.
 _MOST_MASKED = 2**14
 
@@ -39,11 +36,12 @@ class Prices(NamedTuple):
     amounts: Array  # Scratch.
 
     @classmethod
-    def of(cls, hull: Hull, per_target: PerTarget) -> "Prices | None":
-        """Return None if the hull cannot be priced in this way."""
+    def of(cls, hull: Hull, per_target: PerTarget, is_wanted: bool) -> "Prices":
+        """Return prices of no atoms if they are not wanted, or the hull cannot be priced so."""
         feature_scale, mask = per_target
-        if (mask and hull.n_atoms > _MOST_MASKED) or (columns := hull.columns32) is None:
-            return None
+        is_wanted &= not (mask and hull.n_atoms > _MOST_MASKED)
+        if not is_wanted or (columns := hull.columns32) is None:
+            columns, per_target = np.empty((0, 0), np.float32), PerTarget()
         n_features, n_atoms = columns.shape
         starts = np.zeros((len(mask.extents) if mask else 1, n_atoms), np.float32)
         per_target.forbid(starts, math.inf)
@@ -53,46 +51,16 @@ class Prices(NamedTuple):
         return cls(columns, starts, feature_scale, scores, priced, *scratch)
 
 
-@compiled
-def step_by_prices(
-    p: float, prices: Prices, state: SimplexState, iterates: Iterates, all_atoms: Atoms, steps: Any
-) -> None:
-    """Step to the oracle's atom, and then to those that the prices propose while each gains."""
-    rows, new, n_steps = steps
-    for at in range(len(rows)):
-        row = rows[at]
-        atoms, room = seen_by(all_atoms, row), compiled_room_for(iterates.size[row])
-        step(p, state, iterates, atoms, row, new[at])
-        if iterates.idle[row] >= 0 and new[at] != NO_ATOM:  # That gained nothing.
-            continue
-        basis, size = load_basis(p, state, iterates, atoms, row), iterates.size[row]
-        _reset_prices(prices, row)
-        for _ in range(_MOST_AT_ONCE):
-            if size == room or norm(basis.residual, p) < state.reached[row]:
-                break
-            atom = _lowest_priced(prices, row, basis.support, size, basis.dual)
-            if atom == NO_ATOM:
-                break
-            size, gain, effort = pivots.correct(atoms, basis, size, atom, state.work, True)
-            state.effort[row] += effort
-            n_steps[iterates.owner[row]] += 1
-            if gain == 0:
-                break
-        pivots.polish_dual(atoms, basis, size, state.work)
-        measure(p, iterates, atoms, basis, row, size)
-
-
 @inline
-def _reset_prices(prices: Prices, row: int) -> None:
+def reset_prices(prices: Prices, row: int) -> None:
     """Start on another target, from a direction of zero."""
     fill(0.0, prices.priced, len(prices.priced))
-    scores, starts = prices.scores, prices.starts[min(row, len(prices.starts) - 1)]
-    for atom in range(len(scores)):
-        scores[atom] = starts[atom]
+    starts = prices.starts[min(row, len(prices.starts) - 1)]
+    set_scaled(1.0, starts, prices.scores, len(starts))
 
 
 @routine
-def _lowest_priced(prices: Prices, row: int, support: Ints, size: int, dual: Floats) -> int:
+def lowest_priced(prices: Prices, row: int, support: Ints, size: int, dual: Floats) -> int:
     """Return the first of the lowest atoms, or NO_ATOM if none clearly beats the support."""
     feature_scale = prices.feature_scale[min(row, len(prices.feature_scale) - 1)]
     length, scores = _reprice(prices, feature_scale, dual), prices.scores
@@ -118,13 +86,8 @@ def _greatest_under(level: np.float32, scores: Array) -> np.float32:
 @inline
 def _first_under(ceiling: np.float32, scores: Array) -> int:
     """Return the first atom whose score is at most `ceiling`, or their number."""
-    start = 0
-    while start < len(scores):
-        run, found = scores[start : start + _SKIPPED], np.int32(0)
-        for i in range(len(run)):
-            found = np.int32(found + np.int32(run[i] <= ceiling))
-        if found:
-            break
+    start, end = 0, len(scores)
+    while start < end and not count_under(ceiling, scores, start, min(start + _SKIPPED, end)):
         start += _SKIPPED
     for atom in urange(start, len(scores)):
         if scores[atom] <= ceiling:

@@ -1,17 +1,11 @@
-"""The Frank-Wolfe loop at p = 1 and p = ∞, with the two things that only the simplex method needs.
-
-An exact solve takes most steps by incremental pricing. A target on which pivots are too slow is
-handed to `ADMM`, and then back.
-"""
+"""The Frank-Wolfe loop at p = 1 and p = ∞, which hands slow targets to `ADMM`, and then back."""
 
 import numpy as np
 
 from skcara._solvers.answers import Answers
 from skcara._solvers.loop import Loop
-from skcara._solvers.rule import NO_ATOM
 from skcara._solvers.simplex import SimplexMethod
 from skcara._solvers.simplex.admm import ADMM
-from skcara._solvers.simplex.incremental import Prices, step_by_prices
 from skcara._solvers.stopping import CONVERGED, EXACT, MAX_STEPS, RUNNING, Goal
 from skcara._typing import Array, Ints
 
@@ -22,27 +16,10 @@ _MOST_EFFORT, _SPARE_STEPS = 2**28, 200
 _STEPS_PER_FEATURE = 3
 
 
-class _PricingLoop(Loop):
-    """If only the exact answer will be seen, it goes on by incremental pricing after each step."""
+class SimplexLoop(Loop):
+    """Pivots first. A slow target leaves this loop unfinished, and a stuck one has MAX_STEPS."""
 
     rule: SimplexMethod
-
-    def run(self) -> Answers:
-        is_wanted = self.goal.path_independent
-        self.prices = Prices.of(self.block.hull, self.rule.per_target) if is_wanted else None
-        rows = np.arange(self.rule.n_rows, dtype=np.int64)
-        self._update(rows, np.full_like(rows, NO_ATOM))
-        return self.resume(self.goal, self.answers)
-
-    def _update(self, rows: Ints, atoms: Ints) -> None:
-        if self.prices is None:
-            return super()._update(rows, atoms)
-        state = self.prices, self.rule.state, self.iterates, self.rule.atoms
-        step_by_prices(self.rule.p, *state, (rows, atoms, self.answers.n_steps))
-
-
-class SimplexLoop(_PricingLoop):
-    """Pivots first. A slow target leaves this loop unfinished, and a stuck one has MAX_STEPS."""
 
     def resume(self, goal: Goal, answers: Answers) -> Answers:
         answers, owners = super().resume(goal, answers), self.iterates.owner
@@ -72,5 +49,4 @@ class SimplexLoop(_PricingLoop):
         if not len(owners := owners[~is_reached & (answers.n_steps[owners] < self.goal.max_steps)]):
             return answers
         answers.error[owners] = np.inf  # ADMM's weights are now only a start, as if from `init`.
-        pivots = _PricingLoop(self.block, answers, owners, self.goal, SimplexMethod, self.events)
-        return pivots.run()
+        return Loop(self.block, answers, owners, self.goal, SimplexMethod, self.events).run()
