@@ -14,7 +14,8 @@ from skcara import Status, approximate, project
 from skcara._hulls import Dictionary
 from skcara._runtime.memory import working_memory
 from skcara._solvers import solver
-from skcara._solvers.wolfe.face_maps import face_maps
+from skcara._solvers.wolfe import guesses
+from skcara._solvers.wolfe.guesses import tableaus
 from tests.engine.problems import measured
 from tests.judges import assert_proved, lp, radius
 from tests.solvers.problems import assert_solved, random_problem
@@ -30,6 +31,7 @@ class Route(NamedTuple):
 ROUTES = {
     "a handful of atoms": Route((8, 20)),
     "few atoms": Route((16, 20)),
+    "more independent atoms than lanes": Route((45, 60)),
     "gram": Route((100, 20)),
     "gram with a shortlist": Route((300, 20)),
     "no room for gram": Route((300, 20), working_memory=0.1, on_gram=False),
@@ -173,8 +175,19 @@ def test_wolfes_method_keeps_its_digits_on_nearly_parallel_atoms(rng, monkeypatc
 @pytest.mark.parametrize("n_atoms", [2, 5, 8])
 def test_the_stored_maps_alone_give_the_weights_of_nnls(rng, n_atoms):
     V, X = rng.normal(size=(n_atoms, 9)), rng.normal(size=(30, 9))
-    tables = face_maps(V @ V.T)
+    tables = tableaus(V @ V.T, n_atoms)
     for x, expected in zip(X, peers.nnls(X, V)[1], strict=True):
         image = np.r_[V @ x, 1] @ tables[np.dot(expected > 0, 2 ** np.arange(n_atoms))]
         assert (image >= 0).all()
         assert_allclose(image[:n_atoms] * (expected > 0), expected, atol=1e-5)
+
+
+def test_a_guess_that_lost_digits_is_corrected_without_the_loop(rng, monkeypatch):
+    """Tableaus that are slightly off stand in for rounding."""
+    V = rng.normal(size=(20, 40))
+    X = rng.dirichlet(np.full(20, 0.3), 30) @ V + 0.3 * rng.normal(size=(30, 40))
+    monkeypatch.setattr(guesses, "tableaus", lambda *given: (1 + 1e-4) * tableaus(*given))
+    monkeypatch.setattr(solver, "Loop", None)
+    result = project(X, V, eps=0, certificate=True)
+    assert_proved(result, X, V, 2, 0)
+    assert_allclose(result.weights.toarray(), peers.nnls(X, V)[1], rtol=0, atol=1e-5)

@@ -1,14 +1,16 @@
-"""The factor and the oracle of Wolfe's method, on their own, against SciPy and NumPy."""
+"""The factor, the oracle and the guess of Wolfe's method, on their own, against SciPy and NumPy."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg
 
+from benchmarks import peers
 from skcara._numba.jit import compiled
-from skcara._solvers.wolfe import gram_rows, inverse_cholesky
+from skcara._solvers.wolfe import gram_rows, guesses, inverse_cholesky
 from skcara._solvers.wolfe.gram_rows import LANES, NO_ATOM
 from skcara._solvers.wolfe.inverse_cholesky import InverseFace
+from skcara._solvers.wolfe.minimum_norm import Workspace
 
 
 @compiled
@@ -30,6 +32,11 @@ def minimize(face, size, out):
 def oracle(gram, support, weights, products, level, scores, lanes):
     gram_rows.combine(gram, support, weights, len(support), -1.0, products, scores)
     return gram_rows.lowest_score(scores, level, 1e-12, lanes)
+
+
+@compiled
+def sweep(gram, products, room, support, weights):
+    return guesses.sweep(gram, products, room, support, weights)
 
 
 def test_the_factor_stays_scipys_as_atoms_enter_and_leave(rng):
@@ -82,3 +89,33 @@ def test_the_oracle_takes_the_first_of_the_lowest_allowed_atoms(rng, n_atoms):
         best_of_lanes = scores.reshape(-1, LANES).argmin(axis=0) * LANES + np.arange(LANES)
         assert_array_equal(lanes, best_of_lanes)
         assert oracle(gram, support, weights, products, found[1], scores, lanes)[0] == NO_ATOM
+
+
+@pytest.mark.parametrize("n_atoms", [9, 31, 32, 33, 70, 128])
+@pytest.mark.parametrize("likeness", [0, 0.9], ids=["unlike atoms", "atoms that must leave"])
+def test_sweeps_alone_reach_the_weights_of_nnls_from_any_atom(rng, n_atoms, likeness):
+    steps = rng.normal(size=(n_atoms, 150)) / 12
+    V = linalg.toeplitz(likeness ** np.arange(n_atoms), np.zeros(n_atoms)) @ steps
+    X = rng.dirichlet(np.full(n_atoms, 0.1), 10) @ V + rng.normal(size=(10, 150)) / 20
+    gram, room = gram_rows.padded(V @ V.T, most=n_atoms), Workspace.empty(1, n_atoms, 150).pivots
+    for x, expected in zip(X, peers.nnls(X, V)[1], strict=True):
+        support, weights = np.full(n_atoms, rng.integers(n_atoms)), np.ones(n_atoms)
+        size = sweep(gram, V @ x, room, support, weights)
+        assert_array_equal(support[:size], np.flatnonzero(expected))
+        assert_allclose(weights[:size], expected[expected > 0], rtol=0, atol=1e-5)
+
+
+def test_a_sweep_that_meets_a_wrong_pivot_leaves_its_first_atom_and_no_nan():
+    gram = np.pad(np.ones((9, 9)), [(0, 0), (0, LANES - 9)])  # Nine equal atoms.
+    room, support, weights = Workspace.empty(1, 9, 9).pivots, np.zeros(9, np.int64), np.ones(9)
+    assert sweep(gram, np.arange(9.0), room, support, weights) == 1
+    assert (support[0], weights[0]) == (0, 1)
+    assert np.isfinite(room).all()
+
+
+@pytest.mark.parametrize("n_atoms", [5, 20])
+def test_dependent_atoms_get_no_guess(rng, n_atoms):
+    V = rng.normal(size=(n_atoms, 30)) / 6
+    assert len(guesses.tableaus(V @ V.T, n_atoms)) > 0
+    V[2] = (V[0] + V[1]) / 2
+    assert len(guesses.tableaus(V @ V.T, n_atoms)) == 0

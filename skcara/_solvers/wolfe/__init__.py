@@ -1,6 +1,6 @@
 """Fully-corrective Frank-Wolfe for p = 2 on the Gram matrix: Wolfe's minimum-norm-point method.
 
-The method is from Wolfe (1976), "Finding the nearest point in a polytope". A step costs nothing
+The method is from Wolfe (1976), "Finding the nearest point in a polytope". Most steps cost nothing
 that depends on the number of features. The Gram matrix squares the condition number, though, so
 this method decides only what it can decide safely. It leaves any other target RUNNING with its best
 weights, and the loop finishes that in feature space.
@@ -23,8 +23,7 @@ from skcara._numba.simd import prefetch
 from skcara._solvers.answers import EVENT_WIDTH, Answers, recall
 from skcara._solvers.block import Block
 from skcara._solvers.stopping import RUNNING, Goal, verdict
-from skcara._solvers.wolfe import minimum_norm
-from skcara._solvers.wolfe.face_maps import face_maps, guess
+from skcara._solvers.wolfe import guesses, minimum_norm
 from skcara._solvers.wolfe.gram_rows import OwnGram, affordable, apply_norm, padded
 from skcara._solvers.wolfe.minimum_norm import Log, Target, Workspace, descend
 from skcara._typing import Array, Floats, Ints
@@ -42,20 +41,17 @@ _AHEAD = 3
 # The steps that the log holds between two returns to Python.
 _LOGGED_STEPS = 2**14
 
-# Stand-ins for what a flag has switched off. With None, all would be compiled a second time.
-_NO_PRODUCTS, _NO_MAPS = np.empty((0, 0)), np.empty((0, 0, 0))
 _FIRST_ROW, _ONE_GAIN = np.zeros(1, np.int64), np.ones(1)
 
 
 class _Rows(NamedTuple):
-    """The targets of a block."""
+    """A block's targets. What is off is empty, since None would compile all a second time."""
 
     chosen: Ints
     X: Floats
     gains: Floats  # One for all targets, or one for each.
     omit: bool
-    has_products: bool
-    products: Floats
+    products: Floats  # Or else each target's are computed as it is read.
 
 
 class _Tables(NamedTuple):
@@ -65,8 +61,7 @@ class _Tables(NamedTuple):
     factors: Floats
     gram: Floats
     squared_norms: Floats  # One row for all targets, or one for each.
-    has_maps: bool
-    maps: Floats
+    maps: Floats  # From `guesses.tableaus`.
 
 
 # Made once for each dictionary, since a call may be for one target.
@@ -106,7 +101,7 @@ def solve(block: Block, goal: Goal, answers: Answers, events: list[Floats]) -> A
         norms = dictionary.squared_lengths(slice(None), per_target)
         tables = tables._replace(squared_norms=padded(norms))
     if per_target.mask is not None:
-        tables = tables._replace(has_maps=False)
+        tables = tables._replace(maps=tables.maps[:0])
     if block.options.history:
         log = Log(np.empty((_LOGGED_STEPS, EVENT_WIDTH)), np.zeros(1, np.int64))
     rows, spare = _rows(block, chosen), _spare(dictionary.n_atoms, dictionary.n_features)
@@ -128,19 +123,20 @@ def solve(block: Block, goal: Goal, answers: Answers, events: list[Floats]) -> A
 
 
 def _tables(dictionary: Dictionary) -> _Tables:
-    (origin, factors, _), gram = dictionary.scaling, dictionary.gram
-    maps, norms = face_maps(gram), padded(dictionary.squared_norms[None])
-    mapped = (False, _NO_MAPS) if maps is None else (True, maps)
-    return _TABLES.setdefault(dictionary, _Tables(origin, factors, padded(gram), norms, *mapped))
+    origin, factors, _ = dictionary.scaling
+    gram = padded(dictionary.gram, most=guesses.MOST_SWEPT)
+    maps = guesses.tableaus(gram, dictionary.largest_face)
+    norms = padded(dictionary.squared_norms[None])
+    return _TABLES.setdefault(dictionary, _Tables(origin, factors, gram, norms, maps))
 
 
 def _rows(block: Block, chosen: Ints) -> _Rows:
     hull, omit = block.hull, block.options.nan_policy == "omit"
     is_few = hull.n_atoms <= FEW_ATOMS or hull.n_atoms * hull.n_features <= _FEW_ENTRIES
     at_once = block.listed is not None or not (is_few or block.n_targets == 1)
-    products = padded(block.products, -math.inf) if at_once else _NO_PRODUCTS
+    products = padded(block.products, -math.inf) if at_once else np.empty((0, 0))
     gains = _ONE_GAIN if block.gains is None else block.gains
-    return _Rows(chosen, block.targets, gains, omit, at_once, products)
+    return _Rows(chosen, block.targets, gains, omit, products)
 
 
 def _solve_one(arguments: tuple[Any, ...]) -> int:
@@ -166,8 +162,8 @@ def _solve_rows(
     log: Log | None,
 ) -> int:
     """Solve the rows from the `first` on, until it is time to pause. Return how many are done."""
-    origin, factors, shared_gram, norms, has_maps, maps = tables
-    chosen, X, gains, omit, has_products, all_products = rows
+    origin, factors, shared_gram, norms, maps = tables
+    chosen, X, gains, omit, all_products = rows
     point, residual, spent = work.point, work.residual, 0
     support, weights = work.face.support, work.face.weights
     most_steps = minimum_norm.step_limit(work.slots)
@@ -194,20 +190,23 @@ def _solve_rows(
                 gram, at_rows = own.table, work.slots
         if not squared < _LONGEST_TARGET_SQUARED:
             continue
-        products = all_products[row] if has_products else work.products
-        if not has_products:
+        products = all_products[row] if len(all_products) else work.products
+        if not len(all_products):
             support_dots(atoms, work.everyone, len(work.everyone), point, products)
         target = Target(row, point, residual, squared, products, gram, at_rows, magnitude, n_unlike)
 
         # Start from the answer so far, or else from a guess at the exact one, or the nearest atom.
-        size, is_corrected = recall(answers, row, support, weights), False
-        if (size == 0) & has_maps & (n_unlike == 0) & goal.path_independent:
-            size = guess(maps, products, work.column, support, weights)
-            is_corrected = size > 0
-            set_scaled(1 / total(weights, size), weights, weights, size)
-            answers.n_steps[row] += size - is_corrected
+        size = recall(answers, row, support, weights)
+        is_guess = (size == 0) & (len(maps) > 0) & (n_unlike == 0) & goal.path_independent
+        if is_guess & (len(maps) > 1):
+            size = guesses.look_up(maps, products, work.column, support, weights)
         if size == 0:
             minimum_norm.start_at_nearest(atoms, target, norms, work)
             size = 1
-        spent += descend(atoms, target, size, is_corrected, goal, answers, work, own, log)
+        if is_guess & (len(maps) == 1):
+            size = guesses.sweep(maps[0], products, work.pivots, support, weights)
+        if is_guess:
+            set_scaled(1 / total(weights, size), weights, weights, size)
+            answers.n_steps[row] += size - 1
+        spent += descend(atoms, target, size, is_guess, goal, answers, work, own, log)
     return len(chosen)

@@ -9,7 +9,7 @@ s is not t, so a few missing values cost a few rows.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,11 +44,11 @@ class Shortlist(NamedTuple):
         return cls(np.zeros(LANES, np.int64), table[2:], table[0], table[1])
 
 
-def padded(rows: Floats, value: float = 0.0) -> Floats:
-    """Return rows over the atoms with at least LANES columns, so that one loop serves all sizes."""
-    if rows.shape[1] >= LANES:
+def padded(rows: Floats, value: float = 0.0, most: int = LANES - 1) -> Floats:
+    """Align rows over at most `most` atoms, and fill their last lanes: one loop then serves all."""
+    if rows.shape[1] > most:
         return rows
-    wide = aligned_zeros(len(rows), LANES)
+    wide = aligned_zeros(len(rows), rows.shape[1] + -rows.shape[1] % LANES)
     wide[:, : rows.shape[1]], wide[:, rows.shape[1] :] = rows, value
     return wide
 
@@ -68,7 +68,7 @@ def combine(
 
 
 @routine
-def lowest_score(scores: Floats, level: float, tie: float, lanes: Floats) -> tuple[int, float]:
+def lowest_score(scores: Floats, level: float, tie: float, lanes: Floats) -> tuple[Any, float]:
     """Return the first atom within `tie` of the least score, and that score.
 
     The atom is NO_ATOM if no score is under `level`. Otherwise `lanes` gets the best of each lane.
@@ -86,7 +86,7 @@ def lowest_score(scores: Floats, level: float, tie: float, lanes: Floats) -> tup
     firsts += simd.lane_numbers(LANES)
     store(lanes, 0, firsts)
     tied = if_less(zeros(LANES) + (least + tie), lows, math.inf, firsts)
-    return int(simd.lane_minimum(if_less(lows, level, tied, math.inf))), least
+    return np.int64(simd.lane_minimum(if_less(lows, level, tied, math.inf))), least
 
 
 @routine

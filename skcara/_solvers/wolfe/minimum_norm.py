@@ -13,12 +13,13 @@ from skcara._hulls.pricing import is_nearer
 from skcara._numba import inline, routine
 from skcara._numba.atoms import Atoms, set_residual
 from skcara._numba.simd import aligned_zeros
-from skcara._numba.vectors import euclidean_norm, set_scaled, total, urange
+from skcara._numba.vectors import add_scaled, euclidean_norm, set_scaled, total, urange
 from skcara._solvers.answers import Answers, keep, recall
 from skcara._solvers.cholesky import NO_WEIGHT, ratio_test
 from skcara._solvers.stopping import EXACT, MAX_ATOMS, MAX_STEPS, RUNNING, Goal, verdict
 from skcara._solvers.wolfe import gram_rows, inverse_cholesky
 from skcara._solvers.wolfe.gram_rows import LANES, NO_ATOM, OwnGram, Shortlist, combine, gather
+from skcara._solvers.wolfe.guesses import MOST_SWEPT
 from skcara._solvers.wolfe.inverse_cholesky import InverseFace
 from skcara._typing import Floats, Ints
 
@@ -26,9 +27,9 @@ from skcara._typing import Floats, Ints
 _GRAM_NOISE = 4e-15
 # Levels of trust in an error. The Gram matrix gives its square as a difference of larger terms.
 # Under the first share of them, that is lost in rounding, and the error is _MEASURED in features.
-# Above it, the error is _ROUGH but can steer the steps. Above the second it is _SHARP, and is kept.
-_MEASURED, _ROUGH, _SHARP = range(3)
-_LEAST_ROUGH, _LEAST_SHARP = 1e-8, 1e-3
+# Above it, the error is _ROUGH but can steer the steps. Above the second it is _ACCURATE.
+_MEASURED, _ROUGH, _ACCURATE = range(3)
+_LEAST_ROUGH, _LEAST_ACCURATE = 1e-8, 1e-3
 _Error = tuple[float, int]  # An error, and the trust in it.
 # Weights whose sum is further from 1 than this are scaled, and measured again.
 _SUM_NOISE = 5e-16
@@ -68,6 +69,7 @@ class Workspace(NamedTuple):
     point: Floats
     products: Floats
     everyone: Ints  # 0, 1, ..., n_atoms − 1
+    pivots: Floats  # For `guesses.sweep`: padded rows, with a cache line more for the last entry.
 
     @classmethod
     def empty(cls, room: int, n_atoms: int, n_features: int) -> "Workspace":
@@ -75,7 +77,8 @@ class Workspace(NamedTuple):
         lengths = n_atoms + -n_atoms % LANES, LANES, n_features, n_features, max(n_atoms, LANES)
         face = InverseFace.empty(room)
         vectors = map(aligned_zeros, (len(face.support), *lengths))
-        work = cls._make([face, Shortlist.empty(room), slots, *vectors, everyone])
+        pivots = aligned_zeros(4 * n_atoms * (n_atoms <= MOST_SWEPT), lengths[0] + 8)
+        work = cls._make([face, Shortlist.empty(room), slots, *vectors, everyone, pivots])
         work.scores[n_atoms:], work.products[n_atoms:] = math.inf, -math.inf
         return work
 
@@ -98,7 +101,7 @@ def descend(
     atoms: Atoms,
     target: Target,
     size: int,
-    is_corrected: bool,
+    is_guess: bool,
     goal: Goal,
     answers: Answers,
     work: Workspace,
@@ -107,14 +110,14 @@ def descend(
 ) -> int:
     """Add atoms to the `size` in the face, and leave the best answer. Return the work done."""
     row, _, _, squared_length, products, gram, rows, magnitude, n_unlike = target
-    face, shortlist, slots, column, scores, lanes, _, _, _, _ = work
+    face, shortlist, slots, column, scores, lanes, _, _, _, _, _ = work
     support, weights = face.support, face.weights
     noise = _GRAM_NOISE * (magnitude + math.sqrt(squared_length))
     status, error, trust, n_factored, spent = RUNNING, math.inf, _ROUGH, 0, 0
     least_slope = math.inf  # What an atom of the shortlist must gain. Infinite without a shortlist.
     for step in range(step_limit(slots)):
         # 1. Correct the weights: move to the best point of the support's hull.
-        if is_corrected & (step == 0):
+        if is_guess & (step == 0):
             level = _mean(gram[rows[0]], support, weights, size) - products[support[0]]
         elif _factor(target, work, n_factored, size, least_slope < math.inf, own):
             size, level = _correct(face, slots, column, size)
@@ -127,7 +130,7 @@ def descend(
             break
         answers.n_steps[row] += step > 0
 
-        # 2. Measure the error, which may be small enough already.
+        # 2. Measure the error, whose square is offset + level. It may be small enough already.
         offset = squared_length - _mean(products, support, weights, size)
         error, trust = _error(atoms, target, face, size, offset + level)
         status = verdict(goal, row, error, answers.lower_bound[row], goal.precision)
@@ -145,7 +148,7 @@ def descend(
                 _make_shortlist(shortlist, target, slots, size, lanes)
                 least_slope = _STALE * gap if _STALE * gap > noise else noise
 
-            # 4. Certify: the Frank-Wolfe gap bounds the distance from below.
+            # 4. Certify: the Frank-Wolfe gap bounds the distance, unless rounding hides that.
             if (trust == _ROUGH) & (offset + level > 0):
                 error, trust = _certify(atoms, target, face, size, (offset + level, gap), answers)
                 status = verdict(goal, row, error, answers.lower_bound[row], goal.precision)
@@ -155,9 +158,9 @@ def descend(
         if (status != RUNNING) | (atom == NO_ATOM) | (size == len(slots)):
             break
 
-        # 5. Add the atom.
+        # 5. Add the atom. A guess that fails may only have lost digits, so correct it first.
         support[size], weights[size] = atom, 0.0
-        size += 1
+        size += (step > 0) | (not is_guess)
         spent += size * size + n_unlike * len(products)
 
     if error < math.inf:
@@ -198,14 +201,12 @@ def _correct(face: InverseFace, slots: Ints, optimum: Floats, size: int) -> tupl
         while n_positive < size and optimum[n_positive] > NO_WEIGHT:
             n_positive += np.uint64(1)
         if (size == 1) | (n_positive == size):
-            for i in urange(0, size):
-                weights[i] = optimum[i]
+            set_scaled(1.0, optimum, weights, size)
             return size, level
         for i in urange(0, size):
             optimum[i] = (optimum[i] if abs(optimum[i]) > NO_WEIGHT else 0.0) - weights[i]
         length, blocker = ratio_test(weights, optimum, size, 1.0)
-        for i in urange(0, size):
-            weights[i] += length * optimum[i]
+        add_scaled(length, optimum, weights, size)
         if blocker < 0:
             return size, level
         inverse_cholesky.remove_atom(face, size, blocker)
@@ -228,7 +229,7 @@ def _error(atoms: Atoms, target: Target, face: InverseFace, size: int, squared: 
 def _oracle(
     target: Target, face: InverseFace, size: int, noise: float, scores: Floats, lanes: Floats
 ) -> tuple[int, float, float]:
-    """Score all atoms. Return the best if it clearly beats the support, the level and its lead."""
+    """Return the best atom if it clearly beats the support, the level and the Frank-Wolfe gap."""
     combine(target.gram, target.rows, face.weights, size, -1.0, target.products, scores)
     level = _mean(scores, face.support, face.weights, size)  # Which no factor has rounded.
     atom, least = gram_rows.lowest_score(scores, level - noise, noise, lanes)
@@ -240,7 +241,7 @@ def _lowest_listed(work: Workspace, size: int, level: float, noise: float) -> in
     """Return the shortlist's atom with the least score, or NO_ATOM if none is under `level`."""
     atoms, gram, products, scores = work.shortlist
     combine(gram, work.slots, work.face.weights, size, -1.0, products, scores)
-    lane = gram_rows.lowest_score(scores, level, noise, work.lanes)[0]
+    lane, _ = gram_rows.lowest_score(scores, level, noise, work.lanes)
     return NO_ATOM if lane == NO_ATOM else atoms[lane]
 
 
@@ -266,8 +267,8 @@ def _certify(
         if answers.dual.shape[1]:  # The direction of the residual proves the bound.
             length = _measure(atoms, face.support, face.weights, size, target.point, residual)
             set_scaled(1 / length, residual, answers.dual[row], len(residual))
-    is_sharp = squared > _LEAST_SHARP * (target.magnitude + target.squared_length)
-    return error, _SHARP if is_sharp else _ROUGH
+    is_accurate = squared > _LEAST_ACCURATE * (target.magnitude + target.squared_length)
+    return error, _ACCURATE if is_accurate else _ROUGH
 
 
 @inline
