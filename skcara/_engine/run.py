@@ -79,7 +79,7 @@ def _solve_blocks(
     (n_targets, n_features), memory = targets.X.shape, working_memory()
     is_small = n_targets == 1 and not (options.verbose or options.refine)
     if is_small and isinstance(targets.X, np.ndarray) and uses_gram(hull, options, memory):
-        # One target on the Gram matrix needs no workers, and no product that BLAS would share out.
+        # One target on the Gram matrix needs no workers, nor a limit on the threads of BLAS.
         return solve_block(Call(hull, options, tolerances, memory, False), targets, None)
     remedy = ", or set certificate=False." if options.certificate else "."
     n_bytes = len(tolerances) * n_targets * (48 + 8 * n_features * options.certificate)

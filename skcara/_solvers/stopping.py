@@ -56,8 +56,8 @@ def verdict(goal: Goal, row: int, error: float, bound: float, precision: float) 
     if eps == 0:
         # From far away, all points of a face are at nearly the same distance. So SHARP allows only
         # rounding in proportion to the error, or it would take any of them for the projection.
-        gap = precision * radius + (precision if precision >= EXACT else ROUNDING) * error
-        if not error - bound <= gap:
+        allowed = precision * radius + (precision if precision >= EXACT else ROUNDING) * error
+        if not error - bound <= allowed:
             return RUNNING
         return OUTSIDE if goal.must_reach & (error > EXACT * (radius + error)) else CONVERGED
     if goal.must_reach & (bound <= eps):

@@ -142,18 +142,18 @@ def _admit_projections(batch: Batch, goal: Goal) -> None:
     The Gram matrix tells which may be: for the others, some atom has a steep negative slope.
     """
     answers, weights = batch.answers, batch.weights()
-    gaps = EXACT * (goal.radius[batch.rows] + batch.error)
+    slack = EXACT * (goal.radius[batch.rows] + batch.error)
     slopes = weights @ batch.gram - batch.products
-    levels = slopes[np.arange(len(gaps)), weights.indices[weights.indptr[:-1]]]
+    levels = slopes[np.arange(len(slack)), weights.indices[weights.indptr[:-1]]]
     drops = levels - slopes.min(axis=1, initial=np.inf, where=batch.scores < np.inf)
-    if not (likely := ~batch.passes & (drops <= 2 * gaps * (batch.error + gaps))).any():
+    if not (likely := ~batch.passes & (drops <= 2 * slack * (batch.error + slack))).any():
         return
     part = batch.take(likely)
     duals = part.unit_residuals()
     answers.raise_bounds(part.rows, np.minimum(part.heights(duals).min(axis=1), part.error), duals)
-    exact = batch.error - answers.lower_bound[batch.rows] <= gaps
+    exact = batch.error - answers.lower_bound[batch.rows] <= slack
     batch.passing_error[exact] = np.maximum(batch.passing_error, batch.error)[exact]
-    batch.failing_error[exact] = np.minimum(batch.failing_error, batch.passing_error + gaps)[exact]
+    batch.failing_error[exact] = np.minimum(batch.failing_error, batch.passing_error + slack)[exact]
 
 
 def _search(batch: Batch, asked: Array, fewest: bool, size: Ints, enough: Floats) -> Array:

@@ -37,9 +37,6 @@ Returns
 -------
 self
     The fitted estimator.
-[ax]
-ax : matplotlib.axes.Axes, default=None
-    Where to draw. None makes a new figure.
 [passed_to_learner]
 y : array-like, default=None
     Passed on to an `atoms` estimator, and otherwise ignored.
