@@ -50,9 +50,11 @@ def spreads(rows: Floats, sizes: Floats, mass: Floats, n_archetypes: int) -> Flo
     is_far &= ~_is_code(rows, is_far)
     is_real = _in_patterns(is_far, n_archetypes)
     for at in np.flatnonzero(is_flat & is_far.any(axis=0)):
-        # An indicator is constant but for one other value, which it repeats.
+        # An indicator is constant but for one repeated value, which outnumbers any far smaller.
         values, counts = np.unique(rows[is_far[:, at], at], return_counts=True)
-        is_real[:, at] |= (rows[:, at] == values[counts.argmax()]) & (counts.max() > 1)
+        is_it, size = rows[:, at] == values[counts.argmax()], sizes[:, at]
+        n_smaller = np.count_nonzero((size > 0) & (_FAR**3 * size < size[is_it].min()))
+        is_real[:, at] |= is_it & (counts.max() > max(n_smaller, 1))
     # The median, or less where many far entries are wild, since some then pass for real by chance.
     share = 0.5 * is_real.sum(axis=0) / is_far.sum(axis=0).clip(1)
     return np.fmax(spread, quantiles(np.where(is_real, sizes, np.nan), mass, share.clip(0, 0.5)))

@@ -35,6 +35,16 @@ def test_indicators_are_kept_in_any_units(share, rng):
     assert np.abs(model.archetypes_[:, :2].max(axis=0) - 3).max() < 0.1
 
 
+@pytest.mark.parametrize("code", [999, -99])
+def test_a_repeated_code_in_a_column_of_sparse_counts_is_no_indicator(code, rng):
+    sources = np.kron(np.eye(6), np.ones(4)) * rng.uniform(2, 6, 24)
+    X = rng.poisson(sources[np.arange(360) % 6]).astype(float)
+    X[1:40:6, 0] = code
+    model = fit(X, 6, robust=True)
+    assert model.wild_[1:40:6, [0]].toarray().all()
+    assert np.abs(model.archetypes_).max() < 15
+
+
 def test_spikes_that_are_three_features_wide_are_wild():
     X, sources, rng = blends(0, 300, 60)
     for row in range(0, 300, 2):
