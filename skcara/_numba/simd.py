@@ -61,18 +61,13 @@ def _address(context: Any, builder: Any, kind: Any, values: Any, pack: _Pack) ->
     return builder.bitcast(builder.gep(array.data, [start]), pack.llvm.as_pointer())
 
 
-@intrinsic(prefer_literal=True)
-def zeros(_: Any, width: Any) -> Any:
-    """Return a pack of zeros. The width must be a constant."""
-    pack = _Pack(width.literal_value)
-    return pack(width), lambda *_: pack.llvm(None)
+def _progression(step: float) -> Any:
+    def make(_: Any, width: Any) -> Any:
+        """Return the pack 0, step, 2 step, ... The width must be a constant."""
+        pack = _Pack(width.literal_value)
+        return pack(width), lambda *_: pack.llvm([step * lane for lane in range(pack.width)])
 
-
-@intrinsic(prefer_literal=True)
-def lane_numbers(_: Any, width: Any) -> Any:
-    """Return the pack 0, 1, 2, ... The width must be a constant."""
-    pack = _Pack(width.literal_value)
-    return pack(width), lambda *_: pack.llvm(list(map(float, range(pack.width))))
+    return intrinsic(prefer_literal=True)(make)
 
 
 @intrinsic(prefer_literal=True)
@@ -132,6 +127,7 @@ def _reduction(name: str, flag: str, *start: Any) -> Any:
     return intrinsic(reduce)
 
 
+zeros, lane_numbers = _progression(0.0), _progression(1.0)
 lane_sum = _reduction("fadd", "reassoc", _FLOAT(-0.0))
 lane_minimum = _reduction("fmin", "nnan")
 

@@ -300,9 +300,8 @@ def _set_dual(unit_gradient: Floats, p: float, dual: Floats) -> None:
 
 @inline
 def _knee(p: float, error: float, gap: float, n_features: int, least: float) -> float:
-    if p >= 2:
-        return 0.0
-    return min(_KNEE * error, _HIDDEN * max(gap, ROUNDING * error) / n_features) + least
+    knee = min(_KNEE * error, _HIDDEN * max(gap, ROUNDING * error) / n_features) + least
+    return knee if p < 2 else 0.0
 
 
 @routine

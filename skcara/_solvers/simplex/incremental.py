@@ -12,7 +12,7 @@ import numpy as np
 
 from skcara._hulls import Hull, PerTarget
 from skcara._hulls.pricing import count_under
-from skcara._numba import fill, inline, routine, set_scaled, urange
+from skcara._numba import fill, inline, routine, set_scaled
 from skcara._solvers.rule import NO_ATOM
 from skcara._typing import Array, Floats, Ints
 
@@ -85,14 +85,13 @@ def _greatest_under(level: np.float32, scores: Array) -> np.float32:
 
 @inline
 def _first_under(ceiling: np.float32, scores: Array) -> int:
-    """Return the first atom whose score is at most `ceiling`, or their number."""
+    """Return the first atom whose score is at most `ceiling`, or a place past the last."""
     start, end = 0, len(scores)
     while start < end and not count_under(ceiling, scores, start, min(start + _SKIPPED, end)):
         start += _SKIPPED
-    for atom in urange(start, len(scores)):
-        if scores[atom] <= ceiling:
-            return int(np.int64(atom))
-    return len(scores)
+    while start < end and not scores[start] <= ceiling:
+        start += 1
+    return start
 
 
 @inline
