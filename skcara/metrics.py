@@ -349,5 +349,5 @@ def _steps(estimator: Any) -> Iterator[Any]:
     elif hasattr(estimator, "steps"):
         for _, step in estimator.steps:
             yield from _steps(step)
-    elif estimator is not None and estimator != "passthrough":
+    elif estimator is not None and not isinstance(estimator, str):  # Such as "passthrough".
         yield estimator

@@ -18,7 +18,7 @@ _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta")
 _OF_ALL, _OF_MEMBERS = 0.01, 0.25
 # A category shows no more levels than this, or than there are archetypes.
 _MOST_LEVELS = 12
-# A median or a share of fewer rows than this is mostly chance, so its contrast fades.
+# A median or a share of fewer rows than this is mostly chance: it is marked, and fades.
 LEAST_MEMBERS = 10
 
 
@@ -29,6 +29,7 @@ class Profile(NamedTuple):
     values: Any
     contrasts: Floats
     is_share: bool
+    is_thin: Any = False  # Which values rest on few rows, because the others' are missing.
 
 
 def profiles_of(X: Matrix, labels: Any, extra: Any, members: Ints) -> list[list[Any]]:
@@ -72,7 +73,8 @@ def _of_table(X: Matrix, labels: Any, members: Ints) -> Iterator[Profile]:
         else:
             found = list(_of_levels(label, column, members))
         fading = np.r_[column.notna().to_numpy()[members].sum(axis=1) / LEAST_MEMBERS, 1].clip(0, 1)
-        yield from (each._replace(contrasts=fading * each.contrasts) for each in found)
+        thin = (fading > 0) & (fading < min(1, members.shape[1] / LEAST_MEMBERS))
+        yield from (row._replace(contrasts=fading * row.contrasts, is_thin=thin) for row in found)
 
 
 def _of_numbers(label: Any, values: Floats, members: Ints) -> Profile:

@@ -27,7 +27,7 @@ class Description:
         A column for each archetype, and ``"all"`` for all rows. A number or a date has a row with
         the members' median, and a 0/1 or boolean column one with their share. A category has a row
         of shares, ``column=level``, for each of up to 12 common levels, so free text has none.
-        Missing values are skipped: a share is of the rows that have a value.
+        Missing values are skipped. If under ten members have a value, it is printed with a star.
     sizes : pandas.DataFrame
         Each archetype's mean ``weight``, and the number of ``rows`` in which it is the heaviest.
     examples : pandas.DataFrame
@@ -44,6 +44,7 @@ class Description:
     rows: Any
     _contrasts: Floats  # See `Profile`.
     _is_share: Array
+    _is_thin: Array
     _caption: str
 
     def __repr__(self) -> str:
@@ -74,7 +75,8 @@ class Description:
 
     def _cells(self, shown: Ints) -> list[list[str]]:
         rows = zip(self.profiles.iloc[shown].to_numpy(object), self._is_share[shown], strict=True)
-        return [[_written(value, is_share, row) for value in row] for row, is_share in rows]
+        cells = [[_written(value, is_share, row) for value in row] for row, is_share in rows]
+        return np.char.add(cells, np.where(self._is_thin[shown], "*", "")).tolist() if cells else []
 
 
 def _written(value: Any, is_share: bool, row: Any = ()) -> str:

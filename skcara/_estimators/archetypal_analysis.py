@@ -229,8 +229,8 @@ class ArchetypalAnalysis(ConvexCoder):
         Returns
         -------
         pandas.DataFrame
-            The columns are ``archetype``, ``row`` (its name, or else its position) and ``weight``.
-            Within an archetype the heaviest row comes first.
+            The columns are ``archetype``, ``row`` and ``weight``, heaviest first. ``row`` is a
+            label if this step got a frame. Behind a step that returns an array, it is a position.
         """
         check_is_fitted(self)
         return table_of(self.archetype_weights_, archetype=self._atom_names, row=self._row_names)

@@ -240,7 +240,7 @@ def description(
     """
     if not isinstance(description, Description):
         raise TypeError(f"Pass what skcara.describe returns; got {type(description).__name__}.")
-    labels, sizes = description.profiles.index, description.sizes
+    labels, sizes, count = description.profiles.index, description.sizes, len(description.sizes)
     if isinstance(rows, (int, str)) or not np.iterable(rows):
         COUNT.check("rows", rows)
         shown = description._most_telling(int(rows))
@@ -251,22 +251,23 @@ def description(
     if not len(shown):
         raise ValueError("There are no profiles to draw.")
 
-    ax = axes(ax, (4.2 + 1.0 * len(sizes), 2.1 + 0.22 * len(shown)))
+    ax = axes(ax, (4.2 + 1.0 * count, 2.1 + 0.22 * len(shown)))
     image = ax.imshow(description._contrasts[shown], "RdBu_r", aspect="auto", vmin=-1, vmax=1)
     write_cells(ax, image, description._cells(shown), size=9)
     names = [f"archetype {name}" if is_integer(name) else text_of(name) for name in sizes.index]
     heads = [textwrap.fill(name, _NAME_WIDTH) for name in names]
-    heads = [f"{head}\nleads {count:,}" for head, count in zip(heads, sizes["rows"], strict=True)]
+    heads = [f"{head}\nleads {led:,}" for head, led in zip(heads, sizes["rows"], strict=True)]
     heads.append(f"all\n{len(description.rows):,} rows")
     sides = [_LONG_LABEL.sub(r"\1…\2", text_of(label)) for label in labels[shown]]
     ax.set_xticks(range(len(heads)), heads, **AS_TEXT)
     ax.set_yticks(range(len(sides)), sides, **AS_TEXT)
     ax.tick_params(length=0, labelsize=9, labeltop=True, labelbottom=False)
-    ax.vlines(np.arange(len(sizes)) + 0.5, -0.5, len(shown) - 0.5, "white", linewidth=3)
+    ax.vlines(np.arange(count) + 0.5, -0.5, len(shown) - 0.5, "white", linewidth=3)
     ax.spines[:].set_visible(False)
     bar = ax.figure.colorbar(image, ax=ax, location="bottom", shrink=0.6, aspect=40, pad=0.02)
     bar.set_ticks([-1, 0, 1], labels=["far below", "as in all rows", "far above"], size=9)
-    bar.set_label(textwrap.fill(description._caption, 40 + 10 * len(sizes)), size=8, **AS_TEXT)
+    cut = f"{len(shown)} of {len(labels):,} profiles. " * (len(shown) < len(labels))
+    bar.set_label(textwrap.fill(cut + description._caption, 40 + 10 * count), size=8, **AS_TEXT)
     return image
 
 

@@ -135,10 +135,24 @@ def test_a_category_of_many_levels_keeps_those_that_tell(X, coder):
 def test_the_caption_names_archetypes_that_the_rows_do_not_reach(X, coder):
     coder.rename(["a", "b", "<c>"])
     assert "of the 15 rows nearest" in repr(describe(coder, X))
-    assert "For" not in repr(describe(coder, X))
+    assert "outlier" not in repr(describe(coder, X))
     found = describe(coder, X[coder.transform(X).toarray()[:, 2] < 0.3])
-    assert "For '<c>', another archetype leads most" in repr(found)
+    assert "so perhaps outliers: '<c>'." in repr(found)
     assert "<c>" not in found._repr_html_()
+
+
+def test_a_value_that_few_members_have_is_starred_and_explained(X, coder):
+    rare = np.full(300, np.nan)
+    rare[members(X)[0][:2]], rare[members(X)[1][:12]] = 7, 3
+    lines = repr(describe(coder, X, extra=pd.Series(rare, name="rare"))).splitlines()
+    assert next(line for line in lines if "rare" in line).split() == ["rare", "7*", "3", "–", "3"]
+    assert "* From under ten rows: missing values are skipped." in lines
+    assert "*" not in repr(describe(coder, X)) + repr(describe(coder, X[:5]))
+
+
+def test_a_table_in_place_of_the_model_is_named_as_the_fault(X, coder):
+    with pytest.raises(TypeError, match="describe needs ArchetypalAnalysis or a coder"):
+        describe(pd.DataFrame(X), coder)
 
 
 def test_a_share_of_two_rows_tells_less_than_one_of_all_members(X, coder):

@@ -36,12 +36,14 @@ def test_a_description_is_drawn_with_its_values_and_the_most_telling_first(pipel
     assert texts(ax.texts) == ["11,800", "88,200", "50,000", "0%", "100%", "5%"]
     assert_allclose(image.get_array()[0], [-191 / 201, 191 / 201, 0])
     assert texts(ax.get_xticklabels())[0].startswith("archetype 0\nleads 10")
+    assert image.colorbar.ax.get_xlabel().startswith("2 of 3 profiles.")
 
 
 def test_the_rows_of_a_description_can_be_chosen(pipeline, ax):
     found = describe(pipeline, TABLE)
     plot.description(found, rows=["same", "pay"], ax=ax)
     assert texts(ax.texts)[2:4] == ["7", "11,800"]
+    assert "profiles" not in plot.description(found).colorbar.ax.get_xlabel()
     with pytest.raises(ValueError, match="'age'"):
         plot.description(found, rows=["age"])
     with pytest.raises(TypeError, match="describe returns"):
