@@ -122,7 +122,9 @@ def sparse_rows():
 
 def spoilt():
     """The worst-matched archetype's distance from its source, over the sources' diameter."""
-    header("median of 5", "option", "filled by neighbours first", "neither")
+    header(
+        "median distance in five sets", "option", "filled by neighbours first", "filled by means"
+    )
     for name in "clean", "half missing", "3% of entries wild", "2% of rows wild":
         misses = []
         for seed in range(5):

@@ -111,7 +111,7 @@ axes["archetypes"].set(title="The five archetypes", xlabel="band", ylabel="arche
 axes["archetypes"].set_yticks(2.5 * np.arange(5), range(5))
 
 plot.heatmap(searches[0].cv_results_, ax=axes["search"])
-axes["search"].set_title("Negated RMSE in the search; the best is framed")
+axes["search"].set_title("The score is minus the RMSE; the best is framed")
 
 fig.savefig("quickstart.png")
 print("Saved quickstart.png")
