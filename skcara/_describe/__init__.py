@@ -93,11 +93,13 @@ def describe(
 
     is_flat = len(getattr(X, "shape", None) or (len(X), *np.shape(X[0]))) != 2
     table, labels = (rows, encoded_labels(model, coder)) if is_flat else (X, feature_labels(X))
-    labels, values, contrasts, is_share, is_thin = profiles_of(table, labels, extra, members)
+    labels, values, contrasts, is_share, marks = profiles_of(table, labels, extra, members)
     caption = f"Medians and shares of the {members.shape[1]:,} rows nearest to each archetype."
     if others := list(names[2 * (leading[members.T] == range(count)).sum(0) < members.shape[1]]):
         caption += f"\nLeading under half of those rows, so perhaps outliers: {listed(others)}."
-    caption += "\n* From under ten rows: missing values are skipped." * any(map(np.any, is_thin))
+    signs = "".join(map("".join, marks))
+    caption += "\nIn brackets, where all medians are 0: the share that is not 0." * ("(" in signs)
+    caption += "\n* From under ten rows: missing values are skipped." * ("*" in signs)
     return Description(
         pd.DataFrame(values, pd.Index(labels, tupleize_cols=False), [*names, "all"]),
         pd.DataFrame(sizes, pd.Index(names, name="archetype")),
@@ -105,7 +107,7 @@ def describe(
         pd.DataFrame(by_row, index),
         np.reshape(contrasts, (-1, count + 1)),
         np.array(is_share),
-        np.array([each | np.zeros(count + 1, bool) for each in is_thin]),
+        np.array(marks, str),
         f"{caption}\nAn archetype leads the rows in which it is the heaviest.",
     )
 

@@ -29,7 +29,7 @@ class Profile(NamedTuple):
     values: Any
     contrasts: Floats
     is_share: bool
-    is_thin: Any = False  # Which values rest on few rows, because the others' are missing.
+    marks: Any  # What is printed after each value: a share in brackets, or a star.
 
 
 def profiles_of(X: Matrix, labels: Any, extra: Any, members: Ints) -> list[list[Any]]:
@@ -69,28 +69,32 @@ def _of_table(X: Matrix, labels: Any, members: Ints) -> Iterator[Profile]:
                 column = pd.to_datetime(column, errors="coerce", utc=is_zoned)
             medians = [column.iloc[rows].median() for rows in (*members, slice(None))]
             ranks = _of_numbers(label, column.rank().to_numpy(np.float64), members)
-            found = [Profile(label, medians, ranks.contrasts, False)]
+            found = [ranks._replace(values=medians, is_share=False)]
         else:
             found = list(_of_levels(label, column, members))
         fading = np.r_[column.notna().to_numpy()[members].sum(axis=1) / LEAST_MEMBERS, 1].clip(0, 1)
-        thin = (fading > 0) & (fading < min(1, members.shape[1] / LEAST_MEMBERS))
-        yield from (row._replace(contrasts=fading * row.contrasts, is_thin=thin) for row in found)
+        star = np.where((fading > 0) & (fading < min(1, members.shape[1] / LEAST_MEMBERS)), "*", "")
+        for row in found:
+            yield row._replace(contrasts=fading * row.contrasts, marks=np.char.add(row.marks, star))
 
 
 def _of_numbers(label: Any, values: Floats, members: Ints) -> Profile:
     groups = [np.sort(each[~np.isnan(each)]) for each in (*values[members], values)]
-    if ((groups[-1] == 0) | (groups[-1] == 1)).all():
-        return _of_shares(label, np.array([g.sum() / (len(g) or np.nan) for g in groups]))
     medians = np.array([np.median(each) if len(each) else np.nan for each in groups])
+    if (is_flag := ((groups[-1] == 0) | (groups[-1] == 1)).all()) or not (abs(medians) > 0).any():
+        shares = [np.count_nonzero(each) / (len(each) or np.nan) for each in groups]
+        return _of_shares(label, np.array(shares), is_flag)
     ranks = groups[-1].searchsorted(medians) + groups[-1].searchsorted(medians, "right")
     contrasts = np.where(np.isnan(medians), 0, (ranks - ranks[-1]) / len(groups[-1]))
-    return Profile(label, medians, contrasts.clip(-1, 1), False)
+    return Profile(label, medians, contrasts.clip(-1, 1), False, [""] * len(groups))
 
 
-def _of_shares(label: Any, shares: Floats) -> Profile:
+def _of_shares(label: Any, shares: Floats, is_flag: bool = True) -> Profile:
     """The contrast is Cohen's h, by which 0% against 10% tells more than 50% against 60%."""
     angles = np.arcsin(np.sqrt(shares)) * 4 / np.pi
-    return Profile(label, shares, np.nan_to_num(angles - angles[-1]).clip(-1, 1), True)
+    contrasts = np.nan_to_num(angles - angles[-1]).clip(-1, 1)
+    marks = [f" ({each:.0%})" * bool(each > 0.005 and not is_flag) for each in shares]
+    return Profile(label, shares * is_flag, contrasts, is_flag, marks)  # Else the medians are 0.
 
 
 def _of_levels(label: Any, column: Any, members: Ints) -> Iterator[Profile]:
@@ -119,12 +123,10 @@ def _of_sparse(X: sparse.csc_matrix, labels: Any, members: Ints) -> Iterator[Pro
         return np.vstack([np.ravel(marks[rows].sum(axis=0)) for rows in (*members, slice(None))])
 
     stored, ones, missing = count(X.data != 0), count(X.data == 1), count(np.isnan(X.data))
-    shares = ones / np.where(sizes > missing, sizes - missing, np.nan)
+    shares = (stored - missing) / np.where(sizes > missing, sizes - missing, np.nan)
     is_flag, is_full = stored[-1] == ones[-1] + missing[-1], (2 * stored >= sizes).any(axis=0)
     for at, label in enumerate(labels):
-        if is_flag[at]:
-            yield _of_shares(label, shares[:, at])
-        elif is_full[at]:
+        if is_full[at] and not is_flag[at]:
             yield _of_numbers(label, X[:, [at]].toarray().ravel(), members)
         else:
-            yield Profile(label, np.zeros(len(sizes)), np.zeros(len(sizes)), False)
+            yield _of_shares(label, shares[:, at], is_flag[at])

@@ -19,7 +19,8 @@ class Description:
     """Archetypes in a table's own units, as `describe` finds them.
 
     It prints as its profiles and sizes. Of over 40 profiles, it prints the most telling: those in
-    which the archetypes differ most, by percentile or by share.
+    which the archetypes differ most, by percentile or by share. If all medians of a column are 0,
+    the share of its values that are not 0 is compared instead, and printed in brackets.
 
     Attributes
     ----------
@@ -44,7 +45,7 @@ class Description:
     rows: Any
     _contrasts: Floats  # See `Profile`.
     _is_share: Array
-    _is_thin: Array
+    _marks: Array
     _caption: str
 
     def __repr__(self) -> str:
@@ -76,7 +77,7 @@ class Description:
     def _cells(self, shown: Ints) -> list[list[str]]:
         rows = zip(self.profiles.iloc[shown].to_numpy(object), self._is_share[shown], strict=True)
         cells = [[_written(value, is_share, row) for value in row] for row, is_share in rows]
-        return np.char.add(cells, np.where(self._is_thin[shown], "*", "")).tolist() if cells else []
+        return np.char.add(cells, self._marks[shown]).tolist() if cells else []
 
 
 def _written(value: Any, is_share: bool, row: Any = ()) -> str:

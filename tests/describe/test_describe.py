@@ -216,6 +216,23 @@ def test_thousands_of_words_stay_sparse_and_the_telling_ones_are_printed(rng):
     assert len(found.profiles) == atoms.shape[1]
 
 
+@pytest.mark.parametrize("container", [np.asarray, sparse.csr_array])
+def test_columns_whose_medians_are_all_zero_are_told_apart_by_their_shares(container):
+    group, rank = np.divmod(np.arange(200), 100)
+    X = np.zeros((200, 60))
+    X[:, 0] = 100 * group
+    X[:, 58] = 3 * ((group == 0) & (rank < 40))
+    X[:, 59] = 2 * ((group == 1) & (rank < 20))
+    atoms = X[[99, 199]]
+    found = describe(SparseProjector(atoms=atoms).fit(atoms), container(X), share=0.5)
+    assert not found.profiles.loc[[58, 59]].to_numpy().any()
+    assert [" ".join(line.split()) for line in repr(found).splitlines()[2:4]] == [
+        "58 0 (40%) 0 0 (20%)",
+        "59 0 0 (20%) 0 (10%)",
+    ]
+    assert "the share that is not 0" in repr(found)
+
+
 def test_extra_is_matched_by_index_and_other_rows_are_refused(X, coder):
     frame = pd.DataFrame(X).rename(index="row {}".format)
     found = describe(coder, frame, extra=frame[0].rename("same")[::-1])
