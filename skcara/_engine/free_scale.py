@@ -213,8 +213,7 @@ def _separation(cone: _Cone, block: Block) -> _Separation:
     origins = as_floats(np.zeros((1 if are_alike else block.n_targets, cone.hull.n_features)))
     block = replace(block, options=Options(cone.hull.p, certificate=True), targets=origins)
     block = _on_cone(cone, block, with_origin=False)
-    answers = Solver(block).solve(goal := block.goal(0.0))
-    solution = Solution.of(block, goal, answers, [])
+    solution = Solution.of(block, goal := block.goal(0.0), Solver(block).solve(goal), [])
     relative = solution.lower_bound * np.maximum(cone.hull.scaling.unit / block.unit, 1)
     if (relative < _LEAST_DISTANCE).any():
         whose = "The atoms' hull" if is_plain else "On a target's features and atoms, the hull"

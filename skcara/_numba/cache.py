@@ -115,8 +115,7 @@ class FunctionCache(NullCache):
             name = self._name(signature, context.codegen())
             if compiled := self._load(name, context):
                 return compiled
-            folder = self._writable_folder()
-            _announce(folder)
+            _announce(folder := self._writable_folder())
             if folder:
                 self._until_saved.enter_context(_lease(folder / f"{name}.lock", self._abandoned))
                 return self._load(name, context)

@@ -33,6 +33,9 @@ class _Mix(NamedTuple):
     weights: Floats
     error: float
 
+    def heaviest(self, size: int) -> "_Mix":
+        return _Mix(self.support[:size], self.weights[:size] / self.weights[:size].sum(), math.inf)
+
 
 class _Peel:
     """What the domain has split off one point so far, and how far that is from the target."""
@@ -128,7 +131,7 @@ class Peeler:
         sizes = {row: len(m.support) - (m.error <= self.limit[row]) for row, m in small.items()}
         too_few = dict.fromkeys(sizes, 0)
         while sizes := {row: size for row, size in sizes.items() if size > too_few[row]}:
-            starts = {row: _heaviest(self.mixes[row], size) for row, size in sizes.items()}
+            starts = {row: self.mixes[row].heaviest(size) for row, size in sizes.items()}
             answers = self._correct(starts, np.array(list(sizes)), goal._replace(max_steps=0))
             for row, size in sizes.items():
                 used = row, slice(answers.size[row])
@@ -169,10 +172,6 @@ class Peeler:
 def _mix(support: Ints, weights: Floats, error: float) -> _Mix:
     order = np.argsort(-weights, kind="stable")
     return _Mix(support[order], weights[order], error)
-
-
-def _heaviest(mix: _Mix, size: int) -> _Mix:
-    return _Mix(mix.support[:size], mix.weights[:size] / mix.weights[:size].sum(), math.inf)
 
 
 def _with_mix(answers: Answers, row: int, mix: _Mix) -> Answers:

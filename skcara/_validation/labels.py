@@ -221,10 +221,8 @@ def _shown(label: Any) -> str:
     return _canonical(label) if is_time else str(label)
 
 
-def _is_vector(container: Any) -> bool:
-    if is_table(container):
-        return False
-    return library(container) == "dask" or len(shape_of(container)) == 1
+def _is_vector(value: Any) -> bool:
+    return not is_table(value) and (library(value) == "dask" or len(shape_of(value)) == 1)
 
 
 def _as_array(index: Any) -> Array:
