@@ -284,9 +284,10 @@ class Dictionary:
             yield 0, np.ascontiguousarray((self.rows32 @ units.T).T)
             return
         for first in range(0, self.n_atoms, TILE):
-            tile = self.rows32[first : first + TILE]
-            few = len(units) <= _FEW_ROWS
-            yield first, (tile @ units[:, :, None])[:, :, 0] if few else units @ tile.T
+            tile, few = self.rows32[first : first + TILE], len(units) <= _FEW_ROWS
+            with np.errstate(invalid="ignore"):  # OpenBLAS can flag stale NaN on the stack.
+                products = (tile @ units[:, :, None])[:, :, 0] if few else units @ tile.T
+            yield first, products
 
     def _farthest(self, count: int, point: Floats, p: float) -> float:
         return pricing.farthest(self.atoms, count, point, float(p), np.empty(self.n_features))

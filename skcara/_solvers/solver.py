@@ -102,9 +102,8 @@ class Solver:
     def _starts_from_l2(self, goal: Goal) -> bool:
         block = self.block
         is_newton = rule_for(block.options) is Newton and block.options.p != 2
-        if not (goal.path_independent and is_newton) or self._loops:
-            return False
-        return block.hull.offers_gram(block.memory)
+        is_free = goal.path_independent and not self._loops
+        return is_newton and is_free and block.hull.offers_gram(block.memory)
 
     def _start_from_l2(self, goal: Goal) -> None:
         """Start Newton's method from the ℓ2 projection, which mostly has the right support."""

@@ -1,5 +1,7 @@
 """BLAS has one thread during a solve, and the user's setting after it."""
 
+import ctypes
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -120,3 +122,24 @@ def test_a_setting_for_each_thread_goes_back_to_each(api):
         other.submit(hold.__exit__).result()
         after = library.num_threads, other.submit(lambda: library.num_threads).result()
     assert (during, after) == ((1, 1), (5, 8))
+
+
+def fill_the_stack(word):
+    """A structure that is passed by value is copied to the stack, and stays there afterwards."""
+    words = ctypes.c_uint32 * 2**14
+    litter = type("Litter", (ctypes.Structure,), {"_fields_": [("words", words)]})
+    ctypes.CDLL(None).getpid(litter(words(*[word] * 2**14)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It calls the C library.")
+@pytest.mark.parametrize("n_atoms", [2, 3, 6, 7])
+def test_stale_nans_on_the_stack_give_no_warning(rng, n_atoms):
+    """With AVX-512, OpenBLAS reads stale stack memory in float32 products of five columns."""
+    X, V = rng.random((2, 5)), rng.random((n_atoms, 5))
+    expected = project(X, V, p=3).error
+    fill_the_stack(0x7FA00001)  # A signalling NaN.
+    try:
+        with np.errstate(invalid="raise"):
+            assert (project(X, V, p=3).error == expected).all()
+    finally:
+        fill_the_stack(0)
