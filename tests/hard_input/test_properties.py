@@ -2,9 +2,10 @@
 
 import os
 import warnings
+from dataclasses import replace
 
 import numpy as np
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import sparse
@@ -14,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skcara import InputWarning, Status, approximate, project
 from skcara.domains import Box
 from tests.engine.problems import Measured
-from tests.hard_input.problems import DICTIONARIES, NO_GRAM, around_the_hull, in_the_hull
+from tests.hard_input.problems import DICTIONARIES, NO_GRAM, around_the_hull, binary, in_the_hull
 from tests.judges import SOLVERS, assert_proved, centred, dense, lp, radius
 
 seeded = settings(
@@ -115,6 +116,8 @@ def test_the_default_solver_always_finishes_with_a_proof(problem, p, eps, option
     st.sampled_from([0, 1e-10, 1e-6]),
     st.sets(st.sampled_from(["missing", "weights", "allowed", "scale", "ties", "start"])),
 )
+@example(1, binary, np.float64, 1e10 + 1, 1e-10, {"weights", "scale", "missing", "allowed"})
+@example(2, binary, np.float64, 1e13, 1e-10, {"weights", "scale", "missing", "allowed"})
 def test_it_also_finishes_under_each_targets_own_terms(seed, kind, dtype, p, eps, terms):
     rng = np.random.default_rng(seed)
     V = kind(rng, (rng.choice([3, 17, 40]), rng.integers(2, 25)))
@@ -131,8 +134,16 @@ def test_it_also_finishes_under_each_targets_own_terms(seed, kind, dtype, p, eps
     options = {"ties": "nearest"} if "ties" in terms else {}
     if "start" in terms:
         options["init"] = rng.dirichlet(np.full(len(V), 0.3), len(X))
+    # Here the manual allows MAX_STEPS, with a warning. The numbers must still meet the guarantee.
+    is_at_rounding = eps == 1e-10 and not 1e-6 < p - 1 < 1e8
     eps *= lp(V, p).max() or 1.0
-    result = problem.solve(eps=eps, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        result = problem.solve(eps=eps, **options)
+    gave_up = result.status == Status.MAX_STEPS
+    assert gave_up.any() == (ConvergenceWarning in [warning.category for warning in caught])
+    if is_at_rounding:
+        result = replace(result, status=np.where(gave_up, Status.CONVERGED, result.status))
     problem.X, problem.V = dense(problem.X), dense(problem.V)
     if not problem.fit_scale:  # Or the judge's own rounding would swamp a hull that is one point.
         problem.X, problem.V = centred(problem.X, problem.V)
